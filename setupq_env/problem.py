@@ -1,0 +1,109 @@
+"""The problem: one machine's queues, rates and costs, checked and immutable."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+FORMAT_VERSION = 1
+MAX_QUEUES = 1000
+
+Service = Literal["exponential", "deterministic", "gamma", "lognormal", "uniform", "empirical"]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Floats = NDArray[np.float64]
+
+
+class Queue(BaseModel):
+    """One class of jobs. `service_rate` and `service_scv` (variance / mean²) are filled in for every distribution."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    name: str
+    arrival_rate: NonNegative
+    service_rate: Positive
+    holding_cost: Positive
+    setup_cost: NonNegative | None = None  # None where the problem has from-to costs
+    setup_time: NonNegative = 0.0
+    service: Service = "exponential"
+    service_scv: NonNegative = 1.0
+    service_samples: tuple[Positive, ...] = Field(default=(), repr=False)
+
+
+class Problem(BaseModel):
+    """One machine and its queues, in the user's order. Get one from `load_problem`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    queues: tuple[Queue, ...]
+    preemptive: bool = False
+    setup_costs: tuple[tuple[NonNegative, ...], ...] | None = None  # from-to, in place of each queue's setup_cost
+
+    @model_validator(mode="after")
+    def _check_load(self) -> Self:
+        if self.load >= 1:
+            raise ValueError(f"the load is {self.load:.4g}; it must be below 1")
+        return self
+
+    def _column(self, key: str) -> Floats:
+        return np.array([getattr(queue, key) for queue in self.queues], dtype=np.float64)
+
+    @property
+    def n_queues(self) -> int:
+        return len(self.queues)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(queue.name for queue in self.queues)
+
+    @property
+    def arrival_rates(self) -> Floats:
+        return self._column("arrival_rate")
+
+    @property
+    def service_rates(self) -> Floats:
+        return self._column("service_rate")
+
+    @property
+    def holding_costs(self) -> Floats:
+        return self._column("holding_cost")
+
+    @property
+    def setup_times(self) -> Floats:
+        return self._column("setup_time")
+
+    @property
+    def service_second_moments(self) -> Floats:
+        return (1 + self._column("service_scv")) / self.service_rates**2
+
+    @property
+    def setup_matrix(self) -> Floats:
+        """The cost of a switch from the row's queue to the column's, however the problem gave it."""
+        if self.setup_costs is not None:
+            return np.array(self.setup_costs, dtype=np.float64)
+        return self._column("setup_cost") * (1 - np.eye(self.n_queues))
+
+    @property
+    def loads(self) -> Floats:
+        return self.arrival_rates / self.service_rates
+
+    @property
+    def load(self) -> float:
+        """The share of time that the machine must spend serving."""
+        return math.fsum(self.loads)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The problem in the shape of a problem file: `load_problem(problem.to_dict()) == problem`."""
+        queues = []
+        for queue in self.queues:
+            entry = queue.model_dump(mode="json", exclude_defaults=True)
+            entry.pop("service_scv", None)
+            if queue.service == "empirical":
+                del entry["service_rate"]
+            elif queue.service not in ("exponential", "deterministic"):
+                entry["service_scv"] = queue.service_scv
+            queues.append(entry)
+        matrix = {} if self.setup_costs is None else {"setup_costs": [list(row) for row in self.setup_costs]}
+        return {"format_version": FORMAT_VERSION, "preemptive": self.preemptive, **matrix, "queue": queues}
