@@ -7,8 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from setupq_env.messages import quoted
+
 FORMAT_VERSION = 1
 MAX_QUEUES = 1000
+_ROUNDING = 1e-12  # loads that add up to 1 on paper can fall just short of it in floating point
 
 Service = Literal["exponential", "deterministic", "gamma", "lognormal", "uniform", "empirical"]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -42,9 +45,50 @@ class Problem(BaseModel):
     setup_costs: tuple[tuple[NonNegative, ...], ...] | None = None  # from-to, in place of each queue's setup_cost
 
     @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        first: dict[str, int] = {}
+        for number, name in enumerate(self.names, start=1):
+            if first.setdefault(name, number) != number:
+                raise ValueError(
+                    f"queues {first[name]} and {number} have a duplicate name, {quoted(name)}. Rename one."
+                )
+        return self
+
+    @model_validator(mode="after")
     def _check_load(self) -> Self:
-        if self.load >= 1:
-            raise ValueError(f"the load is {self.load:.4g}; it must be below 1")
+        if not self.arrival_rates.any():
+            raise ValueError("every arrival_rate is 0, so there is nothing to schedule. Make at least one positive.")
+        if self.load >= 1 - _ROUNDING:
+            busiest = int(self.loads.argmax())
+            raise ValueError(
+                f"the machine is overloaded: its load (arrival_rate / service_rate, summed) is {self.load:.4g} and "
+                f"must be below 1. The largest part is {self.loads[busiest]:.4g}, from {quoted(self.names[busiest])}. "
+                "Check that all figures use the same unit of time; if so, the machine needs less work or more speed."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_setup_costs(self) -> Self:
+        if any((queue.setup_cost is None) == (self.setup_costs is None) for queue in self.queues):
+            raise ValueError("give either a setup_cost for every queue, or setup_costs.")
+        if self.setup_costs is None:
+            return self
+        if [len(row) for row in self.setup_costs] != [self.n_queues] * self.n_queues:
+            raise ValueError("setup_costs has the wrong shape. Give a row and a column for each queue.")
+        for name, cost in zip(self.names, self.setup_matrix.diagonal(), strict=True):
+            if cost != 0:
+                raise ValueError(f"setup_costs from {quoted(name)} to itself is {cost:g}. The diagonal must be 0.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_preemption(self) -> Self:
+        for queue in self.queues:
+            if self.preemptive and (queue.service != "exponential" or queue.setup_time > 0):
+                obstacle = "a setup_time" if queue.setup_time > 0 else f"{queue.service} service"
+                raise ValueError(
+                    f"preemptive needs exponential service and no set-up times, but {quoted(queue.name)} has "
+                    f"{obstacle}. Set preemptive to false."
+                )
         return self
 
     def _column(self, key: str) -> Floats:
