@@ -1,0 +1,34 @@
+"""One machine, several queues and set-up costs: the problem, the Gymnasium environment and the evaluator."""
+
+from gymnasium import register
+
+from setupq_env.dynamics import IDLE, SERVE, SWITCH
+from setupq_env.env import SetupQueuesEnv
+from setupq_env.errors import ProblemError, SetupqError
+from setupq_env.estimates import Estimate, Evaluation
+from setupq_env.evaluation import evaluate
+from setupq_env.loading import load_problem
+from setupq_env.problem import Problem
+from setupq_env.vector import SetupQueuesVectorEnv
+
+__all__ = [
+    "IDLE",
+    "SERVE",
+    "SWITCH",
+    "Estimate",
+    "Evaluation",
+    "Problem",
+    "ProblemError",
+    "SetupQueuesEnv",
+    "SetupQueuesVectorEnv",
+    "SetupqError",
+    "evaluate",
+    "load_problem",
+]
+
+register(
+    "SetupQueues-v0",
+    entry_point="setupq_env:SetupQueuesEnv",
+    vector_entry_point="setupq_env:SetupQueuesVectorEnv",
+    max_episode_steps=2000,
+)

@@ -1,0 +1,125 @@
+"""The Gymnasium environment."""
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from setupq_env import spaces
+from setupq_env.dynamics import observe, step
+from setupq_env.errors import SetupqError
+from setupq_env.kernels import kernel
+from setupq_env.loading import ProblemSource, load_problem
+from setupq_env.problem import Floats
+from setupq_env.rendering import RENDER_MODES, render
+from setupq_env.system import System, finite_number, read_start
+
+DEFAULT_PROBLEM = "paper-25"
+
+
+def read_arguments(reference_cost: float, horizon: float | None, render_mode: str | None) -> tuple[float, float]:
+    """Check the arguments that the env and the vector env share. Returns the first two as floats."""
+    if render_mode is not None and render_mode not in RENDER_MODES:
+        raise SetupqError(f"Unknown render_mode {render_mode!r}. Use 'ansi', 'rgb_array' or None.")
+    end = math.inf if horizon is None else finite_number("horizon", horizon, positive=True)
+    return finite_number("reference_cost", reference_cost), end
+
+
+@kernel(nogil=False)
+def _step_one(
+    figures: Any, setup_costs: Floats, samples: Floats, queues: Any, machines: Any, action: int, seen: Any, mask: Any
+) -> tuple[float, float, float, float]:
+    duration, holding_cost, setup_cost = step(figures, setup_costs, samples, queues[0], machines[0], action)
+    observe(queues[0], machines[0], seen, mask)
+    return duration, holding_cost, setup_cost, machines[0].clock
+
+
+class SetupQueuesEnv(gym.Env[NDArray[np.float32], Any]):
+    """One machine serves N queues. Waiting jobs cost money, and so does each changeover.
+
+    ## Actions
+
+    | Action | Meaning | The step ends |
+    | --- | --- | --- |
+    | 0 | Serve a job here. If there is none, idle. | with the service; if preemptive, at any earlier arrival |
+    | 1 | Idle. | at the next arrival |
+    | 2 + j | Pay the set-up cost of queue j, then serve there. | as for 0; or with j's set-up time, if it has one |
+
+    Every action is accepted and takes time. The mask, in `info["action_mask"]` and from `action_masks()`, leaves
+    out the two aliases: serving an empty queue, and switching to the present one.
+
+    ## Observations
+
+    float32 of shape (2N,): the queue lengths, which have no cap, then the server's position, one-hot.
+
+    ## Rewards
+
+    `reference_cost × duration − holding cost − set-up cost`. `info` holds `duration`, `holding_cost` and
+    `setup_cost`. The objective is the long-run cost per unit of time, not an episode's return: compare policies
+    with `evaluate`.
+
+    ## Start and end
+
+    Empty, at queue 0, unless `reset(options={"queue_lengths": [...], "position": j})` says otherwise. A seed fixes
+    the jobs, whatever the actions are. The task never terminates. `gym.make` truncates it at 2,000 steps.
+
+    ## Arguments
+
+    - `problem`: a name such as "paper-25", a file, a dict or a `Problem`.
+    - `reference_cost`: set to a policy's average cost, it gives that policy's differential reward.
+    - `horizon`: truncate at the first decision at or after this simulated time.
+    - `render_mode`: "ansi" or "rgb_array".
+    """
+
+    metadata: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 8}  # noqa: RUF012
+
+    def __init__(
+        self,
+        problem: ProblemSource = DEFAULT_PROBLEM,
+        reference_cost: float = 0.0,
+        horizon: float | None = None,
+        render_mode: str | None = None,
+    ) -> None:
+        self.problem = load_problem(problem)
+        self.reference_cost, self._horizon = read_arguments(reference_cost, horizon, render_mode)
+        self.render_mode = render_mode
+        self._n_queues = self.problem.n_queues
+        self.observation_space = spaces.observation_space(self._n_queues)
+        self.action_space = spaces.action_space(self._n_queues)
+        self._system = System(self.problem, 1)
+        self._started = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+        start = read_start(options, self._n_queues)
+        super().reset(seed=seed)
+        if seed is not None or not self._started:
+            self._system.seed(self.np_random)
+        self._system.reset(start)
+        self._started = True
+        observations, masks = self._system.observe()
+        return observations[0], {"action_mask": masks[0], "duration": 0.0, "holding_cost": 0.0, "setup_cost": 0.0}
+
+    def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
+        n = self._n_queues
+        if type(action) is np.int64:
+            action = int(action)
+        if type(action) is not int or not 0 <= action < n + 2:
+            action = spaces.read_action(action, n)
+        if not self._started:
+            raise gym.error.ResetNeeded("Call reset() before step().")
+        observation, mask = np.empty(2 * n, np.float32), np.empty(n + 2, np.int8)
+        duration, holding_cost, setup_cost, clock = _step_one(*self._system.arrays, action, observation, mask)
+        info = {"action_mask": mask, "duration": duration, "holding_cost": holding_cost, "setup_cost": setup_cost}
+        reward = self.reference_cost * duration - holding_cost - setup_cost
+        return observation, reward, False, clock >= self._horizon, info
+
+    def action_masks(self) -> NDArray[np.int8]:
+        """1 for each action that is not an alias of another, as sb3-contrib's MaskablePPO asks."""
+        return self._system.observe()[1][0]
+
+    def render(self) -> Any:
+        return render(self.problem, self._system, 0, self.render_mode)

@@ -1,0 +1,111 @@
+"""Copies of the system, held as the arrays that the dynamics work on."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from setupq_env.dynamics import FIGURES, MACHINE, QUEUE, begin_episode, observe
+from setupq_env.errors import SetupqError
+from setupq_env.kernels import kernel
+from setupq_env.problem import Problem
+from setupq_env.streams import branch, service_law
+
+MAX_START_LENGTH = 2**24  # float32 observations are exact up to here
+
+
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """`value` as an int, or an error that names the argument. 1e6 counts as whole."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and least <= value <= most and value % 1 == 0):
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise SetupqError(f"{name} must be a whole number {limits}, not {value!r}.")
+    return int(value)
+
+
+def finite_number(name: str, value: Any, positive: bool = False) -> float:
+    """`value` as a float, or an error that names the argument."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and math.isfinite(value)) or (positive and value <= 0):
+        raise SetupqError(f"{name} must be a finite{', positive' if positive else ''} number, not {value!r}.")
+    return float(value)
+
+
+def read_start(options: Mapping[str, Any] | None, n_queues: int) -> tuple[list[int], int]:
+    """The queue lengths and the position that `reset`'s options ask for."""
+    options = options or {}
+    for key in options:
+        if key not in ("queue_lengths", "position"):
+            raise SetupqError(f"Unknown reset option {key!r}. The options are 'queue_lengths' and 'position'.")
+    given = np.asarray(options.get("queue_lengths", [0] * n_queues), dtype=object)
+    if given.shape != (n_queues,):
+        raise SetupqError(f"queue_lengths must list {n_queues} numbers, one for each queue, not {given.tolist()!r}.")
+    lengths = [whole_number("Each of queue_lengths", length, 0, MAX_START_LENGTH) for length in given]
+    return lengths, whole_number("position", options.get("position", 0), 0, n_queues - 1)
+
+
+@kernel()
+def _assign_keys(machines: Any, key: Any) -> None:
+    for copy in range(len(machines)):
+        machines[copy].key = branch(key, copy)
+        machines[copy].episode = 0
+
+
+@kernel()
+def _begin_episodes(figures: Any, queues: Any, machines: Any, chosen: Any) -> None:
+    for copy in range(len(machines)):
+        if chosen[copy]:
+            begin_episode(figures, queues[copy], machines[copy])
+
+
+@kernel()
+def _observe_all(queues: Any, machines: Any, observations: Any, masks: Any) -> None:
+    for copy in range(len(machines)):
+        observe(queues[copy], machines[copy], observations[copy], masks[copy])
+
+
+class System:
+    """Independent copies of one problem's machine and queues."""
+
+    def __init__(self, problem: Problem, copies: int) -> None:
+        self.n_queues = problem.n_queues
+        self.figures = np.zeros(self.n_queues, FIGURES)
+        samples: list[float] = []
+        for k, queue in enumerate(problem.queues):
+            law, parameter = service_law(queue)
+            interarrival = 1 / queue.arrival_rate if queue.arrival_rate else math.inf
+            fixed = (interarrival, queue.holding_cost, queue.setup_time, 1 / queue.service_rate)
+            self.figures[k] = (*fixed, parameter, law, len(samples), problem.preemptive)
+            samples += queue.service_samples
+        self.setup_costs = problem.setup_matrix
+        self.samples = np.array(samples, dtype=np.float64)
+        self.queues = np.zeros((copies, self.n_queues), QUEUE)
+        self.machines = np.zeros(copies, MACHINE)
+
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        """The leading arguments of each kernel that steps the copies."""
+        return self.figures, self.setup_costs, self.samples, self.queues, self.machines
+
+    def seed(self, generator: np.random.Generator, copies: slice = slice(None)) -> None:
+        """Give these copies their streams. The first of them meets the jobs of a single env with this generator."""
+        _assign_keys(self.machines[copies], generator.integers(2**64, dtype=np.uint64))
+
+    def reset(self, start: tuple[list[int], int] | None = None, chosen: NDArray[np.bool_] | None = None) -> None:
+        """Begin the next episode of the chosen copies, or of all."""
+        chosen = np.ones(len(self.machines), dtype=np.bool_) if chosen is None else chosen
+        _begin_episodes(self.figures, self.queues, self.machines, chosen)
+        if start is not None:
+            self.queues["length"][chosen], self.machines["position"][chosen] = start
+
+    def observe(self) -> tuple[NDArray[np.float32], NDArray[np.int8]]:
+        """New arrays with each copy's observation and action mask."""
+        observations = np.empty((len(self.machines), 2 * self.n_queues), np.float32)
+        masks = np.empty((len(self.machines), self.n_queues + 2), np.int8)
+        _observe_all(self.queues, self.machines, observations, masks)
+        return observations, masks
