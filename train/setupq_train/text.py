@@ -1,0 +1,54 @@
+"""Figures and users' names as people read them, the same in a terminal, a page and a plot."""
+
+import math
+import unicodedata
+from collections.abc import Sequence
+
+_JOINERS = "\u200c\u200d"  # invisible, but part of the spelling in Persian and in Indic scripts
+_UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
+
+
+def plain(text: object, longest: int | None = None) -> str:
+    """One line with control characters spelt out. Past `longest`, the middle goes: names often differ at the end."""
+    line = "".join(ascii(char)[1:-1] if _is_control(char) else char for char in str(text))
+    if longest is None or len(line) <= longest:
+        return line
+    tail = longest // 3
+    return f"{line[: longest - tail - 1]}…{line[len(line) - tail :]}"
+
+
+def _is_control(char: str) -> bool:
+    return char in "\ufffe\uffff" or (unicodedata.category(char) in _UNPRINTABLE and char not in _JOINERS)
+
+
+def number(value: float, digits: int = 4, like: float | None = None) -> str:
+    """`value` to this many significant digits, or to the decimal place that `like` would have."""
+    scale = abs(value if like is None else like)
+    if not math.isfinite(scale) or scale == 0:
+        return f"{value:.{digits}g}"
+    magnitude = math.floor(math.log10(scale))
+    if not -5 < magnitude < 12:
+        return f"{value:.{digits - 1 if like is None else 1}e}"
+    return f"{value:z,.{max(0, digits - 1 - magnitude)}f}"
+
+
+def with_interval(value: float, ci: float, digits: int = 4) -> str:
+    """Such as "23.15 ± 0.11"."""
+    return f"{number(value, digits)} ± {number(ci, digits, like=value)}"
+
+
+def percent(fraction: float, signed: bool = False) -> str:
+    """Such as "0.25%", "4.1%" or "138%"."""
+    size = abs(100 * fraction)
+    decimals = 2 if size < 1 else 1 if size < 100 else 0
+    return f"{100 * fraction:{'+' if signed else ''}z,.{decimals}f}%"
+
+
+def count(amount: int, noun: str) -> str:
+    """Such as "1 queue" or "1,024 states"."""
+    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
+
+
+def listed(items: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(items) if len(items) < 3 else f"{', '.join(items[:-1])} and {items[-1]}"
