@@ -57,7 +57,7 @@ def _as_float(value: object, label: str) -> float:
 
 def as_name(value: object) -> str:
     """A queue's name. A whole number will do, as part numbers are often typed without quotes."""
-    if isinstance(value, int | np.integer) and not isinstance(value, bool) and abs(value) < 10**30:
+    if isinstance(value, int | np.integer) and not isinstance(value, bool) and abs(int(value)) < 10**30:
         return str(value)
     if not isinstance(value, str):
         raise ProblemError(f"name is {quoted(value)}. Give the name as text, in quotes.")

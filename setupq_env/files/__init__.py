@@ -1,0 +1,1 @@
+"""Readers for problem files and files of service times. `reading` is the way in."""

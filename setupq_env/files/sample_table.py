@@ -1,0 +1,82 @@
+"""A file of measured service times: one column of numbers, or one row, below any title."""
+
+import re
+from collections.abc import Iterable
+
+from setupq_env.errors import ProblemError
+from setupq_env.files.cells import MAX_TITLE_ROWS, Cell, Row, is_comment, squeezed, tidy
+from setupq_env.files.numbers import is_number, read_numbers
+from setupq_env.schema import check_sample_count
+from setupq_env.values import as_figure
+
+_ONE_COLUMN = "Keep only the service times, one in each row of a single column."
+_NO_VALUE = re.compile(r"nan|inf(inity)?|n/?a|null|none|#[A-Z/0]+[!?]?", re.IGNORECASE)
+_NUMBERED_ROWS = 10  # this many rows that start 1, 2, 3... before their commas are no coincidence
+
+
+def sample_delimiter(text: str) -> str:
+    """A comma is a delimiter only if it cannot be a decimal mark, or if the heading has one too."""
+    lines = [line for line in text[:100_000].split("\n") if tidy(line).strip(",;")]
+    start = next((k for k, line in enumerate(lines) if re.match(r"[\s,;\"]*[0-9.]", line)), 0)
+    figures = lines[start : start + MAX_TITLE_ROWS]
+    for delimiter in ";\t":
+        if any(delimiter in line for line in figures):
+            return delimiter
+
+    with_commas = [line for line in figures if "," in re.sub(r'"[^"]*"', "", line)]
+    if not with_commas:
+        return ";"
+    heading = re.sub(r'"[^"]*"|^#.*', "", lines[start - 1]) if start else ""
+    if "," in heading or not all(is_number(tidy(line)) and tidy(line).strip(",") == tidy(line) for line in with_commas):
+        return ","
+    if len(figures) == 1 or _are_numbered(figures):
+        raise ProblemError(
+            f"its commas could be decimal marks or could separate columns. {_ONE_COLUMN} Write decimals with a point."
+        )
+    return ";"
+
+
+def _are_numbered(lines: list[str]) -> bool:
+    starts = [line.partition(",")[0].strip() for line in lines[:_NUMBERED_ROWS]]
+    return any(starts == [str(first + k) for k in range(_NUMBERED_ROWS)] for first in (0, 1))
+
+
+def read_sample_table(rows: Iterable[Row], remarks: list[str], *, plain_text: bool) -> list[float]:
+    cells = _sample_cells(rows)
+    # Beside 987, 1.234 may well be a thousand and more; among other numbers in plain text it is a decimal.
+    assume_point = plain_text and not any(re.fullmatch("[0-9]{3}", cell.text) for cell in cells)
+    times = read_numbers(cells, remarks, assume_point=assume_point)
+    return [as_figure(time, f"the time in cell {cell.address}") for cell, time in zip(cells, times, strict=True)]
+
+
+def _sample_cells(rows: Iterable[Row]) -> list[Cell]:
+    cells: list[Cell] = []
+    notes_columns: set[int] = set()
+    titles = 0
+    for row in rows:
+        if not cells and titles < MAX_TITLE_ROWS and _is_title(row):
+            titles += 1
+            notes_columns = {cell.column for cell in row if squeezed(cell.text) == "notes"}
+        elif not is_comment(row):
+            cells.extend(cell for cell in row if cell.column not in notes_columns)
+            check_sample_count(len(cells))
+
+    if not cells:
+        raise ProblemError(f"the file holds no times. {_ONE_COLUMN}")
+    if titles or cells[0].row != cells[-1].row:  # below headings, one row is one job's record and not a list of times
+        for cell in cells:
+            if cell.column != cells[0].column:
+                raise cell.refusal(f"in a second column. {_ONE_COLUMN}")
+    return cells
+
+
+def _is_title(row: Row) -> bool:
+    """Words only. A first time that is mistyped, such as 1.5x or NaN, must not pass for a heading."""
+    return is_comment(row) or all(_is_words(cell) for cell in row)
+
+
+def _is_words(cell: Cell) -> bool:
+    text = cell.text
+    if not isinstance(cell.value, str) or text == "=" or is_number(text) or _NO_VALUE.fullmatch(text):
+        return False
+    return re.match(r"\D*$|\W*[^\W\d]{2}", text) is not None
