@@ -65,6 +65,10 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 def available_cores() -> int:
+    """The cores that this process may use. `SETUPQ_THREADS` gives each of a sweep's workers its share."""
+    share = os.environ.get("SETUPQ_THREADS", "")
+    if share.isdecimal() and int(share) > 0:
+        return int(share)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
