@@ -1,0 +1,123 @@
+"""Where tasks run: local processes or a Dask cluster, each as a `concurrent.futures.Executor`."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from setupq_env.errors import SetupqError
+from setupq_env.kernels import available_cores
+from setupq_env.messages import printable, quoted
+
+_ATTEMPTS = 2
+_CONNECT_SECONDS = 10
+# Sums in these libraries can depend on the number of threads, so it is always 1.
+_LIBRARY_THREADS = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+
+
+class WorkerDiedError(RuntimeError):
+    """A task's process ended under it, every time that it was tried."""
+
+
+def _start_worker(lifeline: Any) -> None:
+    """Leave Ctrl-C to the parent, and exit as soon as its end of the pipe closes, however that comes about."""
+
+    def watch() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class _LocalProcesses(Executor):
+    """A pool of one process for each worker, since a shared pool fails all its tasks when any process dies."""
+
+    def __init__(self, count: int) -> None:
+        self._context = multiprocessing.get_context("spawn")
+        self._workers_end, self._own_end = self._context.Pipe(duplex=False)
+        self._dispatchers = ThreadPoolExecutor(count)
+        self._pools: dict[int, ProcessPoolExecutor] = {}  # by dispatching thread
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return self._dispatchers.submit(self._dispatch, fn, args, kwargs)
+
+    def _dispatch(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        thread = threading.get_ident()
+        for _ in range(_ATTEMPTS):
+            if self._own_end.closed:
+                break
+            if thread not in self._pools:
+                self._pools[thread] = ProcessPoolExecutor(1, self._context, _start_worker, (self._workers_end,))
+            try:
+                return self._pools[thread].submit(function, *args, **kwargs).result()
+            except BrokenProcessPool:
+                self._pools.pop(thread).shutdown()
+        raise WorkerDiedError("its process died twice. It may have run out of memory: try fewer workers.")
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """With `cancel_futures`, running tasks are ended too."""
+        self._dispatchers.shutdown(wait=False, cancel_futures=cancel_futures)
+        if cancel_futures:
+            self._own_end.close()
+        self._dispatchers.shutdown()
+        for pool in self._pools.values():
+            pool.shutdown()
+        self._own_end.close()
+        self._workers_end.close()
+
+
+@contextmanager
+def _environment(values: dict[str, str]) -> Iterator[None]:
+    """A spawned process reads these as it imports its libraries, before any code of ours runs in it."""
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def local_executor(workers: int) -> Iterator[Executor]:
+    """Spawned processes that share out this machine's cores, and end with the block or with this process."""
+    share = max(1, available_cores() // workers)
+    with _environment(_LIBRARY_THREADS | {"SETUPQ_THREADS": str(share)}):
+        executor = _LocalProcesses(workers)
+        try:
+            yield executor
+        except BaseException:
+            executor.shutdown(cancel_futures=True)
+            raise
+        executor.shutdown()
+
+
+@contextmanager
+def cluster_executor(address: str) -> Iterator[Executor]:
+    """The workers of a running Dask scheduler. Dask itself moves the tasks of a worker that dies."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise SetupqError("A scheduler needs Dask. Install it with: pip install 'setupq[cluster]'") from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise SetupqError(
+            f"Cannot reach a Dask scheduler at {quoted(address)} ({printable(str(error))}). "
+            "Start one with `dask scheduler`, and give the address that it prints."
+        ) from None
+    with client:
+        if not client.nthreads():
+            logging.getLogger("setupq").warning("The scheduler has no workers yet. Waiting for one to join.")
+        yield client.get_executor(pure=False)
