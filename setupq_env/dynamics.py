@@ -11,7 +11,7 @@ import numpy as np
 
 from setupq_env.kernels import kernel
 from setupq_env.problem import Floats
-from setupq_env.streams import branch, service_time, uniform
+from setupq_env.streams import branch, exponential, service_time
 
 SERVE, IDLE, SWITCH = 0, 1, 2  # SWITCH + j switches to queue j
 
@@ -56,10 +56,10 @@ MACHINE = np.dtype(
 )
 
 
-@kernel()
+@kernel(forceinline=True)
 def _schedule_arrival(figures: Any, queue: Any) -> None:
-    queue.arrivals, u = uniform(queue.arrivals)
-    queue.next_arrival -= math.log(u) * figures.mean_interarrival
+    queue.arrivals, gap = exponential(queue.arrivals)
+    queue.next_arrival += gap * figures.mean_interarrival
 
 
 @kernel()
@@ -77,7 +77,7 @@ def begin_episode(figures: Any, queues: Any, machine: Any) -> None:
         _schedule_arrival(figures[k], queue)
 
 
-@kernel()
+@kernel(forceinline=True)
 def _next_arrival(queues: Any) -> float:
     soonest = math.inf
     for k in range(len(queues)):
@@ -85,7 +85,7 @@ def _next_arrival(queues: Any) -> float:
     return soonest
 
 
-@kernel()
+@kernel(forceinline=True)
 def _pass_time(figures: Any, queues: Any, duration: float, end: float) -> float:
     """Admit the arrivals up to `end`, and return the exact holding cost of the step."""
     holding_cost = 0.0

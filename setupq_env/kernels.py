@@ -3,6 +3,8 @@
 numba checks only the file of the function that it loads, and misses a change in a function or a constant from
 another file. So each module's kernels go in a folder named for a digest of the module and of all that it imports
 into them. The folder is in the user's cache, so a read-only install works too.
+
+Import a kernel or a constant by name (`from m import f`): the digest does not follow `m.f`.
 """
 
 import hashlib
@@ -21,6 +23,13 @@ from numba.extending import is_jitted
 from platformdirs import user_cache_path
 
 
+def _is_constant(value: Any) -> bool:
+    """Whether numba would freeze this value into a kernel that names it."""
+    if isinstance(value, tuple):
+        return all(map(_is_constant, value))
+    return isinstance(value, int | float | np.number | np.dtype)
+
+
 @cache
 def _digest(module_name: str) -> str:
     module = sys.modules[module_name]
@@ -29,7 +38,9 @@ def _digest(module_name: str) -> str:
     for name, value in vars(module).items():
         if is_jitted(value) and value.__module__ != module_name:
             parts.append(_digest(value.__module__))
-        elif isinstance(value, int | float | np.number | np.dtype):
+        elif isinstance(value, np.ndarray):
+            parts.append(f"{name}={value.tolist()!r}")
+        elif _is_constant(value):
             parts.append(f"{name}={value!r}")
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:20]
 

@@ -37,14 +37,18 @@ def read_action(action: Any, n_queues: int) -> int:
 
 def read_actions(actions: Any, count: int, n_queues: int) -> NDArray[np.int64]:
     """One action for each of `count` copies."""
-    array = np.asarray(actions)
+    try:
+        array = np.asarray(actions)
+    except ValueError:  # ragged
+        array = np.asarray(actions, dtype=object)
     if array.shape != (count,):
         raise SetupqError(f"Expected {count} actions, one for each copy of the env, not the shape {array.shape}.")
     if array.dtype.kind not in "iub":
-        raise action_error(array.tolist()[0], n_queues)
+        array = np.array([read_action(action, n_queues) for action in array.tolist()])
     array = np.ascontiguousarray(array, dtype=np.int64)
-    if array.view(np.uint64).max() >= SWITCH + n_queues:  # as unsigned, a negative is huge
-        raise action_error(int(array[array.view(np.uint64).argmax()]), n_queues)
+    largest = int(array[array.view(np.uint64).argmax()])  # as unsigned, a negative is huge
+    if not 0 <= largest < SWITCH + n_queues:
+        raise action_error(largest, n_queues)
     return array
 
 

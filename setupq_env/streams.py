@@ -29,11 +29,48 @@ def branch(key: Any, number: int) -> Any:
     return _mix(_mix(key) + _INCREMENT * np.uint64(number + 1))
 
 
+@kernel(inline="always")
+def _fraction(bits: Any) -> float:
+    """A number strictly between 0 and 1, from the top 52 bits."""
+    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
 @kernel()
 def uniform(stream: Any) -> tuple[Any, float]:
     """The stream's next state, and a draw strictly between 0 and 1."""
     stream += _INCREMENT
-    return stream, (np.int64(_mix(stream) >> np.uint64(12)) + 0.5) * 2.0**-52
+    return stream, _fraction(_mix(stream))
+
+
+def _ziggurat_widths() -> Floats:
+    """The widths of 256 layers of equal area that cover exp(−x), from the base up, and then 0."""
+    tail = 7.69711747013105  # where the base layer's tail starts, so that the top layer ends at height 1
+    area = (tail + 1) * math.exp(-tail)
+    widths = [tail + 1, tail]
+    while len(widths) < 256:
+        widths.append(-math.log(math.exp(-widths[-1]) + area / widths[-1]))
+    return np.array([*widths, 0.0])
+
+
+_WIDTHS = _ziggurat_widths()
+_HEIGHTS = np.exp(-_WIDTHS)
+
+
+@kernel(forceinline=True)
+def exponential(stream: Any) -> tuple[Any, float]:
+    """A positive draw with mean 1, by Marsaglia and Tsang's ziggurat (2000). A logarithm takes a quarter of a step."""
+    while True:
+        stream += _INCREMENT
+        bits = _mix(stream)
+        layer = np.int64(bits & np.uint64(255))
+        x = _fraction(bits) * _WIDTHS[layer]
+        if x < _WIDTHS[layer + 1]:
+            return stream, x
+        stream, u = uniform(stream)
+        if layer == 0:
+            return stream, _WIDTHS[1] - math.log(u)
+        if _HEIGHTS[layer] + u * (_HEIGHTS[layer + 1] - _HEIGHTS[layer]) < math.exp(-x):
+            return stream, x
 
 
 @kernel()
@@ -76,13 +113,12 @@ def service_law(queue: Queue) -> tuple[int, float]:
     }[queue.service]
 
 
-@kernel()
+@kernel(forceinline=True)
 def service_time(stream: Any, figures: Any, samples: Floats) -> tuple[Any, float]:
     """The stream's next state, and the next job's service time."""
     law, parameter = figures.law, figures.parameter
     if law == EXPONENTIAL:
-        stream, u = uniform(stream)
-        relative = -math.log(u)
+        stream, relative = exponential(stream)
     elif law == DETERMINISTIC:
         relative = 1.0
     elif law == GAMMA:

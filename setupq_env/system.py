@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from setupq_env.dynamics import FIGURES, MACHINE, QUEUE, begin_episode, observe
-from setupq_env.errors import SetupqError
+from setupq_env.errors import ProblemError, SetupqError
 from setupq_env.kernels import kernel
+from setupq_env.messages import quoted
 from setupq_env.problem import Problem
 from setupq_env.streams import branch, service_law
 
 MAX_START_LENGTH = 2**24  # float32 observations are exact up to here
+MAX_STEP_ARRIVALS = 10**8  # about a second's work, during which Ctrl-C is not heard
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
@@ -49,6 +51,22 @@ def read_start(options: Mapping[str, Any] | None, n_queues: int) -> tuple[list[i
     return lengths, whole_number("position", options.get("position", 0), 0, n_queues - 1)
 
 
+def _check_step_lengths(problem: Problem) -> None:
+    """Refuse figures so lopsided that one step, which admits its arrivals one by one, would seem never to end."""
+    if problem.preemptive:  # every arrival ends a step
+        return
+    rate = problem.arrival_rates.sum()
+    for queue in problem.queues:
+        long_service = max(queue.service_samples, default=(1 + queue.service_scv) / queue.service_rate)
+        for part, duration in (("set-up", queue.setup_time), ("service", long_service)):
+            if rate * duration > MAX_STEP_ARRIVALS:
+                raise ProblemError(
+                    f"About {rate * duration:.1g} jobs can arrive during one {part} of {quoted(queue.name)}, and at "
+                    f"most {MAX_STEP_ARRIVALS:.0e} can be simulated. Check that all figures use the same unit of "
+                    "time; if so, count the most frequent jobs in batches."
+                )
+
+
 @kernel()
 def _assign_keys(machines: Any, key: Any) -> None:
     for copy in range(len(machines)):
@@ -73,6 +91,7 @@ class System:
     """Independent copies of one problem's machine and queues."""
 
     def __init__(self, problem: Problem, copies: int) -> None:
+        _check_step_lengths(problem)
         self.n_queues = problem.n_queues
         self.figures = np.zeros(self.n_queues, FIGURES)
         samples: list[float] = []

@@ -54,10 +54,16 @@ def _step_all(
 
 def _infos(masks: NDArray[np.int8], costs: Floats, present: NDArray[np.bool_]) -> dict[str, Any]:
     """Gymnasium's vector infos: an array for each key, and under `_key` the copies that have it."""
-    infos: dict[str, Any] = {}
-    for key, values in zip(("action_mask", "duration", "holding_cost", "setup_cost"), (masks, *costs), strict=True):
-        infos[key], infos[f"_{key}"] = values, present.copy()
-    return infos
+    return {
+        "action_mask": masks,
+        "duration": costs[0],
+        "holding_cost": costs[1],
+        "setup_cost": costs[2],
+        "_action_mask": present.copy(),
+        "_duration": present.copy(),
+        "_holding_cost": present.copy(),
+        "_setup_cost": present.copy(),
+    }
 
 
 class SetupQueuesVectorEnv(VectorEnv):
