@@ -66,7 +66,7 @@ def as_name(value: object) -> str:
         raise ProblemError(f"the name {quoted(value)} is too long. Use at most {MAX_NAME_LENGTH} characters.")
     if _UNSAFE_IN_NAMES.search(name):
         raise ProblemError(f"the name {quoted(name)} holds a control character. Type it again as plain text.")
-    return name
+    return re.sub(r"\s", " ", name)  # a no-break space looks like any other
 
 
 def as_list(value: object, label: str, contents: str) -> Collection[Any]:

@@ -9,6 +9,7 @@ from setupq_env.messages import quoted
 MAX_COLUMNS = 16_384  # as in Excel
 MAX_TITLE_ROWS = 100
 
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # East Asian keyboards' wide forms of ASCII
 _INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"  # come along with text pasted from a web page
 
 
@@ -54,9 +55,9 @@ def tidy(text: str) -> str:
 
 def squeezed(text: str) -> str:
     """What is left of a heading without its case and spacing: 'Set-up Cost' and 'setup_cost' are the same."""
-    return re.sub(f"[\\s_\\-\xad\u2010-\u2014{_INVISIBLE}]+", "", text).casefold()
+    return re.sub(f"[\\s_\\-\xad\u2010-\u2014{_INVISIBLE}]+", "", text).translate(FULL_WIDTH).casefold()
 
 
 def is_comment(row: Row) -> bool:
-    """A line of text after '# '. An error value such as #N/A is not one, nor is a queue named #1."""
-    return len(row) == 1 and row[0].text.partition(" ")[0] == "#"
+    """A line of text after '# '. An error value such as #N/A is not one, nor is a row with figures."""
+    return row[0].text.partition(" ")[0] == "#" and not any(re.search(r"\d", cell.text) for cell in row[1:])

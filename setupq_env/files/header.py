@@ -3,12 +3,13 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 from setupq_env.errors import ProblemError
 from setupq_env.files.cells import MAX_TITLE_ROWS, Cell, Row, squeezed
 from setupq_env.files.numbers import is_number
 from setupq_env.messages import quoted, suggestion
-from setupq_env.schema import QUEUE_KEYS, check_version
+from setupq_env.schema import QUEUE_KEYS, SERVICES, check_version
 
 COLUMNS = (*QUEUE_KEYS, "preemptive", "format_version")
 
@@ -53,10 +54,12 @@ def _check_title(row: Row) -> None:
         raise ProblemError(f"row {row[0].row} holds figures but stands above the header. Move it below, or delete it.")
     if row[0].text.startswith("#"):
         return
-    for cell in row:
-        word, *value = re.split("[=:]", cell.text, maxsplit=1)
+    for cell, following in zip_longest(row, row[1:]):
+        word, _, value = cell.text.replace("=", ":").partition(":")
+        value = value.strip() or (following.text if following else "")
         key = _KEYS.get(squeezed(word))
-        if key not in (None, "name", "notes", "service") and (any(value) or cell is not row[-1]):
+        is_setting = is_number(value) or value.lower() in SERVICES or key in ("preemptive", "service_samples")
+        if key not in (None, "name", "notes") and is_setting:
             raise cell.refusal(
                 f"above the header, where it would be ignored. Make {key} a column, or start the row with #."
             )

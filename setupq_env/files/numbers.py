@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.cells import Cell
+from setupq_env.files.cells import FULL_WIDTH, Cell
 from setupq_env.messages import quoted
 
 _CODES = "AUD BRL CAD CHF CNY CZK DKK EUR GBP HKD HUF INR JPY KRW MXN NOK NZD PLN RON RUB SEK SGD TRY USD ZAR"
@@ -16,7 +16,8 @@ _CURRENCY = rf"[A-Z]{{0,2}}\$|[£¤¥฿\u20a0-\u20c0￥]|{_CODES.replace(' ', '
 _PARTS = re.compile(
     rf"(?P<sign>[+-]?)(?:(?P<before>{_CURRENCY}) ?)?(?P<digits>[-+0-9.,' eE]+?) ?(?P<after>{_CURRENCY})?"
 )
-_LOOKALIKES = str.maketrans("−’", "-'")
+_LOOKALIKES = str.maketrans("−’", "-'") | FULL_WIDTH
+_PLAIN = re.compile(r"[0-9]+(?P<fraction>\.(?:[0-9]{1,2}|[0-9]{4,}))?")  # the usual case, which needs no search
 _LONGEST_NUMBER = 100
 
 
@@ -42,6 +43,8 @@ class Reading(NamedTuple):
 def _reading(value: str | float | bool) -> Reading | None:
     if not isinstance(value, str):
         return None if isinstance(value, bool) else Reading(value, value)
+    if plain := _PLAIN.fullmatch(value):
+        return Reading(float(value), None if plain["fraction"] else float(value))
     parts = _PARTS.fullmatch(value.translate(_LOOKALIKES)) if len(value) <= _LONGEST_NUMBER else None
     if parts is None or (parts["before"] and parts["after"]):
         return None
@@ -67,22 +70,24 @@ def read_numbers(cells: Sequence[Cell], remarks: list[str], *, assume_point: boo
     mark = _decimal_mark(cells, readings)
 
     numbers = []
-    remark = ""
-    for cell, (point, comma, _) in zip(cells, readings, strict=True):
+    doubts = []
+    for cell, (point, comma, currency) in zip(cells, readings, strict=True):
         number = comma if mark == "," else point
         assert number is not None  # a number that is valid in one notation only has fixed the mark
-        if point is not None and comma is not None and point != comma:
-            if not mark and not (assume_point and "." in cell.text):
-                small, large = sorted((abs(point), abs(comma)))
-                raise cell.refusal(
-                    f"which is ambiguous: it could be {small:g} or {large:g}, and no other number shows the decimal "
-                    "mark. Remove the thousands separator, or, if it is a decimal, add a 0 at its end."
-                )
-            if not remark and abs(number) == max(abs(point), abs(comma)):
-                remark = f"cell {cell.address}, {quoted(cell.value)}, was read as {number:g}, as the decimal mark is"
         numbers.append(number)
-    if remark:
-        remarks.append(f"{remark} '{mark}' elsewhere in the file.")
+        if point is None or comma is None or point == comma:
+            continue
+        small, large = sorted((point, comma), key=abs)
+        if not mark and not (assume_point and number == small and not currency):
+            raise cell.refusal(
+                f"which is ambiguous: it could be {small:g} or {large:g}, and no other number shows the decimal "
+                "mark. Remove the thousands separator, or, if it is a decimal, add a 0 at its end."
+            )
+        if number == large or not mark:
+            doubts.append((cell, number, small if number == large else large))
+    if doubts:
+        cell, taken, other = doubts[0]
+        remarks.append(f"cell {cell.address}, {quoted(cell.value)}, was read as {taken:g} and not as {other:g}.")
     return numbers
 
 

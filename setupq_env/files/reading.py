@@ -4,6 +4,7 @@ Each function adds to `remarks` what it had to decide for itself, so that the us
 """
 
 import contextlib
+import re
 from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path, PureWindowsPath
@@ -18,7 +19,7 @@ from setupq_env.files.structured import parse_json, parse_toml
 from setupq_env.files.text import check_guessed_names, decode, read_bytes
 from setupq_env.messages import located, printable, quoted
 from setupq_env.problem import Problem
-from setupq_env.schema import Document, SampleReader, build_problem
+from setupq_env.schema import Document, SampleReader, build_problem, check_sample_count
 
 _PARSERS = {".toml": parse_toml, ".json": parse_json}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -40,7 +41,12 @@ def read_problem_file(path: Path, remarks: list[str]) -> Problem:
         raise ProblemError("its name does not tell its format. Save it as .toml, .json, .csv or .xlsx.")
 
     text = decode(content)
-    document = Document(_PARSERS[suffix](text.content)) if suffix in _PARSERS else _read_csv(text.content, remarks)
+    try:
+        document = Document(_PARSERS[suffix](text.content)) if suffix in _PARSERS else _read_csv(text.content, remarks)
+    except ProblemError as error:
+        if text.guessed and not str(error).isascii():
+            raise ProblemError(f"{error} If the text looks garbled, save the file as UTF-8.") from None
+        raise
     problem = build_problem(document, read_samples)
     if text.guessed:
         remarks.extend(check_guessed_names(problem.names))
@@ -81,6 +87,7 @@ def _read_sample_file(path: Path, remarks: list[str]) -> list[float]:
         _, rows = _only_sheet(_sheets(content), "something")
         return read_sample_table(rows, remarks, plain_text=False)
     delimiter, text = split_declaration(decode(content).content)
+    check_sample_count(len(re.findall("^[0-9]", text, re.MULTILINE)))  # far quicker than reading up to the limit
     return read_sample_table(read_rows(text, delimiter or sample_delimiter(text)), remarks, plain_text=True)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from setupq_env.errors import ProblemError
 from setupq_env.files.cells import MAX_TITLE_ROWS, Cell, Row, is_comment, squeezed, tidy
 from setupq_env.files.numbers import is_number, read_numbers
+from setupq_env.messages import quoted
 from setupq_env.schema import check_sample_count
 from setupq_env.values import as_figure
 
@@ -42,20 +43,21 @@ def _are_numbered(lines: list[str]) -> bool:
 
 
 def read_sample_table(rows: Iterable[Row], remarks: list[str], *, plain_text: bool) -> list[float]:
-    cells = _sample_cells(rows)
+    titles, cells = _titles_and_times(rows)
+    _check_last_title(titles, remarks)
     # Beside 987, 1.234 may well be a thousand and more; among other numbers in plain text it is a decimal.
     assume_point = plain_text and not any(re.fullmatch("[0-9]{3}", cell.text) for cell in cells)
     times = read_numbers(cells, remarks, assume_point=assume_point)
     return [as_figure(time, f"the time in cell {cell.address}") for cell, time in zip(cells, times, strict=True)]
 
 
-def _sample_cells(rows: Iterable[Row]) -> list[Cell]:
+def _titles_and_times(rows: Iterable[Row]) -> tuple[list[Row], list[Cell]]:
     cells: list[Cell] = []
     notes_columns: set[int] = set()
-    titles = 0
+    titles: list[Row] = []
     for row in rows:
-        if not cells and titles < MAX_TITLE_ROWS and _is_title(row):
-            titles += 1
+        if not cells and len(titles) < MAX_TITLE_ROWS and _is_title(row):
+            titles.append(row)
             notes_columns = {cell.column for cell in row if squeezed(cell.text) == "notes"}
         elif not is_comment(row):
             cells.extend(cell for cell in row if cell.column not in notes_columns)
@@ -63,11 +65,23 @@ def _sample_cells(rows: Iterable[Row]) -> list[Cell]:
 
     if not cells:
         raise ProblemError(f"the file holds no times. {_ONE_COLUMN}")
-    if titles or cells[0].row != cells[-1].row:  # below headings, one row is one job's record and not a list of times
+    has_heading = any(not is_comment(row) for row in titles)  # below one, a single row is one job's record, not a list
+    if has_heading or cells[0].row != cells[-1].row:
         for cell in cells:
             if cell.column != cells[0].column:
                 raise cell.refusal(f"in a second column. {_ONE_COLUMN}")
-    return cells
+    return titles, cells
+
+
+def _check_last_title(titles: list[Row], remarks: list[str]) -> None:
+    """A first time with a word before it, such as 'about 1.5', looks like a heading."""
+    headings = [row[0] for row in titles if not is_comment(row)]
+    if not headings or not re.search(r"\b\d", headings[-1].text):
+        return
+    cell = headings[-1]
+    if len(headings) > 1 or re.search(r"\d[.,]\d", cell.text):
+        raise cell.refusal("which could be a heading or a time. Give the plain number, or start the row with '# '.")
+    remarks.append(f"cell {cell.address}, {quoted(cell.value)}, was read as a heading and not as a time.")
 
 
 def _is_title(row: Row) -> bool:

@@ -7,8 +7,12 @@ from typing import Any
 
 from setupq_env.errors import ProblemError
 from setupq_env.messages import printable, quoted
+from setupq_env.problem import MAX_QUEUES
+from setupq_env.schema import MAX_SAMPLES
 
 MAX_NESTING = 32
+MAX_MARKS = 200 * MAX_QUEUES  # keys and brackets, of which a queue needs fewer than 20
+MAX_VALUES = MAX_QUEUES**2 + MAX_SAMPLES + MAX_MARKS
 
 # Closing quotes are optional, so that an unclosed string is passed over once and not at each of its quotes.
 _STRINGS_AND_COMMENTS = re.compile(
@@ -25,7 +29,7 @@ _TOO_MANY_DIGITS = "a number has thousands of digits. Shorten it."
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    _check_nesting(text)
+    _check_size(text)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -41,7 +45,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def parse_json(text: str) -> object:
-    _check_nesting(text)
+    _check_size(text)
     try:
         return json.loads(text, object_pairs_hook=_without_duplicates)
     except json.JSONDecodeError as error:
@@ -55,16 +59,21 @@ def parse_json(text: str) -> object:
         raise ProblemError(_TOO_MANY_DIGITS) from None
 
 
-def _check_nesting(text: str) -> None:
-    """Checked before parsing: both parsers recurse on brackets, and tomllib is quadratic in a dotted key."""
+def _check_size(text: str) -> None:
+    """Checked before parsing: both parsers recurse on brackets, and tomllib is slow, on a dotted key quadratic."""
     skeleton = _STRINGS_AND_COMMENTS.sub("s", text)
     if _DEEP_DOTTED_KEY.search(skeleton):
         raise ProblemError(_TOO_DEEP)
     depth = 0
-    for bracket in re.sub(r"[^\[\]{}]+", "", skeleton):
+    for bracket in re.sub(r"[^\[\]{}]+", "", skeleton)[:MAX_MARKS]:
         depth += 1 if bracket in "[{" else -1
         if depth > MAX_NESTING:
             raise ProblemError(_TOO_DEEP)
+    if sum(map(skeleton.count, "=:[]{}")) > MAX_MARKS or skeleton.count(",") > MAX_VALUES:
+        raise ProblemError(
+            f"the file has too many entries; the limits are {MAX_QUEUES} queues and {MAX_SAMPLES:,} service_samples. "
+            "Check that it is the right one."
+        )
 
 
 def _line(text: str, number: int) -> str:

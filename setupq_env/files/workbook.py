@@ -38,6 +38,8 @@ def _read_sheets(archive: Archive) -> dict[str, list[Row]]:
     reader = ExcelReader(archive.content, read_only=True, data_only=True, keep_links=False)
     reader.read_manifest()
     reader.read_workbook()
+    if not reader.parser.sheets:
+        raise ValueError("no sheets, as in the Strict Open XML form, which openpyxl cannot read")
     if len(reader.parser.sheets) > MAX_SHEETS:
         raise too_large(f"it has over {MAX_SHEETS} sheets")
     layouts = {sheet.name: archive.layouts[link.target] for sheet, link in reader.parser.find_sheets()}
