@@ -7,12 +7,13 @@ enough, and only a few totals are kept for each, so memory does not grow with th
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from setupq_env.actors import is_compiled
-from setupq_env.estimates import Evaluation, per_time
+from setupq_env.estimates import Evaluation, Status, per_time
 from setupq_env.kernels import Threads
 from setupq_env.loading import ProblemSource, load_problem
 from setupq_env.problem import Floats, Problem
@@ -23,7 +24,8 @@ from setupq_env.system import finite_number, whole_number
 PYTHON_JOB_BUDGET = 5_000_000
 _FEWEST_RUNS, _MOST_RUNS = 8, 32
 _WARM_UP = 6  # times on the grid from the end of the warm-up to the end of a run: a factor of 8
-_STEPS_PER_JOB = 20  # a stable policy needs under 2, unless it goes round and round with short set-ups
+_RARE_JOBS = 10  # a run must expect this many in each queue that has arrivals
+_STEPS_PER_JOB = 5  # a stable policy needs under 2, unless it goes round and round with short set-ups
 
 
 def _shortest_run(problem: Problem) -> float:
@@ -32,6 +34,23 @@ def _shortest_run(problem: Problem) -> float:
     variability = arrivals.sum() * (arrivals @ problem.service_second_moments) / (2 * problem.load**2)
     relaxation = max(1.0, variability) * problem.load / (1 - math.sqrt(problem.load)) ** 2
     return 40 * max(100.0, relaxation)
+
+
+def _rarest(problem: Problem) -> tuple[str, float]:
+    """The queue with the fewest arrivals, of those that have any, and its share of them."""
+    rates = problem.arrival_rates
+    k = int(np.where(rates > 0, rates, np.inf).argmin())
+    return problem.names[k], float(rates[k] / rates.sum())
+
+
+def _warning(problem: Problem, runs: int, jobs: float) -> str:
+    """Why the interval from so few jobs may not hold, or nothing."""
+    name, share = _rarest(problem)
+    if jobs < (needed := runs * _shortest_run(problem) / 4):
+        return f"the runs are too short to forget their empty start; simulate over {needed:,.0f} jobs"
+    if jobs < (needed := runs * _RARE_JOBS / share):
+        return f"{name} had too few arrivals to measure; simulate over {needed:,.0f} jobs"
+    return ""
 
 
 def _schedule(problem: Problem, budget: int, fixed: bool) -> tuple[int, Floats]:
@@ -43,28 +62,33 @@ def _schedule(problem: Problem, budget: int, fixed: bool) -> tuple[int, Floats]:
         lengths = longest * 2 ** (np.arange(-_WARM_UP, 1) / 2)
     else:  # one grid for every budget, so that any two evaluations can be paired
         last = math.floor(2 * math.log2(longest))
-        first = min(last, math.ceil(2 * math.log2(shortest)))
+        first = min(last, math.ceil(2 * math.log2(max(shortest, _RARE_JOBS / _rarest(problem)[1]))))
         lengths = 2 ** (np.arange(first - _WARM_UP, last + 1) / 2)
     return runs, lengths / problem.arrival_rates.sum()
 
 
-def _window_means(totals: Floats, end: int) -> Floats:
-    windows = np.diff(totals[:, end - _WARM_UP : end + 1 : 2], axis=1)
-    return windows[..., AREAS:] / np.maximum(windows[..., CLOCK, None], np.finfo(float).tiny)
+def _verdict(problem: Problem, totals: Floats, final: bool) -> tuple[Status, str]:
+    """Whether the queues have settled, from `totals[run, time]` after the warm-up."""
+    windows = np.diff(totals[:, ::2], axis=1)
+    if not windows[..., CLOCK].all():
+        return "undetermined", "one step outlasted much of a run; simulate more jobs"
+    return judge(problem, windows[..., AREAS:] / windows[..., CLOCK, None], final)
 
 
-def _averages(problem: Problem, kept: Floats) -> tuple[dict[str, Any], Floats]:
-    """The fields of an `Evaluation`, and each run's cost, from each run's totals after the warm-up."""
-    holding = kept[:, AREAS:] @ problem.holding_costs
-    costs = holding + kept[:, SETUP_COST]
+def _averages(problem: Problem, totals: Floats) -> tuple[dict[str, Any], tuple[Floats, Floats]]:
+    """The fields of an `Evaluation`, and each window's cost and duration."""
+    windows = np.moveaxis(np.diff(totals, axis=1), -1, 0)
+    durations = windows[CLOCK]
+    holding = np.tensordot(problem.holding_costs, windows[AREAS:], axes=1)
+    costs = holding + windows[SETUP_COST]
     averages: dict[str, Any] = {}
-    averages["cost"], averages["ci"] = per_time(costs, kept[:, CLOCK])
-    parts = (holding, kept[:, SETUP_COST], kept[:, SWITCHES], kept[:, IDLE_TIME])
+    averages["cost"], averages["ci"] = per_time(costs, durations)
+    parts = (holding, windows[SETUP_COST], windows[SWITCHES], windows[IDLE_TIME])
     for name, amounts in zip(("holding_cost", "setup_cost", "switch_rate", "idle_share"), parts, strict=True):
-        averages[name], averages[f"{name}_ci"] = per_time(amounts, kept[:, CLOCK])
-    lengths = [per_time(areas, kept[:, CLOCK]) for areas in kept[:, AREAS:].T]
+        averages[name], averages[f"{name}_ci"] = per_time(amounts, durations)
+    lengths = [per_time(areas, durations) for areas in windows[AREAS:]]
     averages["queue_lengths"], averages["queue_lengths_ci"] = zip(*lengths, strict=True)
-    return averages, costs
+    return averages, (costs, durations)
 
 
 def evaluate(
@@ -92,11 +116,11 @@ def evaluate(
     seed = whole_number("seed", seed, 0)
     precision = finite_number("precision", precision, positive=True)
     budget = policy.job_budget if is_compiled(policy) else PYTHON_JOB_BUDGET
-    step_budget = 5 * budget
+    default_budget = budget
     for name, given in (("max_jobs", max_jobs), ("jobs", jobs)):
         budget = budget if given is None else whole_number(name, given, 100, 10**15)
     count, times = _schedule(problem, budget, fixed=jobs is not None)
-    max_steps = max(step_budget, _STEPS_PER_JOB * budget) // count
+    max_steps = _STEPS_PER_JOB * max(budget, default_budget) // count
     runs = Runs(problem, policy, count, seed, times)
     jobs_by = count * problem.arrival_rates.sum() * times
 
@@ -106,19 +130,20 @@ def evaluate(
     with Threads(None if threads is None else whole_number("threads", threads, 1)) as pool:
         for end in range(len(times)):
             if not runs.advance(end, max_steps, pool):
+                if end > _WARM_UP and result.status != "ok":  # the last verdict turns out to be the final one
+                    status, reason = _verdict(problem, runs.totals[:, end - 1 - _WARM_UP : end], final=True)
+                    result = replace(result, status=status, reason=reason)
                 break
             needed = jobs_by[-1]
             if end >= _WARM_UP:
-                status, reason = judge(problem, _window_means(runs.totals, end), final=end == len(times) - 1)
-                kept = runs.totals[:, end] - runs.totals[:, end - _WARM_UP]
-                if not kept[:, CLOCK].all():
-                    status, reason = "undetermined", "one step outlasted a whole run; simulate more jobs"
+                kept = runs.totals[:, end - _WARM_UP : end + 1]
+                status, reason = _verdict(problem, kept, final=end == len(times) - 1)
                 averages: dict[str, Any] = {}
                 if status == "ok":
-                    averages, costs = _averages(problem, kept)
-                    by_horizon[float(times[end])] = (costs, kept[:, CLOCK])
+                    reason = _warning(problem, count, jobs_by[end])
+                    averages, by_horizon[float(times[end])] = _averages(problem, kept)
                     shortfall = averages["ci"] / (precision * averages["cost"]) if averages["cost"] else 0.0
-                    averages |= {"converged": shortfall <= 1, "_by_horizon": by_horizon}
+                    averages |= {"converged": shortfall <= 1 and not reason, "_by_horizon": by_horizon}
                     needed = min(needed, jobs_by[end] * max(1, shortfall**2))
                 result = Evaluation(status, round(jobs_by[end]), count, seed, reason, **averages)
                 if result.converged or status == "unstable":

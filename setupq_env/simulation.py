@@ -17,6 +17,7 @@ from setupq_env.system import System
 # The columns of a run's totals. From AREAS on, the integral of each queue's length.
 CLOCK, SETUP_COST, SWITCHES, IDLE_TIME, AREAS = range(5)
 _SLICE = 200_000  # a run's steps between returns to Python, so that Ctrl-C is heard
+_SAMPLE = 2000  # a run's steps from which its pace can be told
 
 
 @kernel()
@@ -90,14 +91,16 @@ class Runs:
 
     def advance(self, goal: int, max_steps: int, threads: Threads) -> bool:
         """Take every run past `times[goal]`. False if one would need more than `max_steps` steps in all."""
+        times, machines = self._log[0], self.system.machines
         while (behind := self._passed <= goal).any():
-            steps = int(self.system.machines["steps"][behind].min())
-            if steps >= max_steps:
+            steps, clock = int(machines["steps"][behind].min()), machines["clock"][behind].min()
+            hopeless = steps >= _SAMPLE and steps * times[goal] > 2 * max_steps * clock
+            if steps >= max_steps or hopeless:
                 return False
             if is_compiled(self.policy):
                 self._advance_compiled(goal, min(max_steps, steps + _SLICE), threads)
             else:
-                self._advance_in_python(goal, max_steps - steps)
+                self._advance_in_python(goal, min(max_steps - steps, _SAMPLE))
         return True
 
     def _advance_compiled(self, goal: int, max_steps: int, threads: Threads) -> None:
