@@ -1,0 +1,8 @@
+"""Agents that learn to schedule. Only `train` loads torch."""
+
+from setupq_agents.agent import Agent, load
+from setupq_agents.algorithms import ALGORITHMS
+from setupq_agents.measuring import CurvePoint
+from setupq_agents.training import train
+
+__all__ = ["ALGORITHMS", "Agent", "CurvePoint", "load", "train"]

@@ -1,0 +1,217 @@
+"""Each algorithm as a Stable-Baselines3 model, with what training needs of it: its tensors, and a state to resume."""
+
+import math
+import random
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+
+from setupq_agents.advantage import AverageRewardBuffer
+from setupq_agents.features import action_masks
+from setupq_agents.network import QueuePolicy
+from setupq_agents.rollouts import TrainingEnv
+from setupq_env import Problem
+from setupq_env.spaces import read_observations
+
+Tensors = dict[str, NDArray[Any]]
+_GLOBAL_STATE = threading.RLock()
+H = dict(
+    copies=256,
+    n_steps=64,
+    batch=1024,
+    epochs=2,
+    lr=3e-3,
+    gamma=1.0,
+    lam=0.9,
+    ent=0.01,
+    clip=0.2,
+    luck=1,
+    vf=0.5,
+    norm=1.0,
+)
+
+
+@contextmanager
+def borrowed_globals() -> Iterator[None]:
+    """Stable-Baselines3 seeds and uses the global generators. Take them and one thread, and put all back after."""
+    with _GLOBAL_STATE, torch.random.fork_rng(devices=[]), torch.enable_grad():
+        threads, python_state, numpy_state = torch.get_num_threads(), random.getstate(), np.random.get_state()
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)
+
+
+def _matrix(layer: Any) -> NDArray[np.float32]:
+    return torch.vstack([layer.weight.T, layer.bias]).detach().numpy()
+
+
+class _BetweenRollouts(BaseCallback):
+    def __init__(self, action: Callable[[], None]) -> None:
+        super().__init__()
+        self.action = action
+
+    def _on_rollout_start(self) -> None:
+        self.action()
+
+    def _on_step(self) -> bool:
+        return True
+
+
+class Learner(ABC):
+    """A model that will take `total_steps`: the steps asked for, rounded up to whole rollouts."""
+
+    def __init__(self, model: Any, steps: int, rollout: int) -> None:
+        self.model = model
+        self.total_steps = math.ceil(steps / rollout) * rollout
+        model.set_logger(Logger(None, []))
+
+    @abstractmethod
+    def agent_tensors(self) -> Tensors:
+        """What `acting.py` needs to act as the model does now."""
+
+    @abstractmethod
+    def logits(self, observations: NDArray[np.float32]) -> tuple[torch.Tensor, torch.Tensor]:
+        """Each action's score for the env's own observations, and whether the action is allowed."""
+
+    @property
+    def steps(self) -> int:
+        return self.model.num_timesteps
+
+    def learn(self, between_rollouts: Callable[[], None]) -> None:
+        callback = _BetweenRollouts(between_rollouts)
+        self.model.learn(self.total_steps - self.steps, callback, log_interval=None, reset_num_timesteps=False)
+
+    def reseed(self, seed: int) -> None:
+        """Make all that follows depend on `state()` and this seed alone, so that a resumed run is the same run."""
+        self.model.set_random_seed(seed)
+        self.model._last_obs = self.model.env.reset()
+        self.model._last_episode_starts = np.ones(self.model.n_envs, np.bool_)
+
+    def state(self) -> Tensors:
+        policy = self.model.policy
+        state = {f"policy.{name}": tensor for name, tensor in policy.state_dict().items()}
+        for number, parameter in enumerate(policy.optimizer.param_groups[0]["params"]):
+            zeros = torch.zeros_like(parameter)
+            moments = policy.optimizer.state.get(parameter)
+            moments = moments or {"step": torch.zeros(()), "exp_avg": zeros, "exp_avg_sq": zeros}
+            state |= {f"adam.{number}.{name}": tensor for name, tensor in moments.items()}
+        return {name: tensor.detach().numpy().copy() for name, tensor in state.items()}
+
+    def restore(self, state: Tensors, steps: int) -> None:
+        policy = self.model.policy
+        policy.load_state_dict({name: torch.tensor(state[f"policy.{name}"]) for name in policy.state_dict()})
+        for number, parameter in enumerate(policy.optimizer.param_groups[0]["params"]):
+            names = ("step", "exp_avg", "exp_avg_sq")
+            policy.optimizer.state[parameter] = {name: torch.tensor(state[f"adam.{number}.{name}"]) for name in names}
+        self.model.num_timesteps = steps
+
+
+class AverageRewardLearner(Learner):
+    """MaskablePPO with the average-reward advantage. One recipe serves every problem."""
+
+    def __init__(self, problem: Problem, steps: int | None, seed: int, informed: bool) -> None:
+        steps = steps or self.default_steps(problem)
+        copies = (
+            int(np.clip(steps // (16 * H["n_steps"]), 4, H["copies"])) // 4 * 4
+        )  # a short run still gets 16 rollouts
+        self.env = env = TrainingEnv(problem, copies, informed)
+        rollout = copies * H["n_steps"]
+        model = MaskablePPO(
+            QueuePolicy,
+            env,
+            learning_rate=lambda remaining: H["lr"] * (remaining + rollout / steps),
+            n_steps=H["n_steps"],
+            batch_size=min(
+                rollout, rollout * H["batch"] // (H["copies"] * H["n_steps"]) * (1 if copies == H["copies"] else 2)
+            ),
+            n_epochs=H["epochs"],
+            gamma=H["gamma"],
+            gae_lambda=H["lam"],
+            clip_range=H["clip"],
+            vf_coef=H["vf"],
+            max_grad_norm=H["norm"],
+            rollout_buffer_class=AverageRewardBuffer,
+            rollout_buffer_kwargs={"latest_durations": lambda: env.durations},
+            seed=seed,
+            device="cpu",
+        )
+        if H["luck"]:
+            env.marginal_values = model.policy.critic.marginal_values
+        super().__init__(model, steps, rollout)
+
+    @staticmethod
+    def default_steps(problem: Problem) -> int:
+        return 2**20
+
+    def learn(self, between_rollouts: Callable[[], None]) -> None:
+        def fade_exploration() -> None:
+            self.model.ent_coef = H["ent"] * max(0.0, 1 - 1.25 * self.steps / self.total_steps)
+            between_rollouts()
+
+        super().learn(fade_exploration)
+
+    def agent_tensors(self) -> Tensors:
+        actor = self.model.policy.actor
+        scales = {"queues": self.env.queues, "pairs": self.env.pairs}
+        tensors = {name: records.view(np.float64).reshape(len(records), -1) for name, records in scales.items()}
+        tensors["identities"] = actor.identities.detach().numpy().copy()
+        return tensors | {name: _matrix(getattr(actor, name)) for name in ("embed", "first", "second", "last")}
+
+    def logits(self, observations: NDArray[np.float32]) -> tuple[torch.Tensor, torch.Tensor]:
+        states = read_observations(observations, self.env.n_queues)
+        logits = self.model.policy.actor(torch.from_numpy(self.env.features(*states)))
+        return logits, torch.from_numpy(action_masks(*states, self.env.queues))
+
+    def state(self) -> Tensors:
+        return super().state() | {"lengths": self.env.lengths, "positions": self.env.positions}
+
+    def restore(self, state: Tensors, steps: int) -> None:
+        super().restore(state, steps)
+        self.env.lengths, self.env.positions = state["lengths"], state["positions"]
+
+
+class StockLearner(Learner):
+    """PPO or DQN exactly as Stable-Baselines3 ships it, on the env that `gym.make` returns."""
+
+    DEFAULT_STEPS = 200_000
+
+    def __init__(self, problem: Problem, steps: int | None, seed: int, algo: str) -> None:
+        env = gym.make("SetupQueues-v0", problem=problem)
+        model: Any
+        if algo == "ppo":
+            model = PPO("MlpPolicy", env, seed=seed, device="cpu")
+            self.network = torch.nn.Sequential(*model.policy.mlp_extractor.policy_net, model.policy.action_net)
+            rollout = model.n_steps
+        else:
+            model = DQN("MlpPolicy", env, seed=seed, device="cpu")
+            self.network = model.q_net.q_net
+            rollout = model.train_freq.frequency
+        super().__init__(model, steps or self.DEFAULT_STEPS, rollout)
+
+    def agent_tensors(self) -> Tensors:
+        return dict(zip(("first", "second", "last"), map(_matrix, list(self.network)[::2]), strict=True))
+
+    def logits(self, observations: NDArray[np.float32]) -> tuple[torch.Tensor, torch.Tensor]:
+        logits = self.network(torch.from_numpy(observations))
+        return logits, torch.ones_like(logits, dtype=torch.bool)
+
+
+def make_learner(algo: str, problem: Problem, steps: int | None, seed: int) -> Learner:
+    if algo in ("ppo", "dqn"):
+        return StockLearner(problem, steps, seed, algo)
+    return AverageRewardLearner(problem, steps, seed, informed=algo == "informed")

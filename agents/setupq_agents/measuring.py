@@ -1,0 +1,91 @@
+"""Measuring an agent against the rules and the optimum, on the same jobs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import setupq_baselines
+from setupq_baselines import RULES
+from setupq_env import Evaluation, Problem, SetupqError, evaluate
+
+_PRECISION = 0.005
+_QUICK_SOLVE_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    """The latest measurement, `steps` into a run of `total_steps`.
+
+    `ci` is a 99% half-width. `baselines` has each rule's cost on the same jobs, or None if it has no cost, and
+    "optimal" where there is an optimum.
+    """
+
+    steps: int
+    total_steps: int
+    status: str
+    cost: float | None
+    ci: float | None
+    baselines: dict[str, float | None]
+
+
+def find_optimum(problem: Problem) -> Any:
+    """The stored optimum, or one that can be solved in a few seconds, or None."""
+    if not hasattr(setupq_baselines, "stored_optimum"):
+        return None
+    if stored := setupq_baselines.stored_optimum(problem):
+        return stored
+    try:
+        solution = setupq_baselines.solve(problem, max_seconds=_QUICK_SOLVE_SECONDS, threads=1)
+    except SetupqError:
+        return None
+    return solution if solution.converged else None
+
+
+class Yardstick:
+    """One set of jobs, and what the baselines cost on it."""
+
+    def __init__(self, problem: Problem, optimum: Any, jobs: int, seed: int) -> None:
+        self.problem, self.optimum, self.jobs, self.seed = problem, optimum, jobs, seed
+        self.rules = {name: self.measure(rule(problem)) for name, rule in RULES.items()}
+        self.costs = {name: evaluation.cost for name, evaluation in self.rules.items()}
+        self.optimal = self.measure(optimum.policy) if hasattr(optimum, "policy") else None
+        if optimum is not None:  # a stored optimum has no policy to simulate
+            self.costs["optimal"] = optimum.cost if self.optimal is None else self.optimal.cost
+
+    def measure(self, policy: Any) -> Evaluation:
+        return evaluate(self.problem, policy, self.jobs, self.seed, threads=1)
+
+    def point(self, policy: Any, steps: int, total_steps: int) -> CurvePoint:
+        evaluation = self.measure(policy)
+        return CurvePoint(steps, total_steps, evaluation.status, evaluation.cost, evaluation.ci, dict(self.costs))
+
+    def verdict(self, policy: Any) -> dict[str, Any]:
+        """The policy's cost, its gap to the optimum, and the rules that beat it by more than the paired interval."""
+        own = self.measure(policy)
+        rivals = {name: rule for name, rule in self.rules.items() if rule.status == "ok"}
+        differences = {name: own.difference(rule) for name, rule in rivals.items() if own.status == "ok"}
+        beaten = [name for name, difference in differences.items() if difference.value > difference.ci]
+        gap, gap_ci = self._gap(own)
+        return {
+            **{key: getattr(own, key) for key in ("status", "reason", "cost", "ci", "jobs")},
+            "gap": gap,
+            "gap_ci": gap_ci,
+            "baselines": self.costs,
+            "differences": {name: difference._asdict() for name, difference in differences.items()},
+            "worse_than": beaten if own.status == "ok" else list(rivals),
+        }
+
+    def _gap(self, own: Evaluation) -> tuple[float | None, float | None]:
+        if self.optimum is None or own.cost is None or own.ci is None:
+            return None, None
+        excess, ci = own.cost - self.optimum.cost, own.ci
+        if self.optimal is not None and self.optimal.status == "ok":
+            excess, ci = own.difference(self.optimal)
+        return excess / self.optimum.cost, ci / self.optimum.cost
+
+
+def final_jobs(best: CurvePoint, curve_jobs: int) -> int:
+    """Enough jobs for an interval of 0.5%, to judge from the curve, but at most 16 times the curve's."""
+    shortfall = best.ci / (best.cost * _PRECISION) if best.ci and best.cost else 1.0
+    return round(curve_jobs * float(np.clip(1.3 * shortfall**2, 1, 16)))
