@@ -25,14 +25,14 @@ def _cell(value: Any) -> Any:
     return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
 
 
-def write_csv(path: str | os.PathLike[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write a column for each key, in the order first met. None and non-finite figures are empty cells.
+def write_csv(path: str | os.PathLike[str], rows: Iterable[Mapping[str, Any]], first: Iterable[str] = ()) -> None:
+    """Write the columns named in `first`, then one for each other key. None and non-finite figures are empty cells.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe. The byte-order mark tells Excel that
     the file is UTF-8.
     """
     rows = list(rows)
-    columns = list(dict.fromkeys(key for row in rows for key in row))
+    columns = list(dict.fromkeys([*first, *(key for row in rows for key in row)]))
     file = io.StringIO()
     writer = csv.writer(file)
     writer.writerow(map(_cell, columns))

@@ -4,9 +4,12 @@ Nothing is read as markup, and a terminal that lacks a character gets a stand-in
 """
 
 import errno
+import io
 import json
 import math
+import shutil
 import sys
+import textwrap
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -22,7 +25,7 @@ from setupq_train.text import plain
 
 FORMAT_VERSION = 1  # of every command's JSON
 _STAND_INS = {"±": "+/-", "μ": "mu", "λ": "lambda", "ρ": "rho", "…": "...", "–": "-", "−": "-", "×": "x", "·": "."}
-_STAND_INS |= {"≥": ">=", "≤": "<=", "→": "->", "²": "^2"}
+_STAND_INS |= {"“": "'", "”": "'", "≥": ">=", "≤": "<=", "→": "->", "²": "^2"}
 _LOG_WIDTH = 200  # for a file or a pipe, so that rows stay whole
 _LOG_SECONDS = 10
 
@@ -74,6 +77,20 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[object]], left: Sequen
     for row in rows:
         result.add_row(*(Text(encodable(plain(cell))) for cell in row))
     return result
+
+
+def as_text(result: Table) -> str:
+    file = io.StringIO()
+    _Console(file).print(result)
+    return file.getvalue().rstrip()
+
+
+def wrapped(paragraph: str, indent: int = 0) -> str:
+    """Prose broken between words to fit the terminal, less `indent` columns. A file or a pipe gets it whole."""
+    if not sys.stdout.isatty():
+        return plain(paragraph)
+    width = max(20, shutil.get_terminal_size().columns - indent - 1)
+    return textwrap.fill(encodable(plain(paragraph)), width, break_long_words=False, break_on_hyphens=False)
 
 
 def _strict(value: Any) -> Any:

@@ -1,0 +1,76 @@
+"""Training, reusing and opening agents, for `setupq train` and `setupq compare`."""
+
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from setupq_agents import Agent, CurvePoint, load, train
+from setupq_agents.agent import AGENT_FILE
+from setupq_agents.algorithms import find_algorithm
+from setupq_baselines import RULES
+from setupq_env import Problem, SetupqError
+from setupq_env.messages import quoted
+from setupq_train.comparison import OPTIMAL
+from setupq_train.reference import Progress
+from setupq_train.text import listed, number
+
+AGENT_FOLDER = "agent"  # inside the --out of compare
+
+
+def _measurement(point: CurvePoint) -> str:
+    """Such as "cost 23.4, heuristic 24.1, optimal 23.1": the agent, the best rule and the optimum."""
+    known = {name: cost for name, cost in point.baselines.items() if cost is not None}
+    best_rule = sorted(known.keys() - {OPTIMAL}, key=known.__getitem__)[:1]
+    rivals = [f"{name} {number(known[name])}" for name in (*best_rule, OPTIMAL) if name in known]
+    return ", ".join([point.status if point.cost is None else f"cost {number(point.cost)}", *rivals])
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The flags that decide which agent comes of training."""
+
+    algo: str
+    seed: int
+    steps: int | None
+    teacher: str | None
+
+    def __post_init__(self) -> None:
+        find_algorithm(self.algo)
+        if self.teacher not in (None, *RULES, OPTIMAL):
+            raise SetupqError(f"Unknown teacher {quoted(self.teacher)}. Use one of {', '.join(RULES)} or {OPTIMAL}.")
+
+    def train(self, problem: Problem, folder: Path | None, progress: Progress, **options: Any) -> Agent:
+        def report(point: CurvePoint) -> None:
+            progress("Training", point.steps / point.total_steps, _measurement(point))
+
+        progress("Training", None, "")
+        agent = train(problem, out=folder, progress=report, **asdict(self), **options)
+        if folder is not None:
+            agent.result["settings"] = asdict(self)  # as asked: the agent's own `steps` are rounded up
+            agent.save(folder, overwrite=True)
+        return agent
+
+    def reusable(self, problem: Problem, folder: Path) -> Agent | None:
+        """The finished agent in the folder, if there is one. It must be the one that this recipe would give."""
+        if not os.path.lexists(folder / AGENT_FILE):
+            return None
+        agent = load(folder)
+        recorded = agent.result.get("settings")
+        differing = ["problem"] if agent.problem != problem else []
+        if isinstance(recorded, dict):
+            differing += [f"--{flag}" for flag, value in asdict(self).items() if recorded.get(flag) != value]
+        if differing or not isinstance(recorded, dict):
+            difference = f"another {listed(differing)}" if differing else "settings that it does not record"
+            raise SetupqError(
+                f"{folder} holds a finished agent, trained with {difference}. Choose another --out, replace it with "
+                f"--overwrite, or compare it with --agent {folder} in place of --train."
+            )
+        return agent
+
+
+def open_agent(folder: Path, problem: Problem) -> Agent:
+    """The agent in a folder that `train` or `compare --train` wrote."""
+    nested = folder / AGENT_FOLDER
+    only_nested = os.path.lexists(nested / AGENT_FILE) and not os.path.lexists(folder / AGENT_FILE)
+    return load(nested if only_nested else folder, problem)

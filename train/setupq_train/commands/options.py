@@ -1,0 +1,72 @@
+"""The arguments and flags that several commands share."""
+
+import math
+from typing import Annotated
+
+import typer
+
+GIGABYTE = 2**30
+DEFAULT_ALGO = "informed"
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def positive(text: str) -> float:
+    value = _number(text)
+    if not 0 < value < 1e18:
+        raise typer.BadParameter(f"{text!a} is not a positive number of a usable size.")
+    return value
+
+
+def fraction(text: str) -> float:
+    value = _number(text)
+    if not 0 < value < 1:
+        raise typer.BadParameter(f"{text!a} is not a fraction between 0 and 1. For 0.1%, give 0.001.")
+    return value
+
+
+def whole(text: str) -> int:
+    value = positive(text)
+    if value % 1:
+        raise typer.BadParameter(f"{text!a} is not a whole number. Give one such as 500000 or 2e6.")
+    return int(value)
+
+
+def in_bytes(gigabytes: float | None) -> int | None:
+    return None if gigabytes is None else math.ceil(gigabytes * GIGABYTE)
+
+
+ProblemName = Annotated[
+    str,
+    typer.Argument(
+        metavar="PROBLEM",
+        help="A TOML, JSON, CSV or xlsx file, or an example: paper-1 to paper-92, large-1 to large-6.",
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Seed = Annotated[
+    int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Fixes the simulated jobs and the training.")
+]
+Tolerance = Annotated[
+    float, typer.Option(parser=fraction, metavar="FRACTION", help="The relative error allowed in the optimum.")
+]
+MaxSeconds = Annotated[float, typer.Option(parser=positive, metavar="SECONDS", help="The solver's time budget.")]
+MaxMemory = Annotated[
+    float | None,
+    typer.Option(parser=positive, metavar="GB", help="The solver's memory budget. By default it follows what is free."),
+]
+Algo = Annotated[str, typer.Option(metavar="NAME", help="The learning algorithm: informed, model-free, ppo or dqn.")]
+Steps = Annotated[
+    int | None,
+    typer.Option(parser=whole, metavar="N", help="Steps to train for, such as 2e6. By default it follows the problem."),
+]
+Teacher = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Start by imitating heuristic, exhaustive, gated, cmu or optimal."),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Train afresh, and replace an agent saved in --out.")]

@@ -1,0 +1,47 @@
+"""`setupq solve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from setupq_train.commands import options
+
+
+def solve(
+    problem: options.ProblemName,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the solution, for compare --solution or for Python.")
+    ] = None,
+    tolerance: options.Tolerance = 1e-3,
+    max_seconds: options.MaxSeconds = 900,
+    max_memory: options.MaxMemory = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compute the least possible cost, and its policy.
+
+    The optimum is always computed, never looked up. If a budget ends first, the result says that it did not converge.
+    """
+    from setupq_env import load_problem
+    from setupq_train import terminal, views
+    from setupq_train.commands.working import check_output_file, working
+    from setupq_train.reference import Budget, run_solver
+
+    loaded = load_problem(problem)
+    budget = Budget(tolerance, max_seconds, options.in_bytes(max_memory))
+    if out is not None:
+        check_output_file(out, problem)
+    with working() as progress:
+        solution = run_solver(loaded, budget, progress)
+    if out is not None:
+        solution.save(out)
+
+    if as_json:
+        terminal.show_json({**solution.to_dict(), "file": None if out is None else str(out)})
+        if not solution.converged:
+            terminal.say(views.not_converged(solution), "yellow")
+        return
+    views.show_problem(loaded, problem)
+    views.show_solution(solution)
+    if out is not None:
+        terminal.show(f"\nSaved: {out}")

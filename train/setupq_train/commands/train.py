@@ -1,0 +1,53 @@
+"""`setupq train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from setupq_train.commands import options
+
+
+def train(
+    problem: options.ProblemName,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the agent and its learning curve.")],
+    algo: options.Algo = options.DEFAULT_ALGO,
+    steps: options.Steps = None,
+    teacher: options.Teacher = None,
+    seed: options.Seed = 0,
+    tensorboard: Annotated[bool, typer.Option("--tensorboard", help="Also log to DIR/tensorboard.")] = False,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Train an agent and save it.
+
+    The best checkpoint is kept, and measured on fresh jobs against the rules and the optimum. If training is
+    interrupted, the same command resumes it.
+    """
+    from setupq_env import load_problem
+
+    loaded = load_problem(problem)
+
+    import shlex
+
+    from setupq_agents.agent import refuse_finished
+    from setupq_env.storage import writable_folder
+    from setupq_train import terminal, views
+    from setupq_train.commands.learning import Recipe
+    from setupq_train.commands.working import working
+
+    recipe = Recipe(algo, seed, steps, teacher)
+    writable_folder(out)
+    if not overwrite:
+        refuse_finished(out)
+    if not as_json:
+        views.show_problem(loaded, problem)
+    with working() as progress:
+        agent = recipe.train(loaded, out, progress, overwrite=overwrite, tensorboard=tensorboard)
+
+    if as_json:
+        terminal.show_json({**agent.result, "folder": str(out)})
+        return
+    views.show_training(agent)
+    terminal.show(f"\nSaved: {out}")
+    terminal.show(f"Compare it in full: {shlex.join(['setupq', 'compare', problem, '--agent', str(out)])}")

@@ -1,0 +1,155 @@
+"""Policy maps: what a policy does at each pair of queue lengths, with the states that it rarely meets faded.
+
+A row of maps fixes the machine's position, and varies that queue and one other. Any further queues are held at
+lengths that are usual there, the same for every policy.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+from matplotlib.colors import to_rgb
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from setupq_env import IDLE, SWITCH, Problem
+from setupq_env.actors import batch_actor
+from setupq_train import plotting
+from setupq_train.report.cast import Shown
+from setupq_train.report.traces import trace
+from setupq_train.text import listed, plain
+
+SERVES, IDLES, SWITCHES, LEAVES = range(4)  # LEAVES is a switch to a queue that the map does not vary
+COLOURS = (plotting.BLUE, plotting.INK, plotting.ORANGE, plotting.PURPLE)
+USUAL_SHARE = 0.99  # of the decisions at a position: the states outside it are faded
+FADED = 0.3
+
+_COPIES, _STEPS, _MOST_NUMBERS = 48, 2400, 4_000_000
+_FEWEST_CELLS, _MOST_CELLS, _MOST_ROWS = 8, 48, 4
+Lengths = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Slice:
+    here: int
+    there: int
+    held: Lengths  # every queue's length; those of `here` and `there` are replaced
+    across: range  # the lengths of `here`
+    up: range  # the lengths of `there`
+
+
+@dataclass(frozen=True)
+class MapRow:
+    here: str
+    there: str
+    held: str  # the other queues' lengths, in words
+    kinds: list[int]  # the decisions that appear
+    figures: list[Markup]
+
+
+class _Visits:
+    """The states in which a policy made its decisions, after a warm-up."""
+
+    def __init__(self, problem: Problem, policy: Any, seed: int) -> None:
+        n = problem.n_queues
+        copies = min(_COPIES, max(1, _MOST_NUMBERS // (_STEPS * n)))
+        run = trace(problem, policy, seed, copies, _STEPS)
+        self.lengths = run.lengths[_STEPS // 4 :].reshape(-1, n).astype(np.int64)
+        self.positions, self.actions = run.positions[_STEPS // 4 :].ravel(), run.actions[_STEPS // 4 :].ravel()
+
+    def at(self, position: int) -> Lengths:
+        return self.lengths[self.positions == position]
+
+
+def decisions(problem: Problem, policy: Any, view: Slice) -> NDArray[np.int64]:
+    """What the policy does in each cell, as SERVES, IDLES, SWITCHES or LEAVES, indexed [up, across]."""
+    n = problem.n_queues
+    across, up = np.meshgrid(view.across, view.up)
+    observations = np.zeros((across.size, 2 * n), np.float32)
+    observations[:, :n], observations[:, n + view.here] = view.held, 1
+    observations[:, view.here], observations[:, view.there] = across.ravel(), up.ravel()
+    masks = np.ones((across.size, SWITCH + n), np.int8)
+    masks[:, 0], masks[:, SWITCH + view.here] = across.ravel() > 0, 0
+    actions = batch_actor(policy, problem)(observations, masks).reshape(across.shape)
+    moves = (actions >= SWITCH) & (actions != SWITCH + view.here)
+    idles = (actions == IDLE) | (across == 0)
+    return np.select([actions == SWITCH + view.there, moves, idles], [SWITCHES, LEAVES, IDLES], SERVES)
+
+
+def usual_cells(lengths: Lengths, view: Slice) -> NDArray[np.bool_]:
+    """The most visited cells that together hold `USUAL_SHARE` of the visits, whatever the other queues held."""
+    edges = [[*axis, axis[-1] + axis.step] for axis in (view.up, view.across)]
+    counts = np.histogram2d(lengths[:, view.there] + 0.5, lengths[:, view.here] + 0.5, edges)[0]
+    rarest_first = np.sort(counts, axis=None)
+    least = rarest_first[np.searchsorted(rarest_first.cumsum(), (1 - USUAL_SHARE) * counts.sum())]
+    return counts >= max(1, least)
+
+
+def _axis(samples: list[Lengths]) -> range:
+    longest = max((float(np.quantile(each, 0.98)) for each in samples if len(each)), default=0)
+    stop = max(_FEWEST_CELLS, math.ceil(1.15 * longest) + 2)
+    return range(0, stop, math.ceil(stop / _MOST_CELLS))
+
+
+def _slices(problem: Problem, visits: list[_Visits]) -> list[Slice]:
+    """The busiest positions, each with the queue to which the first policy goes most often from there."""
+    leader, slices = visits[0], []
+    for here in sorted(np.argsort(-problem.loads, kind="stable")[:_MOST_ROWS].tolist()):
+        departures = np.bincount(leader.actions[leader.positions == here], minlength=SWITCH + problem.n_queues)[SWITCH:]
+        departures[here] = -1
+        there = int(departures.argmax())
+        seen = leader.at(here)
+        held = np.quantile(seen, 0.5, axis=0, method="lower") if len(seen) else np.zeros(problem.n_queues, np.int64)
+        across, up = (_axis([each.at(here)[:, k] for each in visits]) for k in (here, there))
+        slices.append(Slice(here, there, held, across, up))
+    return slices
+
+
+def _held_in_words(problem: Problem, view: Slice) -> str:
+    others = {name: view.held[k] for k, name in enumerate(problem.names) if k not in (view.here, view.there)}
+    waiting = [f"{plain(name, 40)} at {length}" for name, length in others.items() if length]
+    if len(waiting) > 5:
+        return f"The other {len(others)} queues are held at their usual lengths, {sum(others.values()):,} jobs in all."
+    if len(waiting) < len(others):
+        waiting.append("the rest empty" if waiting else "empty")
+    return f"Other queues: {listed(waiting)}." if others else ""
+
+
+@plotting.style()
+def _draw(problem: Problem, shown: Shown, view: Slice, kinds: NDArray[np.int64], usual: NDArray[np.bool_]) -> Markup:
+    figure = plotting.new_figure(2.5, 2.4)
+    axes = figure.subplots()
+    strength = np.where(usual, 1.0, FADED)[..., None]
+    picture = 1 - strength * (1 - np.array([to_rgb(colour) for colour in COLOURS])[kinds])
+    across, up = (np.array([*axis, axis[-1] + axis.step]) - 0.5 for axis in (view.across, view.up))
+    extent = (across[0], across[-1], up[0], up[-1])
+    axes.imshow(picture, origin="lower", extent=extent, aspect="auto", interpolation="none")
+    if max(kinds.shape) <= 32:
+        axes.vlines(across, up[0], up[-1], "white", linewidth=0.4)
+        axes.hlines(up, across[0], across[-1], "white", linewidth=0.4)
+    here, there = (plotting.label(problem.names[k], 16) for k in (view.here, view.there))
+    axes.set(xlabel=f"Jobs in {here}", ylabel=f"Jobs in {there}", title=plotting.label(shown.title, 26))
+    axes.spines[:].set_visible(False)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    return plotting.to_svg(figure, f"Policy map for {plain(shown.title)}, with the machine at {here}")
+
+
+def policy_maps(problem: Problem, policies: list[Shown], seed: int) -> list[MapRow]:
+    """A row for each slice, with a map for each policy. Stable policies set the ranges, if there are any."""
+    if problem.n_queues == 1:
+        return []
+    visits = [_Visits(problem, shown.policy, seed) for shown in policies]
+    stable = [each for shown, each in zip(policies, visits, strict=True) if shown.is_stable]
+    rows = []
+    for view in _slices(problem, stable or visits):
+        grids = [decisions(problem, shown.policy, view) for shown in policies]
+        figures = [
+            _draw(problem, shown, view, kinds, usual_cells(each.at(view.here), view))
+            for shown, kinds, each in zip(policies, grids, visits, strict=True)
+        ]
+        here, there = problem.names[view.here], problem.names[view.there]
+        rows.append(MapRow(here, there, _held_in_words(problem, view), np.unique(grids).tolist(), figures))
+    return rows

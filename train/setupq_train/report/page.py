@@ -1,0 +1,105 @@
+"""Gathering all that the report's template shows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from setupq_env import Estimate
+from setupq_train import understood
+from setupq_train.comparison import OPTIMAL, Comparison, cost_of, training_of
+from setupq_train.findings import findings, method_notes
+from setupq_train.pages import render_page
+from setupq_train.reference import Progress, error_of
+from setupq_train.report import maps, timeline
+from setupq_train.report.cast import Shown
+from setupq_train.report.curves import learning_curves
+from setupq_train.report.thresholds import threshold_rows
+
+_WIDEST_MATRIX = 30  # queues; past this, a table with a column for each is left to the CSV and JSON
+_STAGE = "Drawing the report"
+
+
+@dataclass(frozen=True)
+class Bar:
+    """A line of the ranking. `holding` is None where the cost is not split."""
+
+    title: str
+    cost: Estimate | None
+    gap: Estimate | None
+    holding: float | None
+    remark: str  # in place of the gap
+    reason: str = ""
+    is_optimum: bool = False
+
+
+def _bars(comparison: Comparison, policies: list[Shown]) -> list[Bar]:
+    bars = []
+    if (optimal := comparison.optimal) is not None:
+        simulated = policies[0].result if policies[0].name == OPTIMAL and policies[0].is_stable else None
+        holding = simulated and optimal.cost * (simulated.holding_cost or 0.0) / cost_of(simulated).value
+        source = "stored" if optimal.to_dict()["stored"] else "solved"
+        bars.append(Bar("Optimum", Estimate(optimal.cost, error_of(optimal)), None, holding, source, is_optimum=True))
+    for each in policies:
+        if each.name == OPTIMAL:
+            continue
+        if not each.is_stable:
+            bars.append(Bar(each.title, None, None, None, each.result.status, each.result.reason))
+            continue
+        gap = None if optimal is None and each.name == comparison.best else comparison.gap(each.name)
+        bars.append(Bar(each.title, cost_of(each.result), gap, each.result.holding_cost, "best"))
+    return bars
+
+
+def _python_to_repeat(comparison: Comparison) -> list[str]:
+    settings = comparison._settings
+    own = [f"{name!r}: ..." for name in list(comparison.policies)[4:]]
+    arguments = ["problem", *([f"{{{', '.join(own)}}}"] if own else []), f"seed={settings.seed}"]
+    arguments += [f"precision={settings.precision}"] + ([f"jobs={settings.jobs}"] if settings.jobs else [])
+    arguments += ["optimum=None" if comparison.optimal is None else f"tolerance={settings.budget.tolerance}"]
+    return [
+        "import json",
+        "from setupq_train import compare",
+        "",
+        'with open("report.json") as file:',
+        '    problem = json.load(file)["problem"]',
+        f'compare({", ".join(arguments)}).write_report("again")',
+    ]
+
+
+def _figures(comparison: Comparison, policies: list[Shown], progress: Progress) -> dict[str, Any]:
+    problem, seed = comparison.problem, comparison._settings.seed
+    mapped = [each for each in policies if each.name == "heuristic" or not each.is_rule]
+    progress(_STAGE, 0.0, "policy maps")
+    map_rows = maps.policy_maps(problem, mapped, seed)
+    progress(_STAGE, 0.5, "timelines")
+    timelines = timeline.timelines(problem, policies, seed)
+    progress(_STAGE, 0.9, "learning curves")
+    curves = [learning_curves(each) for each in policies if training_of(each.policy) and each.policy.curve]
+    return {"map_rows": map_rows, "timelines": timelines, "curves": curves, "maps": maps, "timeline": timeline}
+
+
+def report_page(
+    comparison: Comparison, policies: list[Shown], no_optimal_policy: str, command: str | None, progress: Progress
+) -> str:
+    problem, heuristic = comparison.problem, comparison.policies["heuristic"]
+    bars = _bars(comparison, policies)
+    fits = problem.n_queues <= _WIDEST_MATRIX
+    return render_page(
+        "report.html",
+        comparison=comparison,
+        problem=problem,
+        overview=understood.overview(problem),
+        queue_table=understood.queue_table(problem),
+        from_to=understood.from_to_rows(problem) if fits else [],
+        answer=findings(comparison),
+        notes=method_notes(comparison),
+        bars=bars,
+        longest_bar=max((sum(bar.cost) for bar in bars if bar.cost), default=1.0),
+        policies=policies,
+        no_optimal_policy=no_optimal_policy,
+        heuristic=heuristic,
+        thresholds=list(threshold_rows(heuristic)) if fits else [],
+        seed=comparison._settings.seed,
+        repeat=[command] if command else _python_to_repeat(comparison),
+        versions=comparison.to_dict()["versions"],
+        **_figures(comparison, policies, progress),
+    )

@@ -1,0 +1,108 @@
+"""Timelines: a lane for each queue, with its length and the machine's visits, under each policy on the same jobs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from setupq_env import IDLE, Problem
+from setupq_env.problem import Floats
+from setupq_train import plotting
+from setupq_train.report.cast import Shown
+from setupq_train.report.traces import Trace, trace
+from setupq_train.text import count, plain
+
+SERVING, IDLING, SETTING_UP = range(3)
+COLOURS = (plotting.BLUE, "#ffffff", plotting.ORANGE)
+LENGTH_COLOUR = "#b4c0cd"
+
+_FEWEST_JOBS, _MOST_JOBS, _MOST_STEPS, _MOST_LANES = 60, 1500, 10_000, 24
+_PEAK, _BAND = 0.74, 0.16  # shares of a lane's height
+
+
+@dataclass(frozen=True)
+class Timelines:
+    figures: list[Markup]
+    jobs: int  # expected arrivals in the time shown
+    lanes: int
+
+
+def activities(problem: Problem, run: Trace) -> NDArray[np.int64]:
+    """SERVING, IDLING or SETTING_UP, for each step of a run of one copy."""
+    before, after = run.positions[:-1, 0], run.positions[1:, 0]
+    sets_up = (before != after) & (problem.setup_times[after] > 0)
+    idles = (run.actions[:-1, 0] == IDLE) | (run.lengths[np.arange(len(after)), 0, after] == 0)
+    return np.select([sets_up, idles], [SETTING_UP, IDLING], SERVING)
+
+
+def _jobs_to_show(problem: Problem, policies: list[Shown]) -> int:
+    """Enough for the leading policy to go round the queues a few times."""
+    switch_rate = policies[0].result.switch_rate
+    if not switch_rate:
+        return _FEWEST_JOBS
+    jobs = (8 + 2 * problem.n_queues) * problem.arrival_rates.sum() / switch_rate
+    return int(np.clip(float(f"{jobs:.1g}"), _FEWEST_JOBS, _MOST_JOBS))
+
+
+def _draw_machine(axes: Axes, problem: Problem, run: Trace, floors: Floats) -> None:
+    """A band under the queue that the machine is at, and an upright line for each changeover."""
+    times, positions, doing = run.times[:, 0], run.positions[:, 0], activities(problem, run)
+    starts = np.flatnonzero(np.diff(3 * positions[1:] + doing, prepend=-1))
+    durations = np.diff(times[[*starts, -1]])
+    for activity in (IDLING, SERVING, SETTING_UP):
+        for queue in np.flatnonzero(np.isfinite(floors)):
+            chosen = (doing[starts] == activity) & (positions[starts + 1] == queue)
+            if chosen.any():
+                spans = list(zip(times[starts[chosen]], durations[chosen], strict=True))
+                edge = plotting.BLUE if activity == IDLING else COLOURS[activity]
+                band = (floors[queue] - _BAND, _BAND)
+                axes.broken_barh(spans, band, facecolor=COLOURS[activity], edgecolor=edge, linewidth=0.4, zorder=3)
+    moves = np.flatnonzero(np.diff(positions))
+    ends = floors[positions[[moves, moves + 1]]] - _BAND / 2
+    gaps = np.full(len(moves), np.nan)
+    xs, ys = np.column_stack([times[moves], times[moves], gaps]), np.column_stack([*ends, gaps])
+    axes.plot(xs.ravel(), ys.ravel(), color=plotting.INK, linewidth=0.5, alpha=0.6)
+
+
+@plotting.style()
+def _draw(problem: Problem, shown: Shown, run: Trace, lanes: list[int], peaks: Floats, end: float) -> Markup:
+    lane_height = float(np.clip(2.0 / len(lanes), 0.2, 0.6))
+    figure = plotting.new_figure(4.8, 0.8 + lane_height * len(lanes))
+    axes = figure.subplots()
+    floors = np.full(problem.n_queues, np.nan)
+    floors[lanes] = np.arange(len(lanes))[::-1]
+    for k in lanes:
+        lengths = np.minimum(run.lengths[:, 0, k], peaks[k])
+        changes = [*np.flatnonzero(np.diff(lengths, prepend=-1)), -1]
+        tops = floors[k] + _PEAK * lengths[changes] / peaks[k]
+        axes.fill_between(run.times[changes, 0], floors[k], tops, step="post", color=LENGTH_COLOUR, linewidth=0)
+    axes.hlines(floors[lanes], 0, end, LENGTH_COLOUR, linewidth=0.5)
+    _draw_machine(axes, problem, run, floors)
+
+    axes.set(xlim=(0, end), ylim=(-2 * _BAND, len(lanes) - 1 + _PEAK + 0.05), xlabel="Time")
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.set_yticks(floors[lanes] + 0.3, [plotting.label(problem.names[k], 14) for k in lanes], color=plotting.INK)
+    scale = axes.secondary_yaxis("right")
+    scale.set_yticks(floors[lanes] + _PEAK, [f"{peaks[k]:.0f}" for k in lanes], fontsize=8, verticalalignment="top")
+    scale.spines["right"].set_visible(False)
+    axes.spines["left"].set_visible(False)
+    axes.tick_params("y", length=0)
+    changeovers = count(int(np.count_nonzero(np.diff(run.positions[:, 0]))), "changeover")
+    axes.set_title(plotting.label(shown.title, 26))
+    axes.set_title(changeovers, loc="right", fontsize=9, fontweight="normal", color=plotting.MUTED)
+    return plotting.to_svg(figure, f"Timeline for {plain(shown.title)}: {changeovers}")
+
+
+def timelines(problem: Problem, policies: list[Shown], seed: int) -> Timelines:
+    """With very many queues, the lanes are those with the most load. Each lane has one scale for all policies."""
+    jobs = _jobs_to_show(problem, policies)
+    end = jobs / problem.arrival_rates.sum()
+    runs = [trace(problem, shown.policy, seed, 1, _MOST_STEPS, end) for shown in policies]
+    lanes = sorted(np.argsort(-problem.loads, kind="stable")[:_MOST_LANES].tolist())
+    stable = [run for shown, run in zip(policies, runs, strict=True) if shown.is_stable]
+    peaks = np.maximum(1, np.max([run.lengths[:, 0].max(axis=0) for run in stable or runs], axis=0))
+    figures = [_draw(problem, shown, run, lanes, peaks, end) for shown, run in zip(policies, runs, strict=True)]
+    return Timelines(figures, jobs, len(lanes))
