@@ -40,7 +40,9 @@ def finite_number(name: str, value: Any, positive: bool = False) -> float:
 
 def read_start(options: Mapping[str, Any] | None, n_queues: int) -> tuple[list[int], int]:
     """The queue lengths and the position that `reset`'s options ask for."""
-    options = options or {}
+    options = {} if options is None else options
+    if not isinstance(options, Mapping):
+        raise SetupqError(f"options must be a dict, such as {{'position': 1}}, not {options!r}.")
     for key in options:
         if key not in ("queue_lengths", "position"):
             raise SetupqError(f"Unknown reset option {key!r}. The options are 'queue_lengths' and 'position'.")

@@ -124,8 +124,8 @@ class SetupQueuesVectorEnv(VectorEnv):
         observations, masks = self._system.observe()
         return observations, _infos(masks, np.zeros((3, self.num_envs)), chosen)
 
-    def _seed(self, seed: int | Sequence[int | None] | None, chosen: NDArray[np.bool_]) -> None:
-        if seed is None or isinstance(seed, int | np.integer):
+    def _seed(self, seed: Any, chosen: NDArray[np.bool_]) -> None:
+        if isinstance(seed, str) or not np.iterable(seed):
             common, own = None if seed is None else whole_number("seed", seed, 0), []
         else:
             common, own = None, [None if each is None else whole_number("seed", each, 0) for each in seed]

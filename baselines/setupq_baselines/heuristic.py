@@ -28,9 +28,9 @@ def heuristic_action(lengths: Any, position: int, memory: Any, figures: Floats, 
     action, best = SERVE if busy else IDLE, -np.inf
     for j in range(n):
         if lengths[j] >= figures[row + 3 * j]:
-            score = figures[row + 3 * j + 1] - figures[row + 3 * j + 2] / lengths[j]
-            if score > best:
-                action, best = SWITCH + j, score
+            cmu, charge = figures[row + 3 * j + 1], figures[row + 3 * j + 2] / lengths[j]
+            if cmu - charge > best + 1e-12 * (cmu + charge):  # a tie goes to the first, whatever the rounding
+                action, best = SWITCH + j, cmu - charge
     return action
 
 
