@@ -7,20 +7,18 @@ since they would all write the same byte.
 
 from typing import Any
 
-import numba
 import numpy as np
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from setupq_agents.features import FEATURES, PRIOR, PRIOR_WEIGHT, allows, describe_queue, zone_of
+from setupq_agents.layers import LANES, WIDEST, add_scaled, affine, one_output, rectify, scratch
 from setupq_agents.scales import PAIR_SCALES, QUEUE_SCALES
 from setupq_env.dynamics import IDLE, SERVE, SWITCH
 from setupq_env.kernels import kernel
 from setupq_env.problem import Floats
 
-EMBEDDING, HIDDEN = 32, 64
-# The actor's outputs: a query to match with each queue's embedding, then these.
-TRUST, SERVE_LOGIT, IDLE_LOGIT, OUTPUTS = EMBEDDING, EMBEDDING + 1, EMBEDDING + 2, EMBEDDING + 8
+EMBEDDING, HIDDEN = LANES, WIDEST
+# The actor's outputs: a query to match with each queue's embedding, its trust in the prior, and two logits.
+TRUST, STAY_LOGITS, OUTPUTS = EMBEDDING, EMBEDDING + 1, EMBEDDING + 3
 IDLE_HANDICAP = 6.0  # on the logit of idling beside waiting jobs, which is seldom right
 _QUEUE_WORDS, _PAIR_WORDS = QUEUE_SCALES.itemsize // 8, PAIR_SCALES.itemsize // 8
 
@@ -45,51 +43,31 @@ def plain_layout(n: int) -> Layout:
     return _layers(first=(2 * n, HIDDEN), second=(HIDDEN, HIDDEN), last=(HIDDEN, SWITCH + n))
 
 
-@intrinsic
-def _scratch(typing_context: Any) -> Any:
-    """An array of `HIDDEN` numbers on the caller's stack: a kernel cannot allocate, and threads cannot share one."""
-    vector = numba.float32[::1]
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(vector)(context, builder)
-        data = cgutils.alloca_once(builder, context.get_data_type(numba.float32), size=HIDDEN)
-        size, stride = (context.get_constant(numba.intp, value) for value in (HIDDEN, 4))
-        context.populate_array(array, data=data, shape=[size], strides=[stride], itemsize=stride, meminfo=None)
-        return array._getvalue()
-
-    return vector(), generate
-
-
 @kernel(inline="always")
 def _split(array: Any, size: int) -> tuple[Any, Any]:
     return array[:size], array[size:]
 
 
 @kernel(inline="always")
-def _affine(layer: Any, inputs: Any, rows: int, out: Any, columns: int) -> None:
-    biases = layer[rows * columns :]
-    for j in range(columns):
-        out[j] = biases[j]
-    for i in range(rows):
-        value, weights = inputs[i], layer[i * columns :]
-        for j in range(columns):
-            out[j] += value * weights[j]
+def _embedding(layer: Any, identities: Any, k: int, features: Any) -> Any:
+    embedding = affine(layer, features, FEATURES, EMBEDDING)
+    add_scaled(embedding, 0, 1.0, identities, k * EMBEDDING)
+    rectify(embedding, 0)
+    return embedding
 
 
 @kernel(inline="always")
-def _rectify(values: Any) -> None:
-    for j in range(HIDDEN):
-        values[j] = max(values[j], np.float32(0))
+def _activate(hidden: Any, tanh: bool) -> Any:
+    if tanh:
+        for j in range(HIDDEN):
+            hidden[j] = 1 - 2 / (1 + np.exp(2 * hidden[j]))
+    else:
+        rectify(hidden, 0)
+        rectify(hidden, LANES)
+    return hidden
 
 
-@kernel(inline="always")
-def _embed(layer: Any, identity: Any, features: Any, out: Any) -> None:
-    _affine(layer, features, FEATURES, out, EMBEDDING)
-    for j in range(EMBEDDING):
-        out[j] = max(out[j] + identity[j], np.float32(0))
-
-
-@kernel(fastmath={"contract", "reassoc", "nsz"})
+@kernel()
 def _shared_forward(lengths: Any, position: int, figures: Floats) -> int:
     """The best action by `network.Actor`."""
     n = len(lengths)
@@ -100,68 +78,53 @@ def _shared_forward(lengths: Any, position: int, figures: Floats) -> int:
     embed, weights = _split(weights, (FEATURES + 1) * EMBEDDING)
     first, weights = _split(weights, (2 * EMBEDDING + 1) * HIDDEN)
     second, last = _split(weights, (HIDDEN + 1) * HIDDEN)
-    features, embedding, context, hidden = _scratch(), _scratch(), _scratch(), _scratch()
 
-    context[:] = 0
-    share = np.float32(1 / np.sqrt(n))
+    features, context = scratch(), scratch()
     for k in range(n):
         describe_queue(lengths, position, k, queues, pairs, features)
-        _embed(embed, identities[k * EMBEDDING :], features, embedding)
-        for j in range(EMBEDDING):
-            context[j] += share * embedding[j]
-            context[EMBEDDING + j] += np.float32(k == position) * embedding[j]
-    _affine(first, context, 2 * EMBEDDING, hidden, HIDDEN)
-    _rectify(hidden)
-    _affine(second, hidden, HIDDEN, context, HIDDEN)
-    _rectify(context)
-    outputs = hidden
-    _affine(last, context, HIDDEN, outputs, OUTPUTS)
+        embedding = _embedding(embed, identities, k, features)
+        add_scaled(context, 0, 1 / np.sqrt(n), embedding, 0)
+        if k == position:
+            add_scaled(context, EMBEDDING, 1.0, embedding, 0)
+    inner = _activate(affine(first, context, 2 * EMBEDDING, HIDDEN), False)
+    outer = _activate(affine(second, inner, HIDDEN, HIDDEN), False)
+    query = affine(last, outer, HIDDEN, OUTPUTS)
+    trust = PRIOR_WEIGHT + one_output(last, outer, HIDDEN, OUTPUTS, TRUST)
 
     zone, chosen, best = zone_of(lengths, queues), -1, -np.inf
     for action in range(SWITCH + n):
         if not allows(action, lengths, position, zone, queues):
             continue
-        if action == SERVE or (action == IDLE and lengths[position] == 0):
-            logit = outputs[SERVE_LOGIT + action]
-        elif action == IDLE:
-            logit = outputs[IDLE_LOGIT] - np.float32(IDLE_HANDICAP)
+        if action < SWITCH:
+            logit = one_output(last, outer, HIDDEN, OUTPUTS, STAY_LOGITS + action)
+            logit -= IDLE_HANDICAP * (action == IDLE and lengths[position] > 0)
         else:
-            k = action - SWITCH
-            describe_queue(lengths, position, k, queues, pairs, features)
-            _embed(embed, identities[k * EMBEDDING :], features, embedding)
-            logit = (np.float32(PRIOR_WEIGHT) + outputs[TRUST]) * features[PRIOR]
+            describe_queue(lengths, position, action - SWITCH, queues, pairs, features)
+            embedding = _embedding(embed, identities, action - SWITCH, features)
+            logit = trust * features[PRIOR]
             for j in range(EMBEDDING):
-                logit += outputs[j] * embedding[j]
+                logit += query[j] * embedding[j]
         if chosen < 0 or logit > best:
             chosen, best = action, logit
     return chosen
 
 
-@kernel(inline="always")
-def _activate(values: Any, tanh: bool) -> None:
-    for j in range(HIDDEN):
-        values[j] = 1 - 2 / (1 + np.exp(2 * values[j])) if tanh else max(values[j], 0)
-
-
-@kernel(fastmath={"contract"})
+@kernel()
 def _plain_forward(lengths: Any, position: int, figures: Floats, tanh: bool) -> int:
     """The best action by Stable-Baselines3's `MlpPolicy`, on the env's own observation."""
     n = len(lengths)
     first, weights = _split(figures.view(np.float32), (2 * n + 1) * HIDDEN)
     second, last = _split(weights, (HIDDEN + 1) * HIDDEN)
-    inner, outer = _scratch(), _scratch()
-    for j in range(HIDDEN):
-        inner[j] = first[2 * n * HIDDEN + j] + first[(n + position) * HIDDEN + j]
+    inner = scratch()
+    for start in (0, LANES):
+        add_scaled(inner, start, 1.0, first, 2 * n * HIDDEN + start)
+        add_scaled(inner, start, 1.0, first, (n + position) * HIDDEN + start)
         for k in range(n):
-            inner[j] += lengths[k] * first[k * HIDDEN + j]
-    _activate(inner, tanh)
-    _affine(second, inner, HIDDEN, outer, HIDDEN)
-    _activate(outer, tanh)
+            add_scaled(inner, start, lengths[k], first, k * HIDDEN + start)
+    outer = _activate(affine(second, _activate(inner, tanh), HIDDEN, HIDDEN), tanh)
     chosen, best = SERVE, -np.inf
     for action in range(SWITCH + n):
-        score = last[HIDDEN * (SWITCH + n) + action]
-        for j in range(HIDDEN):
-            score += outer[j] * last[j * (SWITCH + n) + action]
+        score = one_output(last, outer, HIDDEN, SWITCH + n, action)
         if score > best:
             chosen, best = action, score
     return chosen

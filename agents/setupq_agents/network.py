@@ -11,7 +11,7 @@ import torch
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from torch import Tensor, nn
 
-from setupq_agents.acting import EMBEDDING, HIDDEN, IDLE_HANDICAP, IDLE_LOGIT, OUTPUTS, SERVE_LOGIT, TRUST
+from setupq_agents.acting import EMBEDDING, HIDDEN, IDLE_HANDICAP, OUTPUTS
 from setupq_agents.features import FEATURES, PRESENT, PRIOR, PRIOR_WEIGHT, WAITING
 
 _FORBIDDEN = -1e8
@@ -34,10 +34,12 @@ class _Trunk(nn.Module):
     def embeddings(self, features: Tensor, weight: Tensor) -> Tensor:
         return (features @ weight.T).add_(self.identities + self.embed.bias).relu_()
 
-    def pooling(self, features: Tensor) -> Tensor:
-        """Each queue's weight in the two halves of the context, with the shape (state, half, queue)."""
-        present = features[..., PRESENT]
-        return torch.stack([torch.full_like(present, self.share), present], dim=1)
+    def context(self, features: Tensor, weight: Tensor, embeddings: Tensor) -> Tensor:
+        # Embedding the present queue again is cheaper than picking it out and passing the gradient back.
+        present = features[..., PRESENT].contiguous()
+        own = features[torch.arange(len(features)), present.max(dim=1).indices]
+        own = torch.addmm(present @ (self.identities + self.embed.bias), own, weight.T).relu_()
+        return torch.cat([self.share * embeddings.sum(dim=1), own], dim=1)
 
     def head(self, context: Tensor) -> Tensor:
         return self.last(self.second(self.first(context).relu_()).relu_())
@@ -51,8 +53,8 @@ class Actor(_Trunk):
 
     def forward(self, features: Tensor) -> Tensor:
         embeddings = self.embeddings(features, self.embed.weight)
-        outputs = self.head((self.pooling(features) @ embeddings).flatten(1))
-        query, trust, serve, idle, _ = outputs.tensor_split([TRUST, SERVE_LOGIT, IDLE_LOGIT, IDLE_LOGIT + 1], dim=1)
+        outputs = self.head(self.context(features, self.embed.weight, embeddings))
+        query, trust, serve, idle = outputs.split([EMBEDDING, 1, 1, 1], dim=1)
         switch = (embeddings * query[:, None]).sum(dim=2) + (PRIOR_WEIGHT + trust) * features[..., PRIOR]
         busy = (features[..., PRESENT] * features[..., WAITING]).sum(dim=1, keepdim=True)
         return torch.cat([serve, idle - IDLE_HANDICAP * busy, switch], dim=1)
@@ -66,17 +68,18 @@ class Critic(_Trunk):
         self.seen = (torch.arange(FEATURES) != PRIOR).float()
 
     def forward(self, features: Tensor) -> Tensor:
-        embeddings = self.embeddings(features, self.embed.weight * self.seen)
-        return self.head((self.pooling(features) @ embeddings).flatten(1))
+        weight = self.embed.weight * self.seen
+        return self.head(self.context(features, weight, self.embeddings(features, weight)))
 
     @torch.no_grad()
     def marginal_values(self, features: Tensor, longer: Tensor) -> Tensor:
         """What one more job in each queue adds to the value. `longer` has the features with one more in all."""
-        weight, pooling = self.embed.weight * self.seen, self.pooling(features)
+        weight = self.embed.weight * self.seen
         embeddings = self.embeddings(features, weight)
-        context = (pooling @ embeddings).flatten(1)
-        changes = pooling.mT[..., None] * (self.embeddings(longer, weight) - embeddings)[:, :, None]
-        return self.head(context[:, None] + changes.flatten(2))[..., 0] - self.head(context)
+        context = self.context(features, weight, embeddings)
+        changes = self.embeddings(longer, weight).sub_(embeddings)
+        changes = torch.cat([self.share * changes, features[..., PRESENT, None] * changes], dim=2)
+        return self.head(changes.add_(context[:, None]))[..., 0] - self.head(context)
 
 
 class QueuePolicy(MaskableActorCriticPolicy):
