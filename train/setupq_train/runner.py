@@ -52,7 +52,7 @@ def _digest(text: str) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    raise TypeError(f"JSON cannot hold a {type(value).__name__}")
+    raise TypeError(f"JSON cannot hold a value of type {type(value).__name__}")
 
 
 def _plain_setting(value: Any) -> Any:
@@ -168,3 +168,8 @@ def run_tasks(
                 done[futures[future].key] = _collect(futures[future], future, folder)
                 report(len(done), len(distinct))
     return [replace(done[task.key], task=task) for task in tasks]
+
+
+def failures(outcomes: Iterable[Outcome]) -> list[dict[str, str]]:
+    """The label and the error of each task that failed, for a report."""
+    return [{"task": outcome.task.label, "error": outcome.error} for outcome in outcomes if outcome.error]

@@ -1,0 +1,83 @@
+"""The paper's Figure 1, and the gap to the optimum on each example."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from setupq_train.measurements import policy_title
+from setupq_train.paper.printed import FIGURE_POLICIES, GROUPS
+from setupq_train.plotting import MUTED, POLICY_COLOURS, new_figure, style
+from setupq_train.sweeps.plots import look
+
+_GROUP_TITLES = dict(zip(GROUPS, ("2 queues", "3 queues", "4 queues"), strict=True))
+
+
+def _draw_setup_costs(axes: Axes, result: dict[str, Any]) -> None:
+    costs = [point["setup_cost"] for point in result["figure"]]
+    for policy in reversed(FIGURE_POLICIES):
+        values = np.array([point["policies"][policy]["cost"] for point in result["figure"]], dtype=float)
+        marks: dict[str, Any] = look(policy) | {"markersize": 2.5 if policy == "optimal" else 5}
+        axes.plot(costs, values, linewidth=1 if policy == "optimal" else 1.8, label=policy_title(policy), **marks)
+    axes.set(xlabel="Set-up cost of each queue", ylabel="Cost per unit of time", xlim=(0, None), ylim=(0, None))
+    axes.set_title("Figure 1, recomputed")
+    axes.grid(axis="y")
+    axes.legend(loc="upper left")
+
+
+def _draw_gaps(axes: Axes, result: dict[str, Any]) -> None:
+    policies = ["heuristic", "agent"] if result["settings"]["training"] else ["heuristic"]
+    for policy in policies:
+        rows = [row for row in result["examples"] if row["policies"][policy]["gap"] is not None]
+        examples = [row["example"] for row in rows]
+        gaps, errors = ([row["policies"][policy][key] for row in rows] for key in ("gap", "gap_ci"))
+        if policy == "heuristic":
+            axes.bar(examples, gaps, color=POLICY_COLOURS[policy], width=0.75, label=policy_title(policy))
+        else:
+            axes.errorbar(examples, gaps, errors, linestyle="", elinewidth=0.8, label="Agent", **look(policy))
+    chosen = result["settings"]["examples"]
+    for group, examples_in_group in GROUPS.items():
+        own = [example for example in chosen if example in examples_in_group]
+        if own:
+            where = axes.get_xaxis_transform()
+            middle = (own[0] + own[-1]) / 2
+            axes.text(middle, 0.98, _GROUP_TITLES[group], transform=where, ha="center", va="top", color=MUTED, size=8)
+        if own and own[0] != chosen[0]:
+            axes.axvline(examples_in_group[0] - 0.5, color=MUTED, linewidth=0.6, linestyle=":")
+    axes.margins(y=0.14)
+    axes.set(xlabel="Example", ylabel="Cost above the optimum", xlim=(chosen[0] - 1, chosen[-1] + 1))
+    axes.set_title("The heuristic's true gap" if len(policies) == 1 else "Gap to the optimum")
+    axes.locator_params(axis="x", integer=True)
+    axes.locator_params(axis="y", steps=[1, 2, 5, 10])
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0 if axes.get_ylim()[1] > 0.08 else 1))
+    axes.grid(axis="y")
+    if len(policies) > 1:
+        axes.legend(loc="upper left", bbox_to_anchor=(0, 0.92))
+
+
+@style()
+def setup_cost_figure(result: dict[str, Any], width: float) -> Figure:
+    figure = new_figure(width, 3.6)
+    _draw_setup_costs(figure.add_subplot(), result)
+    return figure
+
+
+@style()
+def gap_figure(result: dict[str, Any], width: float) -> Figure:
+    figure = new_figure(width, 3.4)
+    _draw_gaps(figure.add_subplot(), result)
+    return figure
+
+
+@style()
+def overview_figure(result: dict[str, Any]) -> Figure:
+    """Both side by side, or the gaps alone if Figure 1 was not asked for."""
+    if not result["figure"]:
+        return gap_figure(result, 7.5)
+    figure = new_figure(9.6, 3.3)
+    left, right = figure.subplots(1, 2, width_ratios=(2, 3))
+    _draw_setup_costs(left, result)
+    _draw_gaps(right, result)
+    return figure

@@ -1,0 +1,183 @@
+"""From the arguments of a sweep to its tasks, and from their outcomes to its result."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from setupq_agents import ALGORITHMS
+from setupq_baselines import RULES
+from setupq_env import Problem, ProblemError, SetupqError, load_problem
+from setupq_env.loading import ProblemSource
+from setupq_env.messages import located, printable, quoted, suggestion
+from setupq_env.system import finite_number, whole_number
+from setupq_train.measurements import Measurement, find_optimum, measured, simulate_rule, train_agent
+from setupq_train.runner import VERSION, Outcome, Task, failures, run_tasks
+from setupq_train.sweeps.seeds import across_seeds
+from setupq_train.sweeps.variation import Variation, read_variation
+
+_MOST_SEEDS = 1000
+
+
+@dataclass(frozen=True)
+class _Case:
+    """One problem at one point of the range. `problem` is None if the point makes it invalid, for `reason`."""
+
+    name: str
+    point: float | None
+    problem: Problem | None
+    reason: str = ""
+
+    def describe(self) -> str:
+        return self.name if self.point is None else f"{self.name} at {self.point:g}"
+
+
+def _named_problems(sources: ProblemSource | Iterable[ProblemSource]) -> dict[str, Problem]:
+    if isinstance(sources, str | os.PathLike | Mapping | Problem):
+        sources = [sources]
+    problems = {}
+    for number, source in enumerate(sources, start=1):
+        name = os.fsdecode(source) if isinstance(source, str | os.PathLike) else f"problem {number}"
+        problems[name] = load_problem(source)
+    if not problems:
+        raise SetupqError("Give at least one problem to sweep.")
+    return problems
+
+
+def _checked_policies(policies: str | Iterable[str] | None) -> list[str]:
+    known = ["optimal", *RULES, *ALGORITHMS]
+    if policies is None:
+        return ["optimal", *RULES]
+    names = [name.strip() for name in policies.split(",")] if isinstance(policies, str) else list(policies)
+    for name in names or [""]:
+        if name not in known:
+            raise SetupqError(
+                f"There is no policy {quoted(name)}.{suggestion(name, known)} The choices are {', '.join(known)}."
+            )
+    return list(dict.fromkeys(names))
+
+
+def _cases(problems: dict[str, Problem], variation: Variation | None) -> list[_Case]:
+    if variation is None:
+        return [_Case(name, None, problem) for name, problem in problems.items()]
+    cases = []
+    for name, problem in problems.items():
+        with located(printable(name)):
+            variation.check(problem)
+        for point in variation.points:
+            try:
+                cases.append(_Case(name, point, variation.apply(problem, point)))
+            except ProblemError as error:
+                cases.append(_Case(name, point, None, str(error).removeprefix("Problem: ")))
+    if all(case.problem is None for case in cases):
+        raise SetupqError(f"No point of the range gives a valid problem. {cases[0].describe()}: {cases[0].reason}")
+    return cases
+
+
+def _tasks(case: _Case, policy: str, settings: dict[str, Any]) -> dict[int | None, Task]:
+    """A task for each seed. Each holds only the settings that bear on it, so changing another does not redo it."""
+    label = f"{case.describe()}, {policy}"
+    if policy == "optimal":
+        budget = {"max_seconds": settings["max_seconds"], "max_memory": settings["max_memory"]}
+        return {None: Task(find_optimum, {"problem": case.problem, **budget}, label)}
+    function: Callable[..., Measurement]
+    if policy in RULES:
+        function, own = simulate_rule, {"rule": policy, "precision": settings["precision"]}
+    else:
+        function, own = train_agent, {"algo": policy, "steps": settings["steps"]}
+    return {
+        seed: Task(function, {"problem": case.problem, "seed": seed, **own}, f"{label}, seed {seed}")
+        for seed in settings["seeds"]
+    }
+
+
+def _with_gaps(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each mean's excess over the optimum's or, without one, over the best policy's."""
+    means = {row["policy"]: row["mean"] for row in rows if row["mean"] is not None}
+    reference = "optimal" if "optimal" in means else "best"
+    least = means.get("optimal", min(means.values(), default=0.0))
+    for row in rows:
+        known = row["mean"] is not None and least > 0
+        row["gap"] = row["mean"] / least - 1 if known else None
+        row["gap_reference"] = reference if known else None
+    return rows
+
+
+def _tabulate(
+    plan: list[tuple[_Case, dict[str, dict[int | None, Task]]]], outcomes: list[Outcome]
+) -> dict[str, list[dict[str, Any]]]:
+    measurements = {outcome.task.key: measured(outcome) for outcome in outcomes}
+    results, runs = [], []
+    for case, by_policy in plan:
+        rows = []
+        for policy, tasks in by_policy.items():
+            place = {"problem": case.name, "point": case.point, "policy": policy}
+            by_seed = {seed: measurements[task.key] for seed, task in tasks.items()}
+            rows.append(place | across_seeds(by_seed))
+            runs += [{**place, "seed": seed, **run} for seed, run in by_seed.items()]
+        results += _with_gaps(rows)
+    return {"results": results, "runs": runs}
+
+
+def sweep(
+    problems: ProblemSource | Iterable[ProblemSource],
+    out: str | os.PathLike[str],
+    *,
+    policies: str | Iterable[str] | None = None,
+    seeds: int = 5,
+    seed: int = 0,
+    vary: str | None = None,
+    values: Iterable[float] | None = None,
+    factors: Iterable[float] | None = None,
+    queue: str | None = None,
+    precision: float = 0.01,
+    steps: int | None = None,
+    max_seconds: float = 300,
+    max_memory: int = 2 * 2**30,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> dict[str, Any]:
+    """Measure each policy on each problem with each seed, write the report to `out`, and return its JSON.
+
+    - `policies`: "optimal", rules and training algorithms, by name. The optimum and the four rules by default.
+    - `seeds`, `seed`: how many seeds, and the first.
+    - `vary`: a parameter to set to each of `values`, or to multiply by each of `factors`, in `queue` or in all.
+    - `precision` is for each simulation of a rule, `steps` for each training, and `max_seconds` and `max_memory`
+      (in bytes) for each solve.
+    - `workers`, `scheduler` and `progress` are as for `run_tasks`. Results already in `out` are not computed again.
+    """
+    from setupq_train.sweeps.report import write_report
+
+    named = _named_problems(problems)
+    variation = read_variation(vary, values, factors, queue)
+    first = whole_number("seed", seed, 0)
+    settings: dict[str, Any] = {
+        "policies": _checked_policies(policies),
+        "seeds": list(range(first, first + whole_number("seeds", seeds, 1, _MOST_SEEDS))),
+        "precision": finite_number("precision", precision, positive=True),
+        "steps": None if steps is None else whole_number("steps", steps, 1),
+        "max_seconds": finite_number("max_seconds", max_seconds, positive=True),
+        "max_memory": whole_number("max_memory", max_memory, 1),
+    }
+    if steps is not None and not ALGORITHMS.keys() & settings["policies"]:
+        raise SetupqError(f"steps is for training. Add an algorithm to the policies: {', '.join(ALGORITHMS)}.")
+    cases = _cases(named, variation)
+    valid = [case for case in cases if case.problem is not None]
+    plan = [(case, {policy: _tasks(case, policy, settings) for policy in settings["policies"]}) for case in valid]
+    tasks = [task for _, by_policy in plan for by_seed in by_policy.values() for task in by_seed.values()]
+    outcomes = run_tasks(tasks, Path(out, "tasks"), workers=workers, scheduler=scheduler, progress=progress)
+    result = {
+        "setupq_version": VERSION,
+        "settings": settings,
+        "variation": variation and variation.to_dict(),
+        "problems": {name: problem.to_dict() for name, problem in named.items()},
+        **_tabulate(plan, outcomes),
+        "skipped": [
+            {"problem": case.name, "point": case.point, "reason": case.reason} for case in cases if not case.problem
+        ],
+        "failures": failures(outcomes),
+    }
+    write_report(result, Path(out))
+    return result
