@@ -64,6 +64,8 @@ def _picture(title: str, rows: list[tuple[str, int]], position: int) -> NDArray[
         if k == position:
             draw.rectangle((0, middle - _ROW // 2, _WIDTH, middle + _ROW // 2 - 1), _BAND)
             draw.polygon([(8, middle - 6), (18, middle), (8, middle + 6)], _PRESENT)
+        while _font().getlength(f"{name}  {length}") > 186:
+            name = name[:-2] + "…"
         draw.text((26, middle), name, _INK, _font(), anchor="lm")
         draw.text((212, middle), str(length), _INK, _font(), anchor="rm")
         for job in range(min(length, _MOST_JOBS)):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from closed_forms import cobham_cost, make_problem
 
-from setupq_baselines import RULES, CMu, PaperHeuristic
+from setupq_baselines import RULES, CMu, Gated, PaperHeuristic
 from setupq_env import ProblemError, SetupQueuesEnv, SetupQueuesVectorEnv, evaluate
 
 # Problems on which every rule has cμ's cost, and set-ups add nothing in the long run.
@@ -42,15 +42,16 @@ def test_random_actions_give_finite_steps_that_take_time(name):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
-@pytest.mark.parametrize("setup_time", [0, 2])
-def test_the_unit_of_time_only_scales_the_cost(unit, setup_time):
+@pytest.mark.parametrize(("rule", "setup_time"), [(CMu, 0), (Gated, 2), (PaperHeuristic, 2)])
+def test_the_unit_of_time_only_scales_the_cost(unit, rule, setup_time):
+    """Not so for the paper's own heuristic, whose scores mix units."""
+
     def in_units_of(length):
         per_time = np.array([[0.2, 0.1, 0.1], [0.6, 0.6, 0.6], [4, 2, 1]]) * length
         return make_problem(*per_time, [20, 50, 200], setup_time=setup_time / length)
 
-    for rule in RULES["heuristic"], RULES["gated"]:
-        usual, scaled = (evaluate(problem, rule(problem), 50_000) for problem in map(in_units_of, (1, unit)))
-        assert (scaled.cost, scaled.ci) == pytest.approx((usual.cost * unit, usual.ci * unit), rel=1e-6)
+    usual, scaled = (evaluate(problem, rule(problem), 50_000) for problem in map(in_units_of, (1, unit)))
+    assert (scaled.cost, scaled.ci) == pytest.approx((usual.cost * unit, usual.ci * unit), rel=1e-6)
 
 
 def test_a_load_of_99_percent():

@@ -100,8 +100,8 @@ def test_with_setup_times_it_stays_stable_and_beats_exhaustive_on_average():
         assert policy.extended
         assert (ours.status, plain.status) == ("ok", "ok"), seed
         ratios.append(ours.cost / plain.cost)
-    assert np.mean(ratios) < 1
-    assert max(ratios) < 1.25
+    assert np.mean(ratios) < 0.9
+    assert max(ratios) < 1.15
 
 
 @pytest.mark.parametrize("setup_time", [1e-12, 1e-6])

@@ -4,8 +4,12 @@ At queue i, with xᵢ > 0: among the j with xⱼ ≥ T(i,j), switch to the one w
 cⱼμⱼ − (Kᵢ+Kⱼ)(μⱼ−λⱼ)/xⱼ, or else serve. With xᵢ = 0: among the j with xⱼ ≥ Iⱼ, switch to the one with the largest
 cⱼμⱼ − Kⱼ(μⱼ−λⱼ)/xⱼ, or else idle.
 
-The extension reads Kⱼ as the cost from i to j, and Kᵢ+Kⱼ as the cost there and back. It prices each unit of set-up
-time at p, in T and in the two scores. I takes no such price, since the time would otherwise be spent idle.
+The two terms of these scores have different units, so the choice among several queues depends on the unit of time.
+
+The extension reads Kⱼ as the cost from i to j, and Kᵢ+Kⱼ as the cost there and back. With set-up times, it adds a
+price for each unit of that time to the costs in T and in the scores. I takes no such price, since the time would
+otherwise be spent idle. The score is then cⱼμⱼ − max(cμ) Bⱼ/xⱼ, where Bⱼ is eq. 4.14 at the priced cost. That is cμ
+when set-ups are short and cheap, and visits each queue at about its economic batch size when they are long.
 """
 
 from typing import Any
@@ -49,12 +53,22 @@ def _switch_thresholds(problem: Problem, costs: Floats) -> Floats:
     return _whole(np.where(gain > 0, np.cbrt(y) ** 2 * np.cbrt(problem.arrival_rates / mu[:, None]), np.inf))
 
 
+def _batches(problem: Problem, costs: Floats) -> Floats:
+    """The number of jobs at which a set-up costs as much as their waiting, eq. 4.14."""
+    return np.sqrt(problem.arrival_rates * costs * (1 - problem.loads) / problem.holding_costs)
+
+
 def _idle_thresholds(problem: Problem) -> Floats:
     """Iⱼ at each queue i, eq. 4.14, or 4.11 for two queues."""
     costs = problem.setup_matrix
-    if problem.n_queues == 2:
-        costs = costs + costs.T
-    return _whole(np.sqrt(problem.arrival_rates * costs * (1 - problem.loads) / problem.holding_costs))
+    return _whole(_batches(problem, costs + costs.T if problem.n_queues == 2 else costs))
+
+
+def _charges(problem: Problem, costs: Floats) -> Floats:
+    """What a score divides by xⱼ and takes from cⱼμⱼ."""
+    if problem.setup_times.any():
+        return priorities(problem).max() * _batches(problem, costs)
+    return costs * (problem.service_rates - problem.arrival_rates)
 
 
 def _priced(problem: Problem, price: float) -> Floats:
@@ -66,7 +80,7 @@ def _overhead(problem: Problem, price: float) -> float:
     costs, cmu, times = _priced(problem, price), priorities(problem), problem.setup_times
     interruptions = (times + times[:, None]) / _switch_thresholds(problem, costs)
     lead = cmu - cmu.min()
-    outscoring = costs * (problem.service_rates - problem.arrival_rates) / np.where(lead > 0, lead, 1)
+    outscoring = _charges(problem, costs) / np.where(lead > 0, lead, 1)
     diversions = (lead > 0) * times / np.maximum(_idle_thresholds(problem), outscoring)
     per_job = np.maximum(interruptions, diversions).max(axis=0)
     return float(per_job @ (problem.arrival_rates * (1 - problem.loads)))
@@ -102,5 +116,5 @@ class PaperHeuristic(CompiledPolicy):
         self.switch_thresholds = _switch_thresholds(problem, costs)
         self.idle_thresholds = _idle_thresholds(problem)
         thresholds = np.stack([self.idle_thresholds, self.switch_thresholds], axis=1)
-        charges = np.stack([costs, costs + costs.T], axis=1) * (problem.service_rates - problem.arrival_rates)
+        charges = _charges(problem, np.stack([costs, costs + costs.T], axis=1))
         self.figures = np.stack(np.broadcast_arrays(thresholds, priorities(problem), charges), axis=-1).ravel()
