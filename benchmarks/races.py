@@ -1,0 +1,114 @@
+"""setupq against the tools that a user would pick instead."""
+
+from functools import partial
+from itertools import count
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from scipy import stats
+
+from benchmarks.timing import Stopwatch, Trial, figure, print_table, require
+from setupq_baselines import CMu, PaperHeuristic
+from setupq_env import evaluate, load_problem
+
+OURS = "SetupQueues-v0"
+
+
+def evaluator(stopwatch: Stopwatch) -> None:
+    from benchmarks.peer_simulators import ciw_cost, simpy_cost, tuned_simpy_cost
+
+    problem, seeds = load_problem("paper-54"), count()
+    cmu, heuristic = CMu(problem), PaperHeuristic(problem)
+    for policy in (cmu, heuristic):
+        evaluate(problem, policy, 1000)  # compile
+    reference = evaluate(problem, cmu, jobs=10_000_000)
+
+    def ours(policy: Any, threads: int, _: Any, jobs: int, seed: int) -> float | None:
+        return evaluate(problem, policy, jobs, seed, threads=threads).cost
+
+    rivals = {
+        "SimPy, cμ": (simpy_cost, 50_000),
+        "Ciw, cμ": (ciw_cost, 30_000),
+        "SimPy tuned by hand, cμ": (tuned_simpy_cost, 100_000),
+        "setupq, cμ, one core": (partial(ours, cmu, 1), 10_000_000),
+        "setupq, cμ, two cores": (partial(ours, cmu, 2), 10_000_000),
+        "setupq, heuristic, one core": (partial(ours, heuristic, 1), 10_000_000),
+    }
+    timings = stopwatch.interleave(
+        {name: Trial(partial(simulate, problem, jobs), seeds.__next__) for name, (simulate, jobs) in rivals.items()}
+    )
+    best_peer = max(rivals[name][1] / timings[name].median for name in ("SimPy, cμ", "Ciw, cμ"))
+    rows = []
+    for name, (_, jobs) in rivals.items():
+        costs = timings[name].answers
+        mean, ci = np.mean(costs), stats.sem(costs) * stats.t.ppf(0.995, len(costs) - 1)
+        if not name.startswith("setupq"):
+            agrees = abs(mean - reference.cost) <= ci + reference.ci
+            require(agrees, f"{name} gave {mean:.2f} ± {ci:.2f}, and setupq {reference.cost:.2f}.")
+        ratio = jobs / timings[name].median / best_peer
+        rows.append((name, timings[name].rate(jobs / 1000), f"{figure(ratio)}×", f"{mean:.2f} ± {ci:.2f}"))
+    header = ("Simulator", "Thousand jobs a second", "Against the faster of the first two", "Cost, with 99% interval")
+    print_table("Evaluating a rule on example 54", header, rows)
+
+
+def stepping(env: Any, steps: int) -> Trial:
+    """Random actions, drawn beforehand. A single env is reset when its episode ends, and that is timed too."""
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(steps)]
+    single = isinstance(env, gym.Env)
+
+    def run(_: Any) -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if single and (terminated or truncated):
+                env.reset()
+
+    run(None)  # compile
+    return Trial(run)
+
+
+def _race_cartpole(stopwatch: Stopwatch, title: str, make: Any, steps: int, copies: int) -> None:
+    timings = stopwatch.interleave({name: stepping(make(name), steps) for name in ("CartPole-v1", OURS)})
+    rows = [
+        (name, timing.rate(steps * copies / 1000), f"{figure(timings['CartPole-v1'].median / timing.median)}×")
+        for name, timing in timings.items()
+    ]
+    print_table(title, ("Env", "Thousand steps a second", "Against CartPole"), rows)
+
+
+def env(stopwatch: Stopwatch) -> None:
+    _race_cartpole(stopwatch, "`step` through `gym.make`", gym.make, 30_000, 1)
+    _race_cartpole(stopwatch, "Native vector env, 1,024 copies", partial(gym.make_vec, num_envs=1024), 2001, 1024)
+
+
+def solver(stopwatch: Stopwatch) -> None:
+    from benchmarks import peer_solvers as peers
+    from setupq_baselines import solve
+
+    problem = peers.preemptive_example()
+    optimum = solve(problem, peers.TOLERANCE / 20).cost
+    ours = solve(problem, peers.TOLERANCE)
+    require(ours.converged, f"setupq did not converge: {ours.reason}")
+    model = peers.build_model(problem, peers.BOX)
+    timings = stopwatch.interleave(
+        {
+            "scipy value iteration": Trial(lambda _: peers.value_iteration(model)),
+            "mdpsolver": Trial(
+                lambda loaded: peers.run_mdpsolver(loaded, model, optimum), lambda: peers.load_mdpsolver(model)
+            ),
+            "setupq, one core": Trial(lambda _: solve(problem, peers.TOLERANCE, threads=1).cost),
+            "setupq, two cores": Trial(lambda _: solve(problem, peers.TOLERANCE, threads=2).cost),
+        }
+    )
+    best_peer = min(timings["scipy value iteration"].median, timings["mdpsolver"].median)
+    rows = []
+    for name, timing in timings.items():
+        cost, is_ours = timing.answers[0], name.startswith("setupq")
+        allowed = peers.TOLERANCE * (1 if is_ours else 2)  # a peer may spend it on truncation and again on iteration
+        require(abs(cost / optimum - 1) <= allowed, f"{name} gave {cost:.5f}, but the optimum is {optimum:.5f}.")
+        states = ours.states if is_ours else model.costs.shape[1]
+        rows.append((name, f"{states:,}", timing.scaled(1), f"{figure(best_peer / timing.median)}×", f"{cost:.4f}"))
+    header = ("Solver", "States", "Seconds", "Against the faster peer", "Cost")
+    print_table("The optimum of example 39, preemptive, to 0.01%", header, rows)
