@@ -2,7 +2,24 @@
 
 from setupq_baselines.heuristic import PaperHeuristic
 from setupq_baselines.rules import CMu, Exhaustive, Gated
+from setupq_baselines.solution import ExactCost, Optimum, Solution, evaluate_exactly, load_solution, solve
+from setupq_baselines.solver.budget import ProblemTooLargeError
+from setupq_baselines.stored import stored_optimum
 
 RULES = {"heuristic": PaperHeuristic, "exhaustive": Exhaustive, "gated": Gated, "cmu": CMu}
 
-__all__ = ["RULES", "CMu", "Exhaustive", "Gated", "PaperHeuristic"]
+__all__ = [
+    "RULES",
+    "CMu",
+    "ExactCost",
+    "Exhaustive",
+    "Gated",
+    "Optimum",
+    "PaperHeuristic",
+    "ProblemTooLargeError",
+    "Solution",
+    "evaluate_exactly",
+    "load_solution",
+    "solve",
+    "stored_optimum",
+]

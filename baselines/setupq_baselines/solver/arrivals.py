@@ -1,0 +1,123 @@
+"""How many jobs arrive during one service or one set-up time.
+
+The solver applies Σₙ P(n arrivals) Aⁿ, where A is the one-arrival operator. Each term costs one pass over the
+states, but so does a whole geometric series. So a law is held as its first few probabilities, exactly, and a tail
+made of geometric series. Exponential service is one series and nothing else.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from setupq_env.problem import Floats, Queue
+
+_LONGEST = 2**14  # arrivals in one service that are tabulated; the rest counts as error
+
+
+class Law(NamedTuple):
+    """The weight of n is `head[n]`, or past the head Σₘ `weights[m] (1 − ratios[m]) ratios[m] ** (n − len(head))`."""
+
+    head: Floats
+    weights: Floats
+    ratios: Floats
+
+    def survival(self) -> "Law":
+        """P(more than n arrive), as weights: the chance that the state after n arrivals meets another."""
+        beyond = np.cumsum(np.append(self.head, self.weights.sum())[::-1])[::-1]
+        return Law(beyond[1:].copy(), self.weights * self.ratios / (1 - self.ratios), self.ratios)
+
+
+def _mixed_poisson(means: Floats, weights: Floats) -> Callable[[Floats], Floats]:
+    def survival(counts: Floats) -> Floats:
+        order = np.argsort(means)
+        ordered, shares = means[order], weights[order]
+        above = np.append(np.cumsum(shares[::-1])[::-1], 0.0)
+        result = np.empty(len(counts))
+        for index, n in enumerate(counts):  # only the means near n need the gamma function
+            reach = 9 * math.sqrt(n + 1)
+            low, high = np.searchsorted(ordered, (n - reach, n + reach + 40))
+            result[index] = special.gammainc(n + 1, ordered[low:high]) @ shares[low:high] + above[high]
+        return result
+
+    return survival
+
+
+def _survival_function(queue: Queue, mean: float) -> Callable[[Floats], Floats]:
+    """n -> P(more than n arrivals in a service), where `mean` arrive on average."""
+    scv = queue.service_scv
+    if queue.service == "empirical":
+        times, repeats = np.unique(queue.service_samples, return_counts=True)
+        return _mixed_poisson(mean * queue.service_rate * times, repeats / repeats.sum())
+    if scv < 1e-12:
+        return _mixed_poisson(np.array([mean]), np.ones(1))
+    if queue.service == "lognormal":
+        sigma = math.sqrt(math.log1p(scv))
+        normal = np.arange(-8.5, 8.5 + sigma, min(0.25, 0.005 / sigma))
+        density = np.exp(-(normal**2) / 2)
+        return _mixed_poisson(mean * np.exp(sigma * (normal - sigma / 2)), density / density.sum())
+    if queue.service == "uniform":
+        nodes, weights = special.roots_legendre(32 + int(8 * math.sqrt(mean)))
+        return _mixed_poisson(mean * (1 + min(1.0, math.sqrt(3 * scv)) * nodes), weights / 2)
+    return lambda counts: special.betainc(counts + 1, 1 / scv, mean * scv / (1 + mean * scv))  # negative binomial
+
+
+def _geometric_tail(tail: Floats, mean: float) -> tuple[Floats, Floats]:
+    """One series with the tail's mass and mean."""
+    return tail[:1], np.array([max(0.0, 1 - tail[0] / max(mean, 1e-300))])
+
+
+def _mixed_tail(tail: Floats, mean: float) -> tuple[Floats, Floats]:
+    """Several series, fitted to a tail that falls more slowly than any one."""
+    from scipy.optimize import nnls
+
+    ratios = np.exp(-1 / np.geomspace(0.5, len(tail), 2 + int(3.5 * math.log(len(tail)))))
+    counts = np.unique(np.geomspace(1, len(tail), 200).astype(int)) - 1
+    widths = np.gradient(counts.astype(float))[:, None]
+    system = np.vstack([ratios ** counts[:, None] * widths, np.full(len(ratios), 1e3), 1 / (1 - ratios)])
+    weights, _ = nnls(system, np.append(tail[counts] * widths[:, 0], [1e3 * tail[0], mean]) / tail[0], maxiter=2000)
+    return weights[weights > 0] * tail[0] / weights.sum(), ratios[weights > 0]
+
+
+def _fit(survival: Callable[[Floats], Floats], mean: float, allowed: float) -> tuple[Law, float]:
+    """The cheapest law found within `allowed` of the true one, or else the nearest, and its distance."""
+    at_least = np.ones(1)  # P(n or more)
+    while True:
+        at_least = np.append(at_least, survival(np.arange(len(at_least) - 1.0, 2 * len(at_least) + 30)))
+        untabulated = max(0.0, mean - math.fsum(at_least[1:]))
+        if untabulated < max(allowed / 10, 1e-14 * mean) or len(at_least) > _LONGEST:
+            break
+    means = np.cumsum(at_least[::-1])[::-1] + untabulated
+
+    def candidate(terms: int, fit_tail: Callable[[Floats, float], tuple[Floats, Floats]]) -> tuple[Law, float]:
+        tail = at_least[terms:]
+        weights, ratios = fit_tail(tail, means[terms])
+        fitted = ratios ** np.arange(len(tail))[:, None] @ weights
+        distance = np.abs(fitted - tail).sum() + untabulated + weights @ (ratios ** len(tail) / (1 - ratios))
+        return Law(-np.diff(at_least[: terms + 1]), weights, ratios), float(distance)
+
+    tried = []
+    terms = 0
+    while terms < len(at_least):
+        tried.append(candidate(terms, _geometric_tail))
+        if tried[-1][1] > allowed and 8 <= terms < len(at_least) - 16:
+            tried.append(candidate(terms, _mixed_tail))
+        if tried[-1][1] <= max(allowed, 4 * untabulated):
+            break
+        terms += 1 + terms // 8
+    return min(tried, key=lambda each: each[1])
+
+
+def arrivals_in_service(queue: Queue, arrival_rate: float, allowed: float) -> tuple[Law, float]:
+    """The law of arrivals during a service, and its error: the mean number of jobs too many or too few."""
+    mean = arrival_rate / queue.service_rate
+    if queue.service == "exponential":
+        return Law(np.zeros(0), np.ones(1), np.array([mean / (1 + mean)])), 0.0
+    return _fit(_survival_function(queue, mean), mean, allowed)
+
+
+def arrivals_in_time(mean: float, allowed: float) -> tuple[Law, float]:
+    """The same for a fixed time in which `mean` jobs arrive on average."""
+    return _fit(_mixed_poisson(np.array([mean]), np.ones(1)), mean, allowed)

@@ -1,0 +1,75 @@
+"""The memory and time that a solve may use, and the refusal of a problem that plainly cannot fit."""
+
+import contextlib
+import math
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from setupq_baselines.solver.region import Outline, Region
+from setupq_baselines.solver.stage import bytes_per_state
+from setupq_env.errors import SetupqError
+from setupq_env.system import finite_number
+
+DEFAULT_MEMORY = 7e9
+_MOST_QUEUES, _MOST_STATES = 30, 2**31
+_BYTES_PER_COLUMN = 48  # a region's heights and offsets, and the copies made while it grows
+_HEADROOM = 4e8  # under a cap on address space, for the compiler and the threads' stacks
+
+
+class ProblemTooLargeError(SetupqError):
+    """The problem has far more states than the memory budget can hold."""
+
+
+def _free_memory() -> float:
+    limits = [0.8 * psutil.virtual_memory().available]
+    used = psutil.Process().memory_info()
+    if sys.platform != "win32":
+        import resource
+
+        cap, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if cap != resource.RLIM_INFINITY:
+            limits.append(cap - used.vms - _HEADROOM)
+    with contextlib.suppress(OSError, ValueError):  # a container's limit
+        limits.append(0.8 * int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
+    return max(min(limits), 5e7)
+
+
+def _about(log_count: float) -> str:
+    return f"{float(f'{math.exp(log_count):.2g}'):,.10g}" if log_count < 20 else f"10^{log_count / math.log(10):.0f}"
+
+
+class Budget:
+    def __init__(self, max_memory: float | None, max_seconds: float | None) -> None:
+        asked = DEFAULT_MEMORY if max_memory is None else finite_number("max_memory", max_memory, positive=True)
+        self.memory = min(asked, _free_memory())
+        self.seconds = math.inf if max_seconds is None else finite_number("max_seconds", max_seconds, positive=True)
+        self._start = time.monotonic()
+
+    @property
+    def has_time(self) -> bool:
+        return time.monotonic() - self._start < self.seconds
+
+    def fits(self, region: Region) -> bool:
+        need = region.size * bytes_per_state(region.heights.ndim) + region.heights.size * _BYTES_PER_COLUMN
+        return need <= self.memory and region.size < _MOST_STATES
+
+    def check(self, outline: Outline, first_depth: float, tolerance: float) -> None:
+        """Refuse, before anything is allocated, if the first region cannot fit or the last is far from it."""
+
+        def log_bytes(depth: float) -> float:
+            log_sides = np.log1p(outline.caps(depth))
+            columns = log_sides.sum() - log_sides.max() + math.log(_BYTES_PER_COLUMN)
+            return float(np.logaddexp(outline.log_size(depth) + math.log(bytes_per_state(n)), columns))
+
+        n, depth = len(outline.batches), first_depth + math.log(1 / tolerance)
+        if n > _MOST_QUEUES or max(log_bytes(first_depth), log_bytes(depth) - math.log(10)) > math.log(self.memory):
+            raise ProblemTooLargeError(
+                f"This problem is too large to solve exactly: its {n} queues would need about "
+                f"{_about(outline.log_size(depth))} states and {_about(log_bytes(depth) - math.log(1e9))} GB, and "
+                f"the budget is {self.memory / 1e9:.2g} GB. Compare the rules and a trained agent instead "
+                "(setupq compare PROBLEM --train), merge similar queues, or allow more memory."
+            )

@@ -1,0 +1,164 @@
+"""The finite set of queue lengths that is solved: its shape, its first guess and how it grows.
+
+A box would spend nearly all its states in corners that are never visited. A region is any set that holds, with x,
+every smaller x. It is stored as heights: for each setting of the other queues, how many lengths one queue can take.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from setupq_env.kernels import kernel
+from setupq_env.problem import Floats, Problem
+
+Ints = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    heights: Ints  # has an axis for each queue; that of queue `axis` has size 1
+    axis: int
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.heights.sum())
+
+    @cached_property
+    def caps(self) -> Ints:
+        """The greatest length of each queue."""
+        caps = np.array(self.heights.shape) - 1
+        caps[self.axis] = self.heights.max() - 1
+        return caps
+
+    @cached_property
+    def strides(self) -> Ints:
+        """`strides @ x` is the place in `heights.flat` of x's column."""
+        shape = self.heights.shape
+        return np.array([math.prod(shape[k + 1 :]) * (k != self.axis) for k in range(len(shape))])
+
+    @cached_property
+    def offsets(self) -> Ints:
+        """Where each column starts, when the states are listed column by column."""
+        return np.append(0, np.cumsum(self.heights))
+
+    def lengths(self) -> NDArray[np.int32]:
+        """The states in that list, as `[queue, state]`."""
+        heights = self.heights.ravel()
+        filled = np.flatnonzero(heights)
+        lengths = np.repeat(np.array(np.unravel_index(filled, self.heights.shape), np.int32), heights[filled], axis=1)
+        lengths[self.axis] = np.arange(self.size) - np.repeat(self.offsets[filled], heights[filled])
+        return lengths
+
+    def columns(self, lengths: NDArray[np.int32]) -> Ints:
+        return sum((stride * row for stride, row in zip(self.strides, lengths, strict=True)), np.zeros(1, np.int64))
+
+    def places(self, lengths: NDArray[np.int32]) -> Ints:
+        """The place, in that list, of each state in `lengths[queue, state]`."""
+        return self.offsets[self.columns(lengths)] + lengths[self.axis]
+
+    def grown(self, core: NDArray[np.int32], factor: float) -> "Region":
+        """This region, and all that lies below the states `core[queue, state]` stretched by `factor`."""
+        heights = np.zeros(self.heights.size, np.int64)
+        np.maximum.at(heights, self.columns(core), core[self.axis].astype(np.int64) + 1)
+        heights = heights.reshape(self.heights.shape)
+        for k in range(heights.ndim):
+            heights = np.flip(np.maximum.accumulate(np.flip(heights, k), k), k)
+        sources = []
+        for k, size in enumerate(heights.shape):
+            stretched = math.ceil(factor * (core[k].max() + 1)) if size > 1 else 1
+            sources.append((np.arange(stretched) / factor).astype(np.int64))
+        heights = np.ceil(factor * heights[np.ix_(*sources)]).astype(np.int64)
+        shape = np.maximum(heights.shape, self.heights.shape)
+        padded = [np.pad(each, [(0, extra) for extra in shape - each.shape]) for each in (heights, self.heights)]
+        return Region(np.maximum(*padded), self.axis)
+
+
+class Outline(NamedTuple):
+    """A guess at a region: each queue may hold its batch, and they share room for congestion on top of that."""
+
+    batches: Floats
+    congestion: Floats
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Outline":
+        """`congestion` is about the rise in a queue's length that makes a state e times rarer."""
+        rates, slack, costs = problem.arrival_rates, 1 - problem.load, problem.setup_matrix
+        others = ~np.eye(len(rates), dtype=bool)
+        round_trip = np.min(costs + costs.T, axis=0, where=others, initial=(costs + costs.T).max())
+        batches = np.sqrt(rates * round_trip * (1 - problem.loads) / problem.holding_costs)
+        batches += rates * (1 - problem.loads) * problem.setup_times.sum() / slack
+        work = rates @ problem.service_second_moments / 2
+        # Work piles up in the queues that are served last.
+        priorities = problem.holding_costs * problem.service_rates
+        ahead = (priorities > priorities[:, None]) @ problem.loads
+        congestion = rates * work / ((1 - ahead) * (1 - ahead - problem.loads))
+        return cls(batches, (congestion + 0.5) * (rates > 0))
+
+    def log_size(self, depth: float) -> float:
+        """The logarithm of about how many states `region(depth)` has."""
+        terms = np.zeros(1)  # by the number of queues that are past their batch
+        for batch, room in zip(self.batches, self.congestion * depth, strict=True):
+            if room > 0:
+                inside, past = math.log(batch + 1), math.log(room)
+                terms = np.logaddexp(np.append(terms + inside, -np.inf), np.append(-np.inf, terms + past))
+        return float(np.logaddexp.reduce(terms - [math.lgamma(m + 1) for m in range(len(terms))]))
+
+    def caps(self, depth: float) -> Floats:
+        return np.floor(self.batches + self.congestion * depth)
+
+    def region(self, depth: float) -> Region:
+        caps = self.caps(depth)
+        axis = int(caps.argmax())
+        used = [
+            np.maximum(np.arange(1 if k == axis else cap + 1) - self.batches[k], 0) / max(self.congestion[k], 0.5)
+            for k, cap in enumerate(caps)
+        ]
+        left = depth - reduce(np.add.outer, used)
+        heights = np.where(left >= -1e-9, self.batches[axis] + self.congestion[axis] * left + 1, 0)
+        return Region(np.ascontiguousarray(heights, dtype=np.int64), axis)
+
+
+class Grid(NamedTuple):
+    """A region's states, numbered by their total of jobs, so that an arrival always leads to a later state.
+
+    A neighbour that is outside the region has the number M, and each array of values has a 0 there.
+    """
+
+    lengths: NDArray[np.int32]  # [queue, state]
+    up: NDArray[np.uint32]  # [state, queue]: one job more
+    down: NDArray[np.uint32]  # [state, queue]: one job fewer
+    blocked: Floats  # the share of arrivals that are lost in each state
+
+
+@kernel()
+def _link(grid: Any, numbers: Any, offsets: Any, strides: Any, caps: Any, axis: int, shares: Floats) -> None:
+    lengths, up, down, blocked = grid
+    for state in range(len(up)):
+        column, height = 0, lengths[axis, state]
+        for k in range(len(caps)):
+            column += strides[k] * lengths[k, state]
+        for k in range(len(caps)):
+            beside, above = column + strides[k], height + (k == axis)
+            if lengths[k, state] < caps[k] and offsets[beside] + above < offsets[beside + 1]:
+                up[state, k] = numbers[offsets[beside] + above]
+                down[up[state, k], k] = state
+            else:
+                blocked[state] += shares[k]
+
+
+def make_grid(region: Region, problem: Problem) -> tuple[Grid, NDArray[np.uint32]]:
+    """The grid, and the number in it of each state in the region's own list."""
+    size, n, lengths = region.size, problem.n_queues, region.lengths()
+    totals = lengths.sum(axis=0)
+    order = np.argsort(totals.astype(np.min_scalar_type(totals.max())), kind="stable")
+    numbers = np.empty(size, np.uint32)
+    numbers[order] = np.arange(size)
+    up, down = np.full((2, size, n), size, np.uint32)
+    grid = Grid(np.ascontiguousarray(lengths.take(order, axis=1)), up, down, np.zeros(size))
+    shares = problem.arrival_rates / problem.arrival_rates.sum()
+    _link(grid, numbers, region.offsets, region.strides, region.caps, region.axis, shares)
+    return grid, numbers

@@ -1,0 +1,172 @@
+"""Solving on ever larger regions, until the edge no longer matters.
+
+Each stage runs value iteration on one region, finds where the resulting policy spends its time, and estimates from
+that how much the edge distorts the cost. The next region reaches further wherever the policy came near the edge.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from setupq_baselines.solver.bellman import Bounds
+from setupq_baselines.solver.budget import Budget
+from setupq_baselines.solver.model import Model
+from setupq_baselines.solver.region import Outline, Region
+from setupq_baselines.solver.stage import Stage
+from setupq_env.errors import SetupqError
+from setupq_env.kernels import Threads
+from setupq_env.problem import Floats, Problem
+from setupq_env.system import finite_number, whole_number
+
+Progress = Callable[[int, float], None]
+_FIRST_DEPTH = 3.0
+_CHEAP_STATES = 2000  # cost next to nothing, and give a small problem a policy well beyond its usual states
+_EDGE_SHARE = 0.35  # of the tolerance, on each side; the proven bounds get the rest
+_HEAVY_LOSS = 0.02
+
+
+class Outcome(NamedTuple):
+    """What one stage found. `actions[state, position]` and `shares` follow the region's own list of states."""
+
+    region: Region
+    bounds: Bounds
+    truncation_error: float
+    actions: NDArray[np.int8]
+    shares: Floats
+    reason: str = ""  # why the search stopped short, if it did
+
+    @property
+    def lower(self) -> float:
+        return max(0.0, self.bounds.lower - self.truncation_error)
+
+    @property
+    def upper(self) -> float:
+        return self.bounds.upper + self.truncation_error
+
+    @property
+    def error(self) -> float:
+        """The whole width, as a share of the cost."""
+        return (self.upper - self.lower) / self.bounds.estimate if self.bounds.estimate > 0 else math.inf
+
+
+class Search:
+    """For a fixed policy, `actions_of(lengths)` gives its actions and `is_unstable()` a verdict from simulation."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        tolerance: float,
+        budget: Budget,
+        progress: Progress | None = None,
+        actions_of: Any = None,
+        is_unstable: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self.tolerance = finite_number("tolerance", tolerance, positive=True)
+        if not 1e-9 <= self.tolerance < 1:
+            raise SetupqError(f"tolerance is a share of the cost, from 1e-9 to below 1, not {tolerance:g}. Try 0.001.")
+        self.outline = Outline.of(problem)
+        budget.check(self.outline, _FIRST_DEPTH, self.tolerance)
+        self.model = Model(problem, self.tolerance)
+        self.budget, self.progress, self.actions_of, self.is_unstable = budget, progress, actions_of, is_unstable
+        self.best: Outcome | None = None
+        self._earlier: tuple[Bounds, float] | None = None  # the last stage's bounds and edge cost
+
+    def run(self, threads: int | None = None) -> Outcome:
+        with Threads(None if threads is None else whole_number("threads", threads, 1)) as pool:
+            try:
+                reason = self._grow(pool)
+            except MemoryError:
+                if self.best is None:
+                    raise
+                reason = "the machine ran out of memory"
+        assert self.best is not None
+        return self.best._replace(reason=reason)
+
+    def _first_region(self) -> Region:
+        depth = _FIRST_DEPTH
+        while depth < 30 and self.outline.log_size(depth + 1) < math.log(_CHEAP_STATES):
+            depth += 1
+        roomy = self.outline.region(depth)
+        return roomy if self.budget.fits(roomy) else self.outline.region(_FIRST_DEPTH)
+
+    def _grow(self, threads: Threads) -> str:
+        """Run stage after stage. Returns why it stopped short of the tolerance, or nothing."""
+        problem = self.model.problem
+        guess = float(problem.holding_costs @ (self.outline.batches + self.outline.congestion))
+        stage = Stage(self.model, self._first_region(), guess, threads, self.actions_of)
+        lost_before = math.inf
+        while True:
+            finished = self._solve(stage)
+            outcome = self._outcome(stage)
+            if self.best is None or outcome.error <= self.best.error or (finished and self.budget.has_time):
+                self.best = outcome
+            if outcome.error <= self.tolerance:
+                self.best = outcome
+                return ""
+            if not self.budget.has_time:
+                return f"the time budget of {self.budget.seconds:g} s ran out"
+            if stage.lost_share > max(1e-3, lost_before / 2) and self.is_unstable():
+                self.best = outcome._replace(truncation_error=math.inf)
+                return "the policy is unstable: it runs into the edge however far out that is"
+            if not finished and stage.lost_share < 1e-3:
+                return "the bounds stopped closing"
+            if stage.edge_cost < 0.01 * self.model.law_error * stage.gain:
+                return "the service times have too long a tail for this tolerance"
+            region = self._next_region(stage)
+            if region is None:
+                return f"the memory budget of {self.budget.memory / 1e9:.2g} GB ran out"
+            self._earlier, lost_before = (stage.bounds, stage.edge_cost), stage.lost_share
+            smaller, stage = stage, Stage(self.model, region, stage.gain, threads, self.actions_of)
+            stage.continue_from(smaller)
+            del smaller
+
+    def _next_region(self, stage: Stage) -> Region | None:
+        """About three times the states at most, or less if the budget holds no more."""
+        factor = min(1.6, 3 ** (1 / (stage.region.caps > 0).sum()))
+        for stretch in (factor, math.sqrt(factor)):
+            region = stage.next_region(0.6 * _EDGE_SHARE * self.tolerance * stage.gain, stretch)
+            if self.budget.fits(region):
+                return region
+        return None
+
+    def _solve(self, stage: Stage) -> bool:
+        """Narrow the bounds as far as this region's edge makes worthwhile. False if that was cut short."""
+
+        def go_on() -> bool:
+            if self.progress:
+                self.progress(stage.region.size, self.best.error if self.best else math.inf)
+            return self.budget.has_time
+
+        negligible = 1e-3 * self.tolerance * stage.gain
+        if self.actions_of and stage.settle(negligible, go_on) and stage.lost_share > _HEAVY_LOSS:
+            return False  # the edge may trap a fixed policy, and then the bounds never close
+        expected = self._earlier[1] / stage.gain / 10 if self._earlier else math.inf
+        goal = max((1 - 2 * _EDGE_SHARE) * self.tolerance, min(0.05, expected))
+        while True:
+            converged = stage.converge(goal, go_on)
+            if not stage.settle(negligible, go_on):
+                stage.edge_cost = math.inf
+            if not converged or not self.budget.has_time:
+                return False
+            error = self._truncation_error(stage) / stage.gain
+            goal = 0.999 * (self.tolerance - 2 * error) if error <= _EDGE_SHARE * self.tolerance else error
+            if stage.span <= goal:
+                return True
+
+    def _truncation_error(self, stage: Stage) -> float:
+        """The edge cost, scaled up if the last stage's proved too small for how far the cost then moved."""
+        error = stage.edge_cost
+        if self._earlier and error < math.inf:
+            bounds, edge_cost = self._earlier
+            moved = max(stage.bounds.lower - bounds.upper, bounds.lower - stage.bounds.upper)
+            if 0 < edge_cost < 2 * moved:
+                error *= 2 * moved / edge_cost
+        return error + self.model.law_error * stage.gain
+
+    def _outcome(self, stage: Stage) -> Outcome:
+        error = self._truncation_error(stage) if stage.lost_share <= _HEAVY_LOSS or not self.actions_of else math.inf
+        actions = np.ascontiguousarray(stage.iteration.actions[:, stage.numbers].T)
+        return Outcome(stage.region, stage.bounds, error, actions, stage.shares[stage.numbers])

@@ -1,0 +1,160 @@
+"""The truncated model on one region: its bounds, where its policy spends the time, and what the edge distorts."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from setupq_baselines.solver.anderson import Anderson
+from setupq_baselines.solver.bellman import Bounds, ValueIteration
+from setupq_baselines.solver.model import Model
+from setupq_baselines.solver.occupancy import PowerIteration
+from setupq_baselines.solver.region import Region, make_grid
+from setupq_env.kernels import Threads, kernel
+from setupq_env.problem import Floats
+
+_SWEEPS = 16  # between two mixes
+_PATIENCE = 300  # mixes with no gain, at least, before an iteration counts as stalled
+
+
+def bytes_per_state(n_queues: int) -> int:
+    """At the peak, while the distribution is being found."""
+    return 50 + 180 * n_queues
+
+
+@kernel()
+def _extend(values: Floats, known: Any, down: Any) -> None:
+    """Give each new state the greatest value among the states just below it."""
+    for own in values:
+        for state in range(len(down)):
+            if not known[state]:
+                own[state] = -np.inf
+                for below in down[state]:
+                    if below < len(down):
+                        own[state] = max(own[state], own[below])
+
+
+class Stage:
+    """`actions_of(lengths)` gives a fixed policy's actions. Without it, the best policy is sought."""
+
+    def __init__(self, model: Model, region: Region, gain: float, threads: Threads, actions_of: Any = None) -> None:
+        self.model, self.region, self.gain, self.threads = model, region, gain, threads
+        self.grid, self.numbers = make_grid(region, model.problem)
+        self.charges = model.edge_charges(region.caps, 0.0 if actions_of else gain)
+        self.steps = model.steps(self.charges)
+        actions = actions_of(self.grid.lengths) if actions_of else None
+        self.iteration = ValueIteration(model, self.grid, self.steps, threads, actions)
+        self.bounds = Bounds(-math.inf, gain, math.inf)
+        self.sweeps = 0
+
+        self.mass = np.zeros_like(self.iteration.values)
+        totals = self.grid.lengths.sum(axis=0)
+        self.mass[:, :-1] = np.exp(-8 * totals / totals[-1])
+        self.mass /= self.mass.sum()
+        self.shares = self.mass[:, :-1].sum(axis=0)  # of the time
+        self.edge_cost = math.inf
+        self._edge = np.flatnonzero(self.grid.blocked)
+        self._loss_rates = (self.grid.up[self._edge] == region.size).T * model.problem.arrival_rates[:, None]
+
+    def continue_from(self, other: "Stage") -> None:
+        """Start from a smaller region's values and distribution."""
+        lengths = other.grid.lengths
+        places = self.numbers[self.region.places(lengths)]
+        shift = sum(change * row for change, row in zip(other.charges - self.charges, lengths, strict=True))
+        self.iteration.values[:, places] = other.iteration.values[:, :-1] + shift
+        known = np.zeros(self.region.size, np.bool_)
+        known[places] = True
+        _extend(self.iteration.values, known, self.grid.down)
+        self.mass[:] = 0
+        self.mass[:, places] = other.mass[:, :-1]
+
+    @property
+    def span(self) -> float:
+        """The width of the proven bounds, as a share of the cost."""
+        return (self.bounds.upper - self.bounds.lower) / self.gain
+
+    @property
+    def lost_share(self) -> float:
+        """The largest share of any one queue's jobs that is lost at the edge."""
+        return float(((self._loss_rates > 0) * self.shares[self._edge]).sum(axis=1).max())
+
+    def converge(self, goal: float, go_on: Callable[[], bool]) -> bool:
+        """Iterate until `span` is within `goal`. False if it stalled first, or was told to stop."""
+        iteration = self.iteration
+        mixer = Anderson(iteration.values, 8, self.gain * self.steps.durations.max())
+        gain, narrowest, mixes, last_gain = self.gain, math.inf, 0, 0
+        while True:
+            iteration.sweep(gain, _SWEEPS // 2)
+            self.sweeps += _SWEEPS
+            iteration.values[:, :-1] -= np.einsum("ij,ij->", iteration.values, self.mass)
+            bounds = iteration.measure(gain, self.mass)
+            lower = min(max(self.bounds.lower, bounds.lower), bounds.upper)  # any lower bound stays true
+            self.bounds = Bounds(lower, max(lower, bounds.estimate), bounds.upper)
+            if self.bounds.estimate > 0:
+                self.gain = self.bounds.estimate
+            mixes += 1
+            if bounds.upper - lower < 0.99 * narrowest:
+                narrowest, last_gain = bounds.upper - lower, mixes
+            if self.span <= goal or mixes - last_gain > max(_PATIENCE, last_gain) or not go_on():
+                return self.span <= goal
+            gain = mixer.mix(iteration.values, bounds.estimate)
+
+    def _edge_rates(self) -> Floats:
+        """For each state on the edge, a generous figure for the cost that goes astray in a unit of time there.
+
+        A lost job takes with it what it would have added to the values. The edge flattens those, so they are read
+        further in. A charge for lost jobs also scares the policy off the edge, which hides losses, the more so the
+        longer the queue. The last term is a floor.
+        """
+        lengths, values = self.grid.lengths[:, self._edge], self.iteration.values
+        worth = np.zeros(lengths.shape)
+        for inwards in (0.5, 0.75):
+            inner = self.numbers[self.region.places((inwards * lengths).astype(np.int32))]
+            for k, own in enumerate(worth):
+                above = self.grid.up[inner, k]
+                above = np.where(above < self.region.size, above, inner)
+                np.maximum(own, np.abs(values[:, above] - values[:, inner] + self.charges[k]).max(axis=0), out=own)
+        prices = 3 * worth + 0.3 * self.charges[:, None] * lengths + 0.02 * self.gain * self.model.job_weights[:, None]
+        return (self._loss_rates * prices).sum(axis=0)
+
+    def settle(self, negligible: float, go_on: Callable[[], bool]) -> bool:
+        """Find the time in each state under the present actions, and `edge_cost`. False if it did not settle."""
+        rates = self._edge_rates()
+        power = PowerIteration(self.model, self.grid, self.steps, self.threads, self.iteration.actions, self.mass)
+        roots = np.sqrt(np.sqrt(self.mass))  # mixing fourth roots gives the rare states a say, and keeps them positive
+        mixer = Anderson(roots, 6, 1.0)
+        history: list[float] = []
+        while True:
+            power.sweep(_SWEEPS)
+            self.shares = power.time_shares()
+            history.append(float(np.einsum("i,i->", self.shares[self._edge], rates)))
+            recent = history[-max(3, len(history) // 3) :]
+            self.edge_cost = max(recent)
+            # The same chain took `sweeps` to mix in value iteration, so a pause before then proves little.
+            waited = len(history) >= 3 and _SWEEPS * len(history) >= self.sweeps / 2
+            fading = self.edge_cost < negligible * (1 if recent[-1] < recent[0] else 1e-9)
+            if waited and (0 < self.edge_cost <= 1.2 * min(recent) or fading):
+                return True
+            if len(history) > _PATIENCE + self.sweeps / 2:  # it wanders: take the worst of its last third
+                return True
+            if not go_on():
+                return False
+            np.sqrt(np.sqrt(self.mass, out=roots), out=roots)
+            mixer.mix(roots)
+            np.square(np.square(roots, out=roots), out=self.mass)
+            self.mass /= self.mass.sum()
+
+    def next_region(self, wanted: float, factor: float) -> Region:
+        """A region that reaches up to `factor` times further, but only where that helps `edge_cost` to `wanted`."""
+        at_edge = float(np.einsum("i,i->", self.shares, self.grid.blocked))
+        # Tails are geometric, so stretching a set by `factor` raises the time outside it to that power.
+        outside = min(0.01, (at_edge * wanted / max(self.edge_cost, wanted)) ** (1 / factor))
+        ordered = np.sort(self.shares)
+        below = np.cumsum(ordered)
+        while True:
+            threshold = ordered[np.searchsorted(below, outside)]
+            region = self.region.grown(self.grid.lengths[:, self.shares >= threshold], factor)
+            if region.size >= min(1.25, factor) * self.region.size or threshold == ordered[0]:
+                return region
+            outside = outside / 3 if outside > 1e-30 else 0.0
