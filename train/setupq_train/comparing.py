@@ -1,16 +1,19 @@
 """Measuring the four rules and any other policies against the optimum."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from setupq_baselines import RULES
 from setupq_env import Problem, SetupqError, load_problem
-from setupq_env.actors import batch_actor
+from setupq_env.actors import batch_actor, is_compiled
 from setupq_env.loading import ProblemSource
 from setupq_env.messages import quoted
 from setupq_env.system import finite_number, whole_number
 from setupq_train.comparison import Comparison, Settings, is_reserved
 from setupq_train.reference import Budget, OptimumChoice, Progress, Reference, find_reference
+
+_CLOSER, _CLOSER_JOBS = 4, 16_000_000  # near the optimum, the interval is this many times narrower, within this budget
 
 
 def compare(
@@ -23,13 +26,13 @@ def compare(
     optimum: OptimumChoice = "auto",
     tolerance: float = 1e-3,
     max_seconds: float = 60,
-    max_memory: int | None = None,
+    max_memory: float | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
     """Simulate the four rules and your own `policies` on the same jobs, and measure each against the optimum.
 
     - `policies`: names, each with anything that `evaluate` takes: an agent, an SB3 model or a function.
-    - `seed`, `jobs`, `precision`: as for `evaluate`.
+    - `seed`, `jobs`, `precision`: as for `evaluate`. A compiled policy near the optimum is simulated for longer.
     - `optimum`: "auto" takes the stored one or else solves, "solve" always solves, and "stored" never does. It can
       also be a `Solution`, or None. With no optimum, gaps are measured from the best policy.
     - `tolerance`, `max_seconds`, `max_memory` (bytes): as for `solve`.
@@ -69,4 +72,19 @@ def measure(
 ) -> Comparison:
     policies = {**{name: rule(problem) for name, rule in RULES.items()}, **own}
     results = {name: settings.simulate(problem, name, policy, progress) for name, policy in policies.items()}
-    return Comparison(problem, policies, results, reference, settings)
+    comparison = Comparison(problem, policies, results, reference, settings)
+    closer = replace(settings, precision=settings.precision / _CLOSER)
+    for name in [name for name in policies if _deserves_closer_look(comparison, name)]:
+        result = closer.simulate(problem, name, policies[name], progress, _CLOSER_JOBS)
+        if result.cost and result.ci and result.ci <= settings.precision * result.cost and not result.reason:
+            results[name] = replace(result, converged=True)
+    return comparison
+
+
+def _deserves_closer_look(comparison: Comparison, name: str) -> bool:
+    """Whether the policy's gap to the optimum is lost in its interval, and a narrower one would come cheap."""
+    gap, result = comparison.gap(name), comparison.results[name]
+    if gap is None or comparison.optimal is None or comparison._settings.jobs is not None:
+        return False
+    cheap = is_compiled(comparison.policies[name]) and result.converged and 4 * result.jobs <= _CLOSER_JOBS
+    return cheap and gap.value < 3 * gap.ci

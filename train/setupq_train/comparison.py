@@ -8,10 +8,11 @@ from platform import python_version
 from typing import Any, Literal
 
 from setupq_agents import Agent
-from setupq_baselines import RULES, Optimum, Solution
+from setupq_baselines import RULES, Optimum
 from setupq_env import Estimate, Evaluation, Problem, SetupqError, evaluate
 from setupq_train.reference import Budget, Progress, Reference, error_of
 from setupq_train.terminal import FORMAT_VERSION
+from setupq_train.text import plain
 
 OPTIMAL = "optimal"
 _PHRASES = {
@@ -33,12 +34,25 @@ class Settings:
     precision: float
     budget: Budget
 
-    def simulate(self, problem: Problem, name: str, policy: Any, progress: Progress) -> Evaluation:
+    def simulate(
+        self, problem: Problem, name: str, policy: Any, progress: Progress, max_jobs: int | None = None
+    ) -> Evaluation:
         def report(share: float) -> None:
             progress(f"Simulating {name}", share, "")
 
         report(0.0)
-        return evaluate(problem, policy, self.jobs, self.seed, precision=self.precision, progress=report)
+        return evaluate(
+            problem, policy, self.jobs, self.seed, precision=self.precision, max_jobs=max_jobs, progress=report
+        )
+
+
+@dataclass(frozen=True)
+class Invocation:
+    """What the command knows of a comparison. From Python, all of it is empty."""
+
+    command: str = ""
+    source: str = ""  # the problem's name or file
+    folders: dict[str, str] = field(default_factory=dict)  # where each agent was found or saved
 
 
 def cost_of(result: Evaluation) -> Estimate:
@@ -60,10 +74,10 @@ class Comparison:
     results: dict[str, Evaluation]
     _reference: Reference
     _settings: Settings
-    _folders: dict[str, str] = field(default_factory=dict)  # where the command found or saved each agent
+    _invocation: Invocation = field(default_factory=Invocation)
 
     @property
-    def optimal(self) -> Optimum | Solution | None:
+    def optimal(self) -> Optimum | None:
         return self._reference.optimum
 
     @property
@@ -129,14 +143,17 @@ class Comparison:
         if name == "heuristic":
             figures["extended"] = self.policies[name].extended
         if (training := training_of(self.policies[name])) is not None:
-            figures["training"] = {**training, "folder": self._folders.get(name)}
+            figures["training"] = {**training, "folder": self._invocation.folders.get(name)}
         return figures
 
     def _label(self, name: str) -> str:
         """The name as a table shows it."""
         if name == "heuristic" and self.policies[name].extended:
             return "heuristic (our extension)"
-        return f"{name} ({self._folders[name]})" if name in self._folders and len(self._folders) > 1 else name
+        folders = self._invocation.folders
+        return (
+            f"{name} ({plain(folders[name], 20)})" if name in folders and len(self.policies) > len(RULES) + 1 else name
+        )
 
     def write_report(self, folder: str | os.PathLike[str]) -> Path:
         """Write report.html, with its figures as CSV and JSON beside it, and return the page's path.

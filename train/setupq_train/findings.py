@@ -32,10 +32,10 @@ def findings(comparison: Comparison) -> Findings:
         optimal = comparison.optimal
         cost = "There is no optimum either." if optimal is None else f"The optimum is {number(optimal.cost, 5)}."
         return Findings("None of these policies was shown to keep the queues stable.", cost, savings, [])
-    cost = f"{phrase(best)} costs {with_interval(*cost_of(comparison.results[best]))} per unit of time"
-    return Findings(
-        _headline(comparison, best), sentence(cost + _distance(comparison, best)), savings, _cautions(comparison)
-    )
+    headline = _headline(comparison, best)
+    subject = "it" if headline.lower().startswith(f"{phrase(best)} is ".lower()) else phrase(best)
+    cost = f"{subject} costs {with_interval(*cost_of(comparison.results[best]))} per unit of time"
+    return Findings(headline, sentence(cost + _distance(comparison, best)), savings, _cautions(comparison))
 
 
 def _doubts(comparison: Comparison) -> list[str]:
@@ -55,14 +55,14 @@ def _headline(comparison: Comparison, best: str) -> str:
         return "No policy here is measurably cheaper than another."
     if len(level) > 1:
         return sentence(f"{listed([phrase(name) for name in level])} cost the least, and are too close to tell apart")
-    return sentence(f"{phrase(best)} is the cheapest of the {len(comparison.results)} policies compared")
+    return sentence(f"{phrase(best)} is the cheapest of the {len(comparison.results)} policies")
 
 
 def _distance(comparison: Comparison, best: str) -> str:
     optimal, gap = comparison.optimal, comparison.gap(best)
     if optimal is None or gap is None:
         return ". The optimum is not known, so a better policy may exist"
-    optimum = f"the {'stored ' if optimal.to_dict()['stored'] else ''}optimum of {number(optimal.cost, 5)}"
+    optimum = f"the {'stored ' if optimal.stored else ''}optimum of {number(optimal.cost, 5)}"
     if is_shown(gap):
         return f", which is {percent(gap.value)} ± {percent(gap.ci)} above {optimum}"
     if gap.value + gap.ci < 0:
@@ -108,7 +108,7 @@ def method_notes(comparison: Comparison) -> list[str]:
     if comparison.optimal is None:
         notes.append(f"There is no optimum, so gaps are measured from the best policy. {comparison.optimal_note}")
     elif comparison.optimal_note:
-        stored = " The optimum shown is the stored one." if comparison.optimal.to_dict()["stored"] else ""
+        stored = " The optimum shown is the stored one." if comparison.optimal.stored else ""
         notes.append(comparison.optimal_note + stored)
     if comparison.policies["heuristic"].extended:
         notes.append("The heuristic is our extension of the paper's rule, which has no set-up times or from-to costs.")

@@ -7,42 +7,42 @@ from typing import Literal
 
 from setupq_baselines import Optimum, ProblemTooLargeError, Solution, solve, stored_optimum
 from setupq_env import Problem, SetupqError
-from setupq_env.system import finite_number, whole_number
+from setupq_env.system import finite_number
 from setupq_train.text import count, number, percent
 
 Progress = Callable[[str, float | None, str], None]  # the stage, the share of it that is done, and a few words more
-OptimumChoice = Literal["auto", "solve", "stored"] | Optimum | Solution | None
+OptimumChoice = Literal["auto", "solve", "stored"] | Optimum | None
 
 NEAR_ENOUGH = 0.01  # the largest relative error at which an unconverged solve still serves as the optimum
 
 
 @dataclass(frozen=True)
 class Budget:
-    """What the solver is asked for, and what it may spend."""
+    """What the solver is asked for, and what it may spend. Checked here, since a stored optimum skips the solver."""
 
     tolerance: float
     max_seconds: float
-    max_memory: int | None
+    max_memory: float | None
 
     def __post_init__(self) -> None:
         finite_number("max_seconds", self.max_seconds, positive=True)
-        if finite_number("tolerance", self.tolerance, positive=True) >= 1:
-            raise SetupqError(f"tolerance is a fraction, so it must be below 1, not {self.tolerance!r}.")
+        if not 1e-9 <= finite_number("tolerance", self.tolerance) < 1:
+            raise SetupqError(f"tolerance is a fraction from 1e-9 to below 1, not {self.tolerance!r}. Try 0.001.")
         if self.max_memory is not None:
-            whole_number("max_memory", self.max_memory, 1)
+            finite_number("max_memory", self.max_memory, positive=True)
 
 
 @dataclass(frozen=True)
 class Reference:
     """The optimum if there is one, and the solution whose policy reaches it if there is one."""
 
-    optimum: Optimum | Solution | None = None
+    optimum: Optimum | None = None
     solution: Solution | None = None
     note: str = ""  # why either is missing or rough
     solvable: bool = False  # the optimum is a stored one, and the solver may still be asked for its policy
 
 
-def error_of(optimum: Optimum | Solution) -> float:
+def error_of(optimum: Optimum) -> float:
     """How far the true optimum can be from `cost`."""
     return max(optimum.upper - optimum.cost, optimum.cost - optimum.lower)
 
@@ -61,9 +61,9 @@ def run_solver(problem: Problem, budget: Budget, progress: Progress) -> Solution
 
 
 def check_choice(problem: Problem, choice: OptimumChoice) -> None:
-    if isinstance(choice, Solution) and choice.problem != problem:
+    if isinstance(choice, Optimum) and choice.problem != problem:
         raise SetupqError("The solution is of another problem. Solve this one, or leave the solution out.")
-    if not (choice is None or isinstance(choice, Optimum | Solution) or choice in ("auto", "solve", "stored")):
+    if not (choice is None or isinstance(choice, Optimum) or choice in ("auto", "solve", "stored")):
         raise SetupqError(f"optimum must be 'auto', 'solve', 'stored', a Solution or None, not {choice!r}.")
 
 

@@ -16,6 +16,7 @@ from contextlib import contextmanager
 from typing import Any, TextIO
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
@@ -26,6 +27,7 @@ from setupq_train.text import plain
 FORMAT_VERSION = 1  # of every command's JSON
 _STAND_INS = {"±": "+/-", "μ": "mu", "λ": "lambda", "ρ": "rho", "…": "...", "–": "-", "−": "-", "×": "x", "·": "."}
 _STAND_INS |= {"“": "'", "”": "'", "≥": ">=", "≤": "<=", "→": "->", "²": "^2"}
+_ASCII_HEAD = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
 _LOG_WIDTH = 200  # for a file or a pipe, so that rows stay whole
 _LOG_SECONDS = 10
 
@@ -69,13 +71,20 @@ def say(message: str, style: str = "") -> None:
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[object]], left: Sequence[int] = (0,)) -> Table:
     """A table for `show`. The columns numbered in `left` hold words, and the others figures."""
-    unicode = encodable("─") == "─"
-    result = Table(box=box.SIMPLE_HEAD if unicode else None, show_edge=False, pad_edge=False, collapse_padding=True)
-    result.padding = (0, 1, 0, 1)
-    for place, header in enumerate(headers):
-        result.add_column(Text(encodable(plain(header))), justify="left" if place in left else "right", overflow="fold")
-    for row in rows:
-        result.add_row(*(Text(encodable(plain(cell))) for cell in row))
+    heads, *cells = ([encodable(plain(cell)) for cell in row] for row in (headers, *rows))
+    widths = [max((cell_len(row[k]) for row in cells), default=0) for k in range(len(heads))]
+    natural = sum(max(width, cell_len(head)) + 2 for width, head in zip(widths, heads, strict=True)) - 2
+    if natural > _Console(sys.stdout).width:  # break the headers before any figure
+        heads = [
+            textwrap.fill(head, max(width, 1), break_long_words=False, break_on_hyphens=False)
+            for width, head in zip(widths, heads, strict=True)
+        ]
+    lines = box.SIMPLE_HEAD if encodable("─") == "─" else _ASCII_HEAD
+    result = Table(box=lines, safe_box=False, show_edge=False, pad_edge=False, collapse_padding=True)
+    for k, head in enumerate(heads):
+        result.add_column(Text(head), justify="left" if k in left else "right", overflow="fold")
+    for row in cells:
+        result.add_row(*map(Text, row))
     return result
 
 

@@ -3,18 +3,25 @@
 import math
 import unicodedata
 from collections.abc import Sequence
+from itertools import accumulate
 
 _JOINERS = "\u200c\u200d"  # invisible, but part of the spelling in Persian and in Indic scripts
 _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
 
 
 def plain(text: object, longest: int | None = None) -> str:
-    """One line with control characters spelt out. Past `longest`, the middle goes: names often differ at the end."""
+    """One line with control characters spelt out. Past `longest` columns the middle goes, as ends tell most."""
     line = "".join(ascii(char)[1:-1] if _is_control(char) else char for char in str(text))
-    if longest is None or len(line) <= longest:
+    if longest is None or _fitting(line, longest) == line:
         return line
     tail = longest // 3
-    return f"{line[: longest - tail - 1]}…{line[len(line) - tail :]}"
+    return f"{_fitting(line, longest - tail - 1)}…{_fitting(line[::-1], tail)[::-1]}"
+
+
+def _fitting(line: str, columns: int) -> str:
+    """The start of the line that fits. A Chinese, Japanese or Korean character takes two columns."""
+    widths = accumulate(2 if unicodedata.east_asian_width(char) in "WF" else 1 for char in line)
+    return line[: sum(width <= columns for width in widths)]
 
 
 def _is_control(char: str) -> bool:
@@ -29,7 +36,10 @@ def number(value: float, digits: int = 4, like: float | None = None) -> str:
     magnitude = math.floor(math.log10(scale))
     if not -5 < magnitude < 12:
         return f"{value:.{digits - 1 if like is None else 1}e}"
-    return f"{value:z,.{max(0, digits - 1 - magnitude)}f}"
+    decimals = max(0, digits - 1 - magnitude)
+    if value and not round(value, decimals):  # an interval must not read as 0
+        return f"{value:.1g}"
+    return f"{value:z,.{decimals}f}"
 
 
 def with_interval(value: float, ci: float, digits: int = 4) -> str:

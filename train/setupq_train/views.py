@@ -35,7 +35,7 @@ def show_problem(problem: Problem, source: str) -> None:
 
 def not_converged(solution: Solution) -> str:
     return (
-        f"The solver did not converge: {solution.reason.rstrip('.')}. Rely on the range only. "
+        f"The solver did not converge: {solution.reason.rstrip('.')}. The cost and the policy are rough. "
         "Raise --max-seconds, --max-memory or --tolerance to go further."
     )
 
@@ -43,14 +43,17 @@ def not_converged(solution: Solution) -> str:
 def show_solution(solution: Solution) -> None:
     if not solution.converged:
         terminal.show(terminal.wrapped(not_converged(solution)), "yellow")
+    digits = 5  # and more for a tight tolerance
+    if 0 < error_of(solution) < 1e-5 * solution.cost:
+        digits = min(10, math.ceil(math.log10(solution.cost / error_of(solution))))
     title = "Optimal cost" if solution.converged else "Estimate so far"
-    terminal.show(f"{title}: {number(solution.cost, 5)} per unit of time", "bold")
+    terminal.show(f"{title}: {number(solution.cost, digits)} per unit of time", "bold")
+    states = count(solution.states, "state")
     if math.isfinite(solution.upper):
-        lower, upper = (number(bound, 6) for bound in (solution.lower, solution.upper))
-        error = percent(error_of(solution) / solution.cost)
-        terminal.show(f"Between {lower} and {upper} (error {error}), from {count(solution.states, 'state')}.")
+        lower, upper = (number(bound, digits + 1) for bound in (solution.lower, solution.upper))
+        terminal.show(f"The optimum is between {lower} and {upper}, from {states}.")
     else:
-        terminal.show(f"There is no upper bound yet, after {count(solution.states, 'state')}.")
+        terminal.show(f"Its error is not known yet, after {states}.")
     terminal.show("\n" + solution.describe().rstrip())
 
 
@@ -80,7 +83,7 @@ def show_training(agent: Agent) -> None:
 def _ranking(comparison: Comparison) -> Table:
     rows = []
     if (optimal := comparison.optimal) is not None:
-        name = "optimal (stored)" if optimal.to_dict()["stored"] else "optimal"
+        name = "optimal (stored)" if optimal.stored else "optimal"
         rows.append([name, with_interval(optimal.cost, error_of(optimal), 5), "", "", ""])
     for name in comparison.ranking:
         result, gap = comparison.results[name], comparison.gap(name)

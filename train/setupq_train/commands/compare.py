@@ -77,6 +77,7 @@ def compare(
     from setupq_train.commands.learning import AGENT_FOLDER, Recipe, open_agent
     from setupq_train.commands.working import check_output_file, working
     from setupq_train.comparing import checked_settings, measure
+    from setupq_train.comparison import Invocation
     from setupq_train.reference import Budget, check_choice, find_reference
     from setupq_train.report import REPORT_FILES, write_report
 
@@ -107,8 +108,10 @@ def compare(
             )
             agents = {"agent": trained, **agents}
         comparison = measure(loaded, agents, reference, settings, progress)
-        comparison = replace(comparison, _folders={name: str(folder) for name, folder in folders.items()})
-        report = None if out is None else write_report(comparison, out, shlex.join(["setupq", *context.obj]), progress)
+        places = {name: str(folder) for name, folder in folders.items()}
+        invocation = Invocation(shlex.join(["setupq", *context.obj]), Path(problem).name, places)
+        comparison = replace(comparison, _invocation=invocation)
+        report = None if out is None else write_report(comparison, out, progress)
 
     if as_json:
         terminal.show_json({**comparison.to_dict(), "report": None if report is None else str(report)})

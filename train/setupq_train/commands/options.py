@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-GIGABYTE = 2**30
+GIGABYTE = 10**9
 DEFAULT_ALGO = "informed"
 
 
@@ -58,7 +58,7 @@ Tolerance = Annotated[
 MaxSeconds = Annotated[float, typer.Option(parser=positive, metavar="SECONDS", help="The solver's time budget.")]
 MaxMemory = Annotated[
     float | None,
-    typer.Option(parser=positive, metavar="GB", help="The solver's memory budget. By default it follows what is free."),
+    typer.Option(parser=positive, metavar="GB", help="The solver's memory budget: 7 GB, or what is free."),
 ]
 Algo = Annotated[str, typer.Option(metavar="NAME", help="The learning algorithm: informed, model-free, ppo or dqn.")]
 Steps = Annotated[

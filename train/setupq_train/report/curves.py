@@ -73,8 +73,10 @@ def learning_curves(shown: Shown) -> Curves:
     best_rule = min((cost for name, cost in baselines.items() if name != OPTIMAL), default=lowest)
     near = max(best_rule, min(own, default=lowest), 1.02 * lowest)
     tops = {"Against every baseline": highest, "Close up": near}
+    band = min((point.cost - point.ci for point in curve if point.cost is not None), default=lowest)
+    bottom = max(0.9 * lowest, min(band, lowest))
     figures = [
-        _draw(shown, baselines, lowest - 0.15 * (top - lowest), top + margin * (top - lowest), title)
+        _draw(shown, baselines, max(0, bottom - 0.1 * (top - lowest)), top + margin * (top - lowest), title)
         for (title, top), margin in zip(tops.items(), (0.12, 0.5), strict=True)
     ]
     return Curves(shown.title, shown.policy, figures, unstable)

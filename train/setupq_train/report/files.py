@@ -28,16 +28,13 @@ _POLICY_COLUMNS = (
 _THRESHOLD_COLUMNS = ("at", "to", "busy_threshold", "empty_threshold", "priority", "busy_charge", "empty_charge")
 
 
-def write_report(
-    comparison: Comparison, folder: str | os.PathLike[str], command: str | None = None, progress: Progress = unwatched
-) -> Path:
-    """`command` repeats the run; with none, the page gives the Python that does."""
+def write_report(comparison: Comparison, folder: str | os.PathLike[str], progress: Progress = unwatched) -> Path:
     from setupq_train.report.cast import cast  # these load matplotlib, which a comparison alone does not need
     from setupq_train.report.page import report_page
 
     folder = writable_folder(folder)
     policies, note = cast(comparison, progress)
-    page = report_page(comparison, policies, note, command, progress)
+    page = report_page(comparison, policies, note, progress)
     figures = comparison.to_dict()
     write_atomically(folder / JSON, to_json(figures))
     write_csv(folder / POLICIES, _policy_rows(comparison, figures))
@@ -50,7 +47,7 @@ def write_report(
 def _policy_rows(comparison: Comparison, figures: dict[str, Any]) -> Iterator[dict[str, Any]]:
     rows = {name: figures["policies"][name] for name in comparison.ranking}
     if (optimal := comparison.optimal) is not None:
-        status = "stored" if figures["optimal"]["stored"] else "solved"
+        status = "stored" if optimal.stored else "solved"
         rows = {OPTIMAL: {"status": status, "cost": optimal.cost, "ci": error_of(optimal), "gap": 0.0}, **rows}
     for name, row in rows.items():
         columns = {column: row.get(column) for column in _POLICY_COLUMNS}

@@ -14,6 +14,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from setupq_baselines import PaperHeuristic
 from setupq_env import IDLE, SWITCH, Problem
 from setupq_env.actors import batch_actor
 from setupq_train import plotting
@@ -87,22 +88,27 @@ def usual_cells(lengths: Lengths, view: Slice) -> NDArray[np.bool_]:
     return counts >= max(1, least)
 
 
-def _axis(samples: list[Lengths]) -> range:
+def _axis(samples: list[Lengths], landmark: float = math.inf) -> range:
+    """The lengths that the policies meet, and a little more. The landmark is taken in if it is not far out."""
     longest = max((float(np.quantile(each, 0.98)) for each in samples if len(each)), default=0)
     stop = max(_FEWEST_CELLS, math.ceil(1.15 * longest) + 2)
+    if landmark < 2 * stop:
+        stop = max(stop, int(landmark) + 3)
     return range(0, stop, math.ceil(stop / _MOST_CELLS))
 
 
 def _slices(problem: Problem, visits: list[_Visits]) -> list[Slice]:
     """The busiest positions, each with the queue to which the first policy goes most often from there."""
     leader, slices = visits[0], []
+    thresholds = PaperHeuristic(problem).switch_thresholds
     for here in sorted(np.argsort(-problem.loads, kind="stable")[:_MOST_ROWS].tolist()):
         departures = np.bincount(leader.actions[leader.positions == here], minlength=SWITCH + problem.n_queues)[SWITCH:]
         departures[here] = -1
         there = int(departures.argmax())
         seen = leader.at(here)
-        held = np.quantile(seen, 0.5, axis=0, method="lower") if len(seen) else np.zeros(problem.n_queues, np.int64)
-        across, up = (_axis([each.at(here)[:, k] for each in visits]) for k in (here, there))
+        held = (np.median(seen, axis=0) if len(seen) else np.zeros(problem.n_queues)).astype(np.int64)
+        across = _axis([each.at(here)[:, here] for each in visits])
+        up = _axis([each.at(here)[:, there] for each in visits], thresholds[here, there])
         slices.append(Slice(here, there, held, across, up))
     return slices
 
@@ -117,6 +123,11 @@ def _held_in_words(problem: Problem, view: Slice) -> str:
     return f"Other queues: {listed(waiting)}." if others else ""
 
 
+def _axis_title(name: str) -> str:
+    fits_beside = plain(name, 15) == plain(name)
+    return "Jobs in" + (" " if fits_beside else "\n") + plotting.label(name, 25)
+
+
 @plotting.style()
 def _draw(problem: Problem, shown: Shown, view: Slice, kinds: NDArray[np.int64], usual: NDArray[np.bool_]) -> Markup:
     figure = plotting.new_figure(2.5, 2.4)
@@ -129,12 +140,14 @@ def _draw(problem: Problem, shown: Shown, view: Slice, kinds: NDArray[np.int64],
     if max(kinds.shape) <= 32:
         axes.vlines(across, up[0], up[-1], "white", linewidth=0.4)
         axes.hlines(up, across[0], across[-1], "white", linewidth=0.4)
-    here, there = (plotting.label(problem.names[k], 16) for k in (view.here, view.there))
-    axes.set(xlabel=f"Jobs in {here}", ylabel=f"Jobs in {there}", title=plotting.label(shown.title, 26))
+    here, there = problem.names[view.here], problem.names[view.there]
+    axes.set_xlabel(_axis_title(here), fontsize=9)
+    axes.set_ylabel(_axis_title(there), fontsize=9)
+    axes.set_title(plotting.label(shown.title, 25), fontsize=9.5)
     axes.spines[:].set_visible(False)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    return plotting.to_svg(figure, f"Policy map for {plain(shown.title)}, with the machine at {here}")
+    return plotting.to_svg(figure, f"Policy map for {plain(shown.title)}, with the machine at {plain(here)}")
 
 
 def policy_maps(problem: Problem, policies: list[Shown], seed: int) -> list[MapRow]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from setupq_baselines import RULES
 from setupq_env import Estimate
 from setupq_train import understood
 from setupq_train.comparison import OPTIMAL, Comparison, cost_of, training_of
@@ -34,9 +35,10 @@ class Bar:
 def _bars(comparison: Comparison, policies: list[Shown]) -> list[Bar]:
     bars = []
     if (optimal := comparison.optimal) is not None:
-        simulated = policies[0].result if policies[0].name == OPTIMAL and policies[0].is_stable else None
-        holding = simulated and optimal.cost * (simulated.holding_cost or 0.0) / cost_of(simulated).value
-        source = "stored" if optimal.to_dict()["stored"] else "solved"
+        leader, holding = policies[0], None
+        if leader.name == OPTIMAL and leader.result.cost and leader.result.holding_cost:
+            holding = optimal.cost * leader.result.holding_cost / leader.result.cost
+        source = "stored" if optimal.stored else "solved"
         bars.append(Bar("Optimum", Estimate(optimal.cost, error_of(optimal)), None, holding, source, is_optimum=True))
     for each in policies:
         if each.name == OPTIMAL:
@@ -51,7 +53,7 @@ def _bars(comparison: Comparison, policies: list[Shown]) -> list[Bar]:
 
 def _python_to_repeat(comparison: Comparison) -> list[str]:
     settings = comparison._settings
-    own = [f"{name!r}: ..." for name in list(comparison.policies)[4:]]
+    own = [f"{name!r}: ..." for name in list(comparison.policies)[len(RULES) :]]
     arguments = ["problem", *([f"{{{', '.join(own)}}}"] if own else []), f"seed={settings.seed}"]
     arguments += [f"precision={settings.precision}"] + ([f"jobs={settings.jobs}"] if settings.jobs else [])
     arguments += ["optimum=None" if comparison.optimal is None else f"tolerance={settings.budget.tolerance}"]
@@ -77,16 +79,15 @@ def _figures(comparison: Comparison, policies: list[Shown], progress: Progress) 
     return {"map_rows": map_rows, "timelines": timelines, "curves": curves, "maps": maps, "timeline": timeline}
 
 
-def report_page(
-    comparison: Comparison, policies: list[Shown], no_optimal_policy: str, command: str | None, progress: Progress
-) -> str:
+def report_page(comparison: Comparison, policies: list[Shown], no_optimal_policy: str, progress: Progress) -> str:
     problem, heuristic = comparison.problem, comparison.policies["heuristic"]
-    bars = _bars(comparison, policies)
+    bars, command = _bars(comparison, policies), comparison._invocation.command
     fits = problem.n_queues <= _WIDEST_MATRIX
     return render_page(
         "report.html",
         comparison=comparison,
         problem=problem,
+        source=comparison._invocation.source,
         overview=understood.overview(problem),
         queue_table=understood.queue_table(problem),
         from_to=understood.from_to_rows(problem) if fits else [],

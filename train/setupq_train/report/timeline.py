@@ -67,6 +67,14 @@ def _draw_machine(axes: Axes, problem: Problem, run: Trace, floors: Floats) -> N
     axes.plot(xs.ravel(), ys.ravel(), color=plotting.INK, linewidth=0.5, alpha=0.6)
 
 
+def _lane_labels(problem: Problem, lanes: list[int]) -> list[str]:
+    """The names, numbered if shortening has made two alike."""
+    labels = [plotting.label(problem.names[k], 18) for k in lanes]
+    if len(set(labels)) == len(labels):
+        return labels
+    return [f"{k + 1}: {plotting.label(problem.names[k], 15)}" for k in lanes]
+
+
 @plotting.style()
 def _draw(problem: Problem, shown: Shown, run: Trace, lanes: list[int], peaks: Floats, end: float) -> Markup:
     lane_height = float(np.clip(2.0 / len(lanes), 0.2, 0.6))
@@ -83,16 +91,18 @@ def _draw(problem: Problem, shown: Shown, run: Trace, lanes: list[int], peaks: F
     _draw_machine(axes, problem, run, floors)
 
     axes.set(xlim=(0, end), ylim=(-2 * _BAND, len(lanes) - 1 + _PEAK + 0.05), xlabel="Time")
-    axes.xaxis.set_major_locator(MaxNLocator(5))
-    axes.set_yticks(floors[lanes] + 0.3, [plotting.label(problem.names[k], 14) for k in lanes], color=plotting.INK)
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.set_yticks(floors[lanes] + 0.3, _lane_labels(problem, lanes), color=plotting.INK)
     scale = axes.secondary_yaxis("right")
-    scale.set_yticks(floors[lanes] + _PEAK, [f"{peaks[k]:.0f}" for k in lanes], fontsize=8, verticalalignment="top")
+    scale.set_yticks(floors[lanes] + 0.3, [f"0–{peaks[k]:.0f}" for k in lanes], fontsize=8)
+    scale.tick_params(length=0)
     scale.spines["right"].set_visible(False)
     axes.spines["left"].set_visible(False)
     axes.tick_params("y", length=0)
     changeovers = count(int(np.count_nonzero(np.diff(run.positions[:, 0]))), "changeover")
-    axes.set_title(plotting.label(shown.title, 26))
-    axes.set_title(changeovers, loc="right", fontsize=9, fontweight="normal", color=plotting.MUTED)
+    figure.suptitle(plotting.label(shown.title, 34), x=0.005, ha="left", fontsize=10, fontweight="bold")
+    top = 1 - 0.05 / figure.get_figheight()
+    figure.text(0.99, top, changeovers, ha="right", va="top", fontsize=9, color=plotting.MUTED)
     return plotting.to_svg(figure, f"Timeline for {plain(shown.title)}: {changeovers}")
 
 
@@ -103,6 +113,6 @@ def timelines(problem: Problem, policies: list[Shown], seed: int) -> Timelines:
     runs = [trace(problem, shown.policy, seed, 1, _MOST_STEPS, end) for shown in policies]
     lanes = sorted(np.argsort(-problem.loads, kind="stable")[:_MOST_LANES].tolist())
     stable = [run for shown, run in zip(policies, runs, strict=True) if shown.is_stable]
-    peaks = np.maximum(1, np.max([run.lengths[:, 0].max(axis=0) for run in stable or runs], axis=0))
+    peaks = np.maximum(2, np.max([run.lengths[:, 0].max(axis=0) for run in stable or runs], axis=0))
     figures = [_draw(problem, shown, run, lanes, peaks, end) for shown, run in zip(policies, runs, strict=True)]
     return Timelines(figures, jobs, len(lanes))
