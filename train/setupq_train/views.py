@@ -103,7 +103,9 @@ def _ranking(comparison: Comparison) -> Table:
 def _blocks(comparison: Comparison) -> list[tuple[str | Table, str]]:
     """Each part of the text, with its style."""
     answer = findings(comparison)
-    intervals = f"Each ± of a simulated figure is a 99% interval (seed {comparison._settings.seed})."
+    intervals = (
+        f"A simulated ± is a 99% interval (seed {comparison._settings.seed}). Savings are paired on shared jobs."
+    )
     return [
         (_ranking(comparison), ""),
         *((terminal.wrapped(note), "dim") for note in (intervals, *method_notes(comparison))),

@@ -1,0 +1,272 @@
+"""The `setupq` command, in this process where that will do, and as a program of its own where it will not."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+
+from setupq_agents import ALGORITHMS, load, train
+from setupq_baselines import RULES, load_solution
+from setupq_env import load_problem
+from setupq_train import cli
+
+PROGRAM = [sys.executable, "-m", "setupq_train"]
+QUICK = ["--jobs", "1e5"]
+QUEUE = {"arrival_rate": 0.2, "service_rate": 1, "holding_cost": 1, "setup_cost": 5}
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
+
+
+def refuse_constant(name):
+    raise AssertionError(f"{name} is not strict JSON")
+
+
+@pytest.fixture
+def setupq(capsys, tmp_path, monkeypatch):
+    """Run the command in an empty folder, check its exit code, and return what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, code=0):
+        exit_code = cli.run([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert exit_code == code, printed.err
+        if "--json" in arguments and code == 0:
+            return json.loads(printed.out, parse_constant=refuse_constant)
+        return printed
+
+    return run
+
+
+def write_problem(path, *queues, **more):
+    Path(path).write_text(json.dumps({"queue": [QUEUE | queue for queue in queues], **more}))
+    return path
+
+
+def test_compare_shows_the_problem_and_then_the_results(setupq):
+    out = setupq("compare", "paper-25", *QUICK).out
+    places = [out.index(part) for part in ("load 66.7%", "Arrival rate", "optimal (stored)", "The heuristic is")]
+    assert places == sorted(places)
+    assert "23.1" in out
+
+
+def test_compare_as_json(setupq):
+    result = setupq("compare", "paper-25", *QUICK, "--json")
+    assert (result["format_version"], result["gap_reference"], result["best"]) == (1, "optimal", "heuristic")
+    assert result["optimal"]["cost"] == pytest.approx(23.108, rel=1e-3)
+    assert list(result["policies"]) == list(RULES)
+    for policy in result["policies"].values():
+        assert policy["status"] == "ok"
+        assert 0 < policy["ci"] < policy["cost"] / 10
+        assert policy["gap"] == pytest.approx(policy["cost"] / result["optimal"]["cost"] - 1)
+    assert setupq("compare", "paper-25", *QUICK, "--json") == result
+    assert setupq("compare", "paper-25", *QUICK, "--json", "--seed", 1)["policies"] != result["policies"]
+
+
+def test_init_leads_to_a_comparison(setupq):
+    assert "setupq compare line.csv" in setupq("init", "line.csv").out
+    assert "brackets" in setupq("compare", "line.csv", *QUICK).out
+    assert setupq("compare", "line.csv", *QUICK, "--no-solve", "--json")["gap_reference"] == "best"
+    assert "exists already" in setupq("init", "line.csv", code=2).err
+
+
+def test_solve_saves_a_solution_that_compare_can_use(setupq):
+    queues = [{"arrival_rate": 1, "service_rate": mu, "holding_cost": c, "setup_cost": 2} for mu, c in ((6, 2), (3, 1))]
+    problem = write_problem("line.json", *queues, preemptive=True)
+    result = setupq("solve", problem, "--tolerance", 1e-5, "--out", "saved/line.solution", "--json")
+    assert result["converged"] is True
+    assert result["cost"] == pytest.approx(3.09262, rel=2e-5)
+    assert {"lower", "upper", "truncation_error", "states"} <= result.keys()
+    compared = setupq("compare", problem, *QUICK, "--solution", "saved/line.solution", "--json")
+    assert compared["optimal"]["cost"] == result["cost"]
+    assert "another problem" in setupq("compare", "paper-4", "--solution", "saved/line.solution", code=2).err
+
+    out = setupq("solve", problem, "--out", "again").out
+    assert "Optimal cost: 3.09" in out
+    assert load_solution("again").describe().strip() in out
+
+
+def test_solve_says_when_it_did_not_converge(setupq):
+    out = setupq("solve", "paper-39", "--max-seconds", 1e-9).out
+    assert "did not converge" in out
+    assert "Optimal cost" not in out
+    assert setupq("solve", "paper-39", "--max-seconds", 1e-9, "--json")["converged"] is False
+
+
+def test_train_saves_an_agent_and_never_replaces_it_unasked(setupq):
+    command = ["train", "paper-4", "--out", "run", "--steps", 1000]
+    result = setupq(*command, "--json")
+    assert result["steps"] == load("run").steps >= 1000
+    assert 0 < result["ci"] < result["cost"]
+    assert "--overwrite" in setupq(*command, code=2).err
+    out = setupq(*command, "--overwrite", "--algo", "model-free").out
+    assert "setupq compare paper-4 --agent run" in out
+    assert "It is worse than the heuristic" in out
+
+
+def test_compare_with_training_can_be_run_again(setupq):
+    command = ["compare", "paper-4", *QUICK, "--train", "--steps", 1000, "--out", "demo"]
+    first = setupq(*command)
+    assert first.out.splitlines()[-1] == f"Report: {Path('demo/report.html')}"
+    assert "setupq compare paper-4 --jobs 1e5 --train" in Path("demo/report.html").read_text(encoding="utf-8")
+    assert json.loads(Path("demo/report.json").read_text())["optimal"]["stored"] is False
+    saved = Path("demo/agent/agent.json").stat().st_mtime_ns
+
+    second = setupq(*command)
+    assert second.out == first.out
+    assert "Reusing the agent" in second.err
+    assert "another --seed" in setupq(*command, "--seed", 1, code=2).err
+    assert "another --steps" in setupq("compare", "paper-4", "--train", "--out", "demo", code=2).err
+    assert "another problem" in setupq("compare", "paper-5", *command[2:], code=2).err
+    assert Path("demo/agent/agent.json").stat().st_mtime_ns == saved
+
+    shutil.copytree("demo/agent", "cmu")
+    policies = setupq("compare", "paper-4", *QUICK, "--agent", "demo", "--agent", "cmu", "--json")["policies"]
+    assert list(policies) == [*RULES, "agent", "agent-2"]
+    assert policies["agent-2"]["training"]["folder"] == "cmu"
+    assert policies["agent"]["cost"] == policies["agent-2"]["cost"] != policies["cmu"]["cost"]
+
+
+@pytest.fixture(scope="module")
+def agent():
+    return train("paper-4", steps=1000, optimum=None)
+
+
+@pytest.fixture
+def bad_files(setupq, agent):
+    write_problem("overloaded.json", {"arrival_rate": 0.6}, {"arrival_rate": 0.6})
+    write_problem("nan.json", {"holding_cost": float("nan")})
+    write_problem("negative.json", {"arrival_rate": -1})
+    write_problem("both.json", {"mean_service_time": 1})
+    write_problem("twins.json", {"name": "[red]a"}, {"name": "[red]a"})
+    write_problem("report.json", {})
+    queue = {key: value for key, value in QUEUE.items() if key != "setup_cost"}
+    Path("matrix.json").write_text(json.dumps({"queue": [queue, queue], "setup_costs": [[0, 1]]}))
+    Path("empty.toml").touch()
+    Path("deep.json").write_text("[" * 100_000 + "]" * 100_000)
+    agent.save("sound")
+    agent.save("damaged")
+    Path("damaged/weights.safetensors").write_bytes(b"cut short")
+
+
+@pytest.mark.usefixtures("bad_files")
+@pytest.mark.parametrize(
+    ("command", "complaint"),
+    [
+        ("compare overloaded.json --out new", "overloaded"),
+        ("solve nan.json", "holding_cost"),
+        ("train negative.json --out new", "arrival_rate"),
+        ("compare both.json", "mean_service_time"),
+        ("compare twins.json", "[red]a"),
+        ("compare matrix.json", "setup_costs"),
+        ("compare empty.toml", "empty"),
+        ("compare missing.toml", "missing.toml"),
+        ("compare deep.json --json", "deep.json"),
+        ("compare paper-93", "paper-93"),
+        ("compare paper-4 --agent damaged --out new", "damaged"),
+        ("compare paper-4 --agent nowhere", "no saved agent"),
+        ("compare paper-25 --agent sound", "2 queues"),
+        ("compare paper-4 --train --out empty.toml", "Cannot write"),
+        ("train paper-4 --out empty.toml/run", "Cannot write"),
+        ("solve paper-4 --out damaged", "a folder has that name"),
+        ("solve report.json --out report.json", "own file"),
+        ("compare report.json --out .", "own file"),
+        ("compare paper-4 --solution empty.toml", "empty.toml"),
+        ("compare paper-4 --steps 1000", "--train"),
+        ("compare paper-4 --train --algo sarsa", "model-free"),
+        ("train paper-4 --out new --teacher me", "heuristic"),
+        ("compare paper-4 --jobs 5", "from 100"),
+        ("compare paper-4 --jobs 1.5", "whole number"),
+        ("compare paper-4 --seed -1", "--seed"),
+        ("solve paper-4 --tolerance nan", "fraction"),
+        ("solve paper-4 --max-memory 0", "positive"),
+        ("solve large-4 --json", "states"),
+        ("init line.docx", ".xlsx"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(setupq, command, complaint):
+    out, err = setupq(*command.split(), code=2)
+    assert out == ""
+    assert err.count("Error:") == 1
+    assert complaint in err
+    assert not Path("new").exists()
+
+
+def test_the_help_names_every_command_and_algorithm(setupq):
+    assert all(name in setupq("--help").out for name in ("compare", "solve", "train", "init", "sweep", "reproduce"))
+    assert all(name in setupq("train", "--help").out for name in ALGORITHMS)
+    assert setupq("--version").out == f"setupq {version('setupq')}\n"
+
+
+def imports(*arguments, **options):
+    """Run the program, and return how it ended and the top-level modules that it imported."""
+    command = [sys.executable, "-X", "importtime", *PROGRAM[1:], *arguments]
+    ended = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    lines = [line for line in ended.stderr.splitlines() if line.startswith("import time:")]
+    return ended, {line.split("|")[-1].strip().split(".")[0] for line in lines}
+
+
+def test_the_help_loads_no_numerical_library():
+    ended, modules = imports("--help")
+    assert ended.returncode == 0
+    assert "typer" in modules
+    assert not modules & {"numpy", "numba", "gymnasium", "torch", "matplotlib", "pydantic"}
+
+
+@posix_only
+def test_a_huge_file_is_refused_under_a_memory_cap(tmp_path):
+    import resource
+
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(2**30)
+    arguments = ("compare", str(tmp_path / "huge.csv"), "--train")
+    ended, modules = imports(*arguments, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31)))
+    assert (ended.returncode, ended.stdout) == (2, "")
+    assert "Traceback" not in ended.stderr
+    assert not modules & {"torch", "matplotlib"}
+
+
+def test_names_stay_plain_even_on_an_ascii_terminal(setupq, tmp_path):
+    names = ["[red]a", ":smile:", "塗装", "=1+1"]
+    problem = write_problem(tmp_path / "names.json", *({"name": name} for name in names))
+    assert load_problem(problem).names == tuple(names)
+    out = setupq("compare", problem, *QUICK, "--no-solve").out
+    assert all(name in out for name in names)
+
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    ended, modules = imports("compare", str(problem), *QUICK, "--no-solve", env=environment)
+    assert ended.returncode == 0
+    assert ended.stdout.isascii()
+    assert all(part in ended.stdout for part in ("[red]a", "\\u5857\\u88c5", "+/-", "cmu rule"))
+    assert "Compiling" not in ended.stderr  # the run above has filled the cache
+    assert not modules & {"torch", "matplotlib"}
+
+
+@posix_only
+def test_a_closed_pipe_ends_quietly():
+    reader, writer = os.pipe()
+    os.close(reader)
+    ended = subprocess.run([*PROGRAM, "compare", "paper-4"], stdout=writer, stderr=subprocess.PIPE, check=False)
+    os.close(writer)
+    assert (ended.returncode, ended.stderr) == (1, b"")
+
+
+@posix_only
+def test_the_first_run_says_that_it_compiles_and_ctrl_c_ends_it_quietly(tmp_path):
+    with subprocess.Popen(
+        [*PROGRAM, "compare", "paper-4", "--json"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits "ignore"
+    ) as process:
+        first = process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        out, err = process.communicate()
+    assert first.startswith("Compiling")
+    assert (process.returncode, out, err.strip()) == (130, "", "")
