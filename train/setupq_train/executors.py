@@ -6,7 +6,7 @@ import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -21,8 +21,8 @@ _CONNECT_SECONDS = 10
 _LIBRARY_THREADS = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
-class WorkerDiedError(RuntimeError):
-    """A task's process ended under it, every time that it was tried."""
+class WorkerLostError(RuntimeError):
+    """A task ended with no reply, because its process died or could no longer be reached."""
 
 
 def _start_worker(lifeline: Any) -> None:
@@ -60,7 +60,7 @@ class _LocalProcesses(Executor):
                 return self._pools[thread].submit(function, *args, **kwargs).result()
             except BrokenProcessPool:
                 self._pools.pop(thread).shutdown()
-        raise WorkerDiedError("its process died twice. It may have run out of memory: try fewer workers.")
+        raise WorkerLostError("its process died twice. It may have run out of memory: try fewer workers.")
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """With `cancel_futures`, running tasks are ended too."""
@@ -103,6 +103,41 @@ def local_executor(workers: int) -> Iterator[Executor]:
         executor.shutdown()
 
 
+class _Cluster(Executor):
+    """Dask's own executor waits for ever if the scheduler goes while a result is being fetched."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._unfinished: set[Any] = set()  # Dask cancels a task that nothing refers to
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+
+        def fetch(remote: Any) -> None:
+            try:
+                future.set_result(remote.result())
+            except BaseException as error:
+                lost = self._client.status != "running" or isinstance(error, OSError | CancelledError)
+                future.set_exception(WorkerLostError("the scheduler was lost, or dropped it.") if lost else error)
+            self._unfinished.discard(remote)
+
+        remote = self._client.submit(fn, *args, pure=False, **kwargs)
+        self._unfinished.add(remote)
+        remote.add_done_callback(fetch)
+        return future
+
+
+@contextmanager
+def _silenced(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
 @contextmanager
 def cluster_executor(address: str) -> Iterator[Executor]:
     """The workers of a running Dask scheduler. Dask itself moves the tasks of a worker that dies."""
@@ -117,7 +152,7 @@ def cluster_executor(address: str) -> Iterator[Executor]:
             f"Cannot reach a Dask scheduler at {quoted(address)} ({printable(str(error))}). "
             "Start one with `dask scheduler`, and give the address that it prints."
         ) from None
-    with client:
+    with _silenced("distributed.client"), client:  # it logs tracebacks for what the outcomes already report
         if not client.nthreads():
             logging.getLogger("setupq").warning("The scheduler has no workers yet. Waiting for one to join.")
-        yield client.get_executor(pure=False)
+        yield _Cluster(client)

@@ -2,7 +2,7 @@
 
 from typing import Any, TypedDict
 
-from setupq_baselines import RULES, ProblemTooLargeError, solve, stored_optimum
+from setupq_baselines import RULES, ProblemTooLargeError, evaluate_exactly, solve, stored_optimum
 from setupq_env import Problem, evaluate
 from setupq_train.reference import error_of
 from setupq_train.runner import Outcome
@@ -45,6 +45,12 @@ def measured(outcome: Outcome) -> Measurement:
 
 def simulate_rule(problem: Problem, rule: str, seed: int, **budget: Any) -> Measurement:
     return simulated(evaluate(problem, RULES[rule](problem), seed=seed, **budget).to_dict())
+
+
+def solve_rule(problem: Problem, rule: str) -> Measurement:
+    """Without simulation noise. Quick for up to three queues."""
+    exact = evaluate_exactly(problem, RULES[rule](problem))
+    return _bounded(exact, "solved") if exact.converged else _missing("undetermined", "solved", exact.reason)
 
 
 def find_optimum(problem: Problem, **budget: Any) -> Measurement:

@@ -24,7 +24,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import CancelledError, Future, as_completed
+from concurrent.futures import Future, as_completed
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -37,7 +37,7 @@ from setupq_env.kernels import available_cores
 from setupq_env.messages import printable
 from setupq_env.storage import writable_folder, write_atomically
 from setupq_env.system import whole_number
-from setupq_train.executors import WorkerDiedError, cluster_executor, local_executor
+from setupq_train.executors import WorkerLostError, cluster_executor, local_executor
 
 FORMAT_VERSION = 1
 VERSION = version("setupq")
@@ -104,9 +104,7 @@ def _perform(function: Callable[..., Any], settings: dict[str, Any], expected_ve
 
 
 def _describe(error: BaseException) -> str:
-    if isinstance(error, CancelledError):
-        return "the scheduler dropped it, or the connection was lost."
-    prefix = "" if isinstance(error, SetupqError | WorkerDiedError) else f"{type(error).__name__}: "
+    prefix = "" if isinstance(error, SetupqError | WorkerLostError) else f"{type(error).__name__}: "
     return printable(f"{prefix}{error}", 600) or type(error).__name__
 
 

@@ -19,8 +19,7 @@ def _draw_setup_costs(axes: Axes, result: dict[str, Any]) -> None:
     costs = [point["setup_cost"] for point in result["figure"]]
     for policy in reversed(FIGURE_POLICIES):
         values = np.array([point["policies"][policy]["cost"] for point in result["figure"]], dtype=float)
-        marks: dict[str, Any] = look(policy) | {"markersize": 2.5 if policy == "optimal" else 5}
-        axes.plot(costs, values, linewidth=1 if policy == "optimal" else 1.8, label=policy_title(policy), **marks)
+        axes.plot(costs, values, label=policy_title(policy), **look(policy))
     axes.set(xlabel="Set-up cost of each queue", ylabel="Cost per unit of time", xlim=(0, None), ylim=(0, None))
     axes.set_title("Figure 1, recomputed")
     axes.grid(axis="y")

@@ -10,7 +10,7 @@ from setupq_baselines import RULES
 from setupq_env import Problem, SetupqError, load_problem
 from setupq_env.messages import quoted, suggestion
 from setupq_env.system import whole_number
-from setupq_train.measurements import find_optimum, measured, simulate_rule, train_agent
+from setupq_train.measurements import find_optimum, measured, simulate_rule, solve_rule, train_agent
 from setupq_train.paper import agreement
 from setupq_train.paper.printed import (
     FIGURE_EXAMPLE,
@@ -26,12 +26,15 @@ from setupq_train.runner import VERSION, Task, failures, run_tasks
 # The paper's own intervals come from half a million jobs. The heuristic gets the most, since its gap is small.
 _HEURISTIC_BUDGET = {"precision": 0.003, "max_jobs": 24_000_000}
 _RULE_BUDGET = {"precision": 0.01, "max_jobs": 3_000_000}
+_MOST_QUEUES_SOLVED = 3  # with four, simulating the heuristic is far quicker than solving for its cost
 _SEEDS_APART = 100  # each example has jobs of its own, so that errors are independent and shrink in a mean
 
 
 def _task(problem: Problem, policy: str, seed: int, label: str) -> Task:
     if policy == "optimal":
         return Task(find_optimum, {"problem": problem}, label)
+    if policy == "heuristic" and problem.n_queues <= _MOST_QUEUES_SOLVED:
+        return Task(solve_rule, {"problem": problem, "rule": policy}, label)
     budget = _HEURISTIC_BUDGET if policy == "heuristic" else _RULE_BUDGET
     return Task(simulate_rule, {"problem": problem, "rule": policy, "seed": seed, **budget}, label)
 
@@ -46,7 +49,7 @@ def _example_tasks(example: int, seed: int, training: dict[str, Any] | None) -> 
         tasks[example, policy, None] = _task(problem, policy, seed, label)
         reading = reading_of(example, policy)
         if reading == "round-trip":
-            settings = {"problem": problem, "seed": seed, **_RULE_BUDGET}
+            settings = {"problem": problem, "seed": seed, **_HEURISTIC_BUDGET}
             tasks[example, policy, reading] = Task(simulate_round_trip, settings, f"{label}, {reading}")
         elif reading is not None:
             other = load_problem(problem.to_dict() | {"preemptive": reading == "preemptive"})

@@ -23,7 +23,10 @@ _WORST = {"marker": "x", "markersize": 4, "markeredgewidth": 0.8, "linestyle": "
 def look(policy: str) -> dict[str, Any]:
     """A policy's colour and marker."""
     colour = (_AGENT_COLOURS | POLICY_COLOURS).get(policy, BLUE)
-    return {"color": colour, "marker": _MARKERS.get(policy, "P"), "markersize": 4.5}
+    marks = {"color": colour, "marker": _MARKERS.get(policy, "P")}
+    if policy == "optimal":  # fine, and on top: good policies lie right on it
+        return marks | {"markersize": 3, "linewidth": 1, "zorder": 3}
+    return marks | {"markersize": 5, "linewidth": 1.7}
 
 
 def _add_legend(figure: Figure, result: dict[str, Any]) -> None:
@@ -44,7 +47,7 @@ def _draw_range(axes: Axes, result: dict[str, Any], name: str, rows: list[dict[s
             for key in ("mean", "lower", "upper", "worst")
         )
         colour = look(policy)["color"]
-        axes.plot(points, mean, linewidth=1.5, **look(policy))
+        axes.plot(points, mean, **look(policy))
         axes.fill_between(points, lower, upper, color=colour, alpha=0.18, linewidth=0)
         if policy != "optimal" and len(result["settings"]["seeds"]) > 1:
             axes.plot(points, worst, color=colour, **_WORST)  # type: ignore[arg-type]

@@ -46,7 +46,7 @@ def legend(result: dict[str, Any]) -> str:
     interval = "a 99% bootstrap interval for the mean" if seeds > 1 else "the simulation's own 99% interval"
     return (
         f"Costs are per unit of time, over {count(seeds, 'seed')}. The interval is {interval}, or the solver's bounds "
-        "for the optimum. Gaps are to the optimum unless they say otherwise."
+        "for the optimum. Gaps are to the optimum unless they say otherwise; one below 0 is simulation noise."
     )
 
 
