@@ -16,7 +16,7 @@ from setupq_env import Problem, load_problem
 from setupq_env.problem import Floats
 
 TOLERANCE = 1e-4
-BOX = (24, 30, 40)  # no cap of it can be lowered without moving example 39's optimum by more than TOLERANCE
+BOX = (16, 14, 27)  # no cap of it can be lowered without moving example 39's optimum by more than TOLERANCE
 
 
 @dataclass(frozen=True)

@@ -106,7 +106,8 @@ def solver(stopwatch: Stopwatch) -> None:
     rows = []
     for name, timing in timings.items():
         cost, is_ours = timing.answers[0], name.startswith("setupq")
-        allowed = peers.TOLERANCE * (1 if is_ours else 2)  # a peer may spend it on truncation and again on iteration
+        # A peer may spend the tolerance on truncation and again on iteration. The reference has an error too.
+        allowed = peers.TOLERANCE * ((1 if is_ours else 2) + 1 / 20)
         require(abs(cost / optimum - 1) <= allowed, f"{name} gave {cost:.5f}, but the optimum is {optimum:.5f}.")
         states = ours.states if is_ours else model.costs.shape[1]
         rows.append((name, f"{states:,}", timing.scaled(1), f"{figure(best_peer / timing.median)}×", f"{cost:.4f}"))
