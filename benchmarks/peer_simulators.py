@@ -4,12 +4,11 @@ cμ is the one rule of the four that Ciw can express, as priority classes.
 """
 
 import random
-from collections.abc import Iterator
-from typing import Any
 
 import ciw
 import numpy as np
 import simpy
+from simpy.events import ProcessGenerator
 
 from setupq_env import Problem
 from setupq_env.problem import Queue
@@ -26,7 +25,7 @@ def simpy_cost(problem: Problem, jobs: int, seed: int) -> float:
     setup_costs = problem.setup_matrix.tolist()
     cost, position = 0.0, 0
 
-    def job(k: int, queue: Queue, rank: int) -> Iterator[Any]:
+    def job(k: int, queue: Queue, rank: int) -> ProcessGenerator:
         nonlocal cost, position
         arrival = env.now
         with machine.request(priority=rank) as turn:
@@ -36,7 +35,7 @@ def simpy_cost(problem: Problem, jobs: int, seed: int) -> float:
             yield env.timeout(draw(queue.service_rate))
         cost += queue.holding_cost * (env.now - arrival)
 
-    def source(k: int, queue: Queue, rank: int) -> Iterator[Any]:
+    def source(k: int, queue: Queue, rank: int) -> ProcessGenerator:
         while True:
             yield env.timeout(draw(queue.arrival_rate))
             env.process(job(k, queue, rank))
@@ -68,7 +67,7 @@ class _Machine:
         self.holding_rate += jobs * self.queues[k].holding_cost
         self.lengths[k] += jobs
 
-    def arrive(self, k: int) -> Iterator[Any]:
+    def arrive(self, k: int) -> ProcessGenerator:
         rate = self.queues[k].arrival_rate
         while True:
             yield self.env.timeout(self.draw(rate))
@@ -76,7 +75,7 @@ class _Machine:
             if not self.wake.triggered:
                 self.wake.succeed()
 
-    def serve(self, order: list[int], setup_costs: list[list[float]]) -> Iterator[Any]:
+    def serve(self, order: list[int], setup_costs: list[list[float]]) -> ProcessGenerator:
         position = 0
         while True:
             for k in order:

@@ -27,7 +27,7 @@ def evaluator(stopwatch: Stopwatch) -> None:
     def ours(policy: Any, threads: int, _: Any, jobs: int, seed: int) -> float | None:
         return evaluate(problem, policy, jobs, seed, threads=threads).cost
 
-    rivals = {
+    rivals: dict[str, tuple[Any, int]] = {
         "SimPy, cμ": (simpy_cost, 50_000),
         "Ciw, cμ": (ciw_cost, 30_000),
         "SimPy tuned by hand, cμ": (tuned_simpy_cost, 100_000),
