@@ -5,6 +5,8 @@ import multiprocessing
 import os
 import shutil
 import socket
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -106,6 +108,21 @@ def test_dying_workers_take_no_other_task_with_them(tmp_path, monkeypatch):
     assert [outcome.result for outcome in others] == [[3, "1"], [3, "1"]]
     assert (os.environ["SETUPQ_THREADS"], os.environ["OMP_NUM_THREADS"]) == ("7", "5")
     assert not multiprocessing.active_children()
+
+
+def test_a_script_without_a_main_guard_is_told_so_at_once(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import os\n"
+        "print('imported', flush=True)\n"
+        "if __name__ != '__main__':\n"
+        "    os._exit(1)  # as multiprocessing would end it, but sooner\n"
+        "from setupq_train.runner import Task, run_tasks\n"
+        "tasks = [Task(os.getenv, {'key': str(number)}) for number in range(20)]\n"
+        "print(*(outcome.error for outcome in run_tasks(tasks, 'out', workers=1)))\n"
+    )
+    shown = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    assert (shown.count("imported"), shown.count('under `if __name__ == "__main__":`')) == (4, 20)
 
 
 def test_an_interruption_ends_a_running_task(tmp_path):

@@ -16,6 +16,7 @@ from setupq_env.kernels import available_cores
 from setupq_env.messages import printable, quoted
 
 _ATTEMPTS = 2
+_FALSE_STARTS = 3
 _CONNECT_SECONDS = 10
 # Sums in these libraries can depend on the number of threads, so it is always 1.
 _LIBRARY_THREADS = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -45,6 +46,7 @@ class _LocalProcesses(Executor):
         self._workers_end, self._own_end = self._context.Pipe(duplex=False)
         self._dispatchers = ThreadPoolExecutor(count)
         self._pools: dict[int, ProcessPoolExecutor] = {}  # by dispatching thread
+        self._false_starts = 0  # in a row
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         return self._dispatchers.submit(self._dispatch, fn, args, kwargs)
@@ -52,15 +54,29 @@ class _LocalProcesses(Executor):
     def _dispatch(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         thread = threading.get_ident()
         for _ in range(_ATTEMPTS):
-            if self._own_end.closed:
-                break
             if thread not in self._pools:
-                self._pools[thread] = ProcessPoolExecutor(1, self._context, _start_worker, (self._workers_end,))
+                self._pools[thread] = self._start()
             try:
                 return self._pools[thread].submit(function, *args, **kwargs).result()
             except BrokenProcessPool:
                 self._pools.pop(thread).shutdown()
         raise WorkerLostError("its process died twice. It may have run out of memory: try fewer workers.")
+
+    def _start(self) -> ProcessPoolExecutor:
+        """A pool whose process has answered. If none can start, that is found out once and not for every task."""
+        while self._false_starts < _FALSE_STARTS and not self._own_end.closed:
+            pool = ProcessPoolExecutor(1, self._context, _start_worker, (self._workers_end,))
+            try:
+                pool.submit(os.getpid).result()
+            except BrokenProcessPool:
+                pool.shutdown()
+                self._false_starts += 1
+            else:
+                self._false_starts = 0
+                return pool
+        raise WorkerLostError(
+            'no worker could start. A script must start its tasks under `if __name__ == "__main__":`.'
+        )
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """With `cancel_futures`, running tasks are ended too."""

@@ -1,12 +1,13 @@
 """The result of `reproduce` in words and table cells, for the terminal and the page alike."""
 
+import math
 from typing import Any, NamedTuple
 
 from setupq_train.measurements import policy_title
 from setupq_train.paper.agreement import POLICIES, Cell, is_explained
 from setupq_train.paper.printed import GROUPS, printed
 from setupq_train.paper.readings import READINGS
-from setupq_train.text import count, number, percent, with_interval
+from setupq_train.text import count, number, percent
 
 _SUBJECTS = {
     1: "two queues, preemptive",
@@ -42,6 +43,12 @@ def _gap(gap: float, ci: float) -> str:
     return f"{100 * gap:z.1f}% ± {100 * ci:.1f}" if ci >= 0.0005 else f"{100 * gap:z.2f}% ± {100 * ci:.2f}"
 
 
+def _error(found: dict[str, Any]) -> str:
+    """Rounded up to the last digit that the cost shows."""
+    decimals = len(number(found["cost"]).partition(".")[2])
+    return f"{math.ceil(found['ci'] * 10**decimals) / 10**decimals:.{decimals}f}"
+
+
 def _shown(example: int, policy: str, cell: Cell) -> ShownCell:
     value, other = printed(example, policy), cell["other_reading"]
     verdict = "explained" if is_explained(cell) else {True: "agrees", False: "differs", None: ""}[cell["agrees"]]
@@ -49,10 +56,10 @@ def _shown(example: int, policy: str, cell: Cell) -> ShownCell:
         printed="" if value is None else f"{value.cost:.{value.decimals}f}",
         printed_ci="" if value is None or value.ci is None else f"{value.ci:.{value.decimals}f}",
         cost=cell["status"] if cell["cost"] is None else number(cell["cost"]),
-        ci="" if cell["cost"] is None else number(cell["ci"], like=cell["cost"]),
+        ci="" if cell["cost"] is None else _error(cell),
         gap="" if cell["gap"] is None else _gap(cell["gap"], cell["gap_ci"]),
         verdict=verdict,
-        other_reading=with_interval(other["cost"], other["ci"]) if other and other["cost"] is not None else "",
+        other_reading=f"{number(other['cost'])} ± {_error(other)}" if other and other["cost"] is not None else "",
     )
 
 
@@ -105,7 +112,7 @@ def verdict(result: dict[str, Any]) -> str:
     if tally["agree"] == tally["compared"]:
         return sentence
     fitting, differing = tally["fit_other_reading"], tally["differ"]
-    return f"{sentence} Of the rest, another reading of the paper fits {fitting}, and none fits {differing}."
+    return f"{sentence} Of the rest, another reading of the paper fits {fitting}, and {differing} remain."
 
 
 def reading_lines(result: dict[str, Any]) -> list[str]:
@@ -125,12 +132,14 @@ def reading_lines(result: dict[str, Any]) -> list[str]:
 
 
 def differences(result: dict[str, Any]) -> list[tuple[int, str, ShownCell, str]]:
-    """Each value that no reading fits, the furthest first, with how far the printed one is from the recomputed."""
+    """Each value that no reading fits, the furthest first, with how far the printed one is from the nearer reading."""
     found = []
     for row in result["examples"]:
         for policy, cell in row["policies"].items():
             if cell["agrees"] is False and not is_explained(cell):
-                found.append((cell["printed"] / cell["cost"] - 1, row["example"], policy, cell))
+                costs = [each["cost"] for each in (cell, cell["other_reading"]) if each and each["cost"]]
+                excess = min((cell["printed"] / cost - 1 for cost in costs), key=abs)
+                found.append((excess, row["example"], policy, cell))
     found.sort(key=lambda each: (-abs(each[0]), each[1], POLICIES.index(each[2])))
     return [
         (example, policy_title(policy), _shown(example, policy, cell), percent(excess, signed=True))
