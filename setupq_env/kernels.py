@@ -19,7 +19,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import is_jitted
 from platformdirs import user_cache_path
 
 
@@ -36,7 +35,8 @@ def _digest(module_name: str) -> str:
     parts = [Path(source).read_text(encoding="utf-8") for source in (__file__, str(module.__file__))]
     parts += [numba.__version__, np.__version__]
     for name, value in vars(module).items():
-        if is_jitted(value) and value.__module__ != module_name:
+        compiled = type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__")  # kernel or intrinsic
+        if compiled and not value.__module__.startswith("numba.") and value.__module__ != module_name:
             parts.append(_digest(value.__module__))
         elif isinstance(value, np.ndarray):
             parts.append(f"{name}={value.tolist()!r}")

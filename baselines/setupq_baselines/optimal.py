@@ -35,7 +35,7 @@ def tidied(problem: Problem, region: Region, actions: NDArray[np.int8]) -> NDArr
     """Where the paper's theorems hold, settle ties and the edge's distortions as they say. The cost cannot rise."""
     if problem.setup_times.any():
         return actions
-    lengths, costs, actions = region.lengths(), problem.setup_matrix, actions.copy()
+    lengths, costs, actions = region.lengths().T, problem.setup_matrix, actions.copy()
     if (costs[:, None, :] <= costs[:, :, None] + costs[None, :, :]).all():  # Theorem 2
         for j, own in enumerate(lengths):
             actions[(actions == SWITCH + j) & (own == 0)[:, None]] = IDLE

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -119,14 +119,14 @@ def _all_actions(problem: Problem, policy: Any, lengths: NDArray[np.int32]) -> N
     """The policy's action at each position in each state."""
     n, act = problem.n_queues, batch_actor(policy, problem)
     actions = np.empty(lengths.shape, np.int8)
-    for start in range(0, lengths.shape[1], _BATCH):
-        some = lengths[:, start : start + _BATCH].T
+    for start in range(0, len(lengths), _BATCH):
+        some = lengths[start : start + _BATCH]
         for i in range(n):
             observations, masks = np.zeros((len(some), 2 * n), np.float32), np.ones((len(some), n + 2), np.int8)
             observations[:, :n], observations[:, n + i] = some, 1
             masks[:, SERVE], masks[:, SWITCH + i] = some[:, i] > 0, 0
             chosen = act(observations, masks)
-            actions[i, start : start + _BATCH] = np.where(chosen == SWITCH + i, SERVE, chosen)
+            actions[start : start + _BATCH, i] = np.where(chosen == SWITCH + i, SERVE, chosen)
     return actions
 
 
@@ -165,4 +165,5 @@ def evaluate_exactly(
         is_unstable=cache(lambda: evaluate(problem, policy, jobs=2_000_000, threads=threads).status == "unstable"),
     )
     outcome = search.run(threads)
-    return ExactCost(**_figures(outcome) | ({"cost": math.inf} if outcome.upper == math.inf else {}))
+    result = ExactCost(**_figures(outcome))
+    return result if result.upper < math.inf else replace(result, cost=math.inf)

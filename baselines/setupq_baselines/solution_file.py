@@ -44,7 +44,10 @@ def write_solution(path: str | os.PathLike[str], figures: dict[str, Any], policy
     header = json.dumps(
         {"format_version": FORMAT_VERSION, "problem": problem.to_dict(), "figures": figures, "axis": region.axis}
     )
-    arrays = {"heights": np.ascontiguousarray(region.heights), "actions": policy.table.reshape(region.size, -1)}
+    arrays: dict[str, Any] = {
+        "heights": np.ascontiguousarray(region.heights),
+        "actions": policy.table.reshape(region.size, -1),
+    }
     write_atomically(path, safetensors.numpy.save(arrays, {_KEY: header, "sha256": _checksum(header, arrays)}))
 
 

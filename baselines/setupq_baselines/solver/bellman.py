@@ -1,7 +1,7 @@
 """Sweeps of relative value iteration on the embedded semi-Markov chain.
 
 With g the average cost, and r and τ a step's expected cost and duration, each action has the value
-Q = r − gτ + E[V(next state)], and V(i, x) = min(serve at i, idle at i, minⱼ K(i,j) + enter j). Entering j means its
+Q = r − gτ + E[V(next state)], and V(x, i) = min(serve at i, idle at i, minⱼ K(i,j) + enter j). Entering j means its
 set-up time if it has one, else serving there, else idling there. No action is ruled out.
 
 Whatever V is, the optimum is at least the least of g + (Q − V)/τ over all states and actions, and a policy costs at
@@ -13,161 +13,131 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from setupq_baselines.solver.model import Model, Steps
-from setupq_baselines.solver.operators import FAST, apply_law, has_law, over_neighbours
+from setupq_baselines.solver.lanes import if_equal, if_less, lane, lanes_of, row, set_row, with_lane
+from setupq_baselines.solver.model import SERVING, SETTING_UP, WAITING, Model, Steps
+from setupq_baselines.solver.operators import apply_laws, over_neighbours
 from setupq_baselines.solver.region import Grid
 from setupq_env.dynamics import IDLE, SERVE, SWITCH
 from setupq_env.kernels import Threads, kernel
 from setupq_env.problem import Floats
 
-DAMPING = 0.9  # the chain can be periodic
-THREAD_GRAIN = 20_000  # states; with fewer, handing over to a thread costs more than it saves
-_BLOCK = 256  # states whose action values are held at once, in the fastest cache
-_SERVE, _IDLE, _ENTER, _WORK = range(4)  # in the scratch array
+DAMPING = 0.95  # the chain can be periodic
+THREAD_GRAIN = 30_000  # states; with fewer, handing over to a thread costs more than it saves
+
+
+class _Arrays(NamedTuple):
+    values: Floats
+    served: Floats  # the expected value after the arrivals of a service; the values themselves if preemptive
+    set_up: Floats  # the same for a set-up time
+    spare: Floats
+    actions: NDArray[np.int8]
 
 
 @kernel()
-def _expect(grid: Any, steps: Any, laws: Any, values: Floats, after: Floats, start: int, stop: int) -> None:
-    """For these positions, the expected value after a service (`after[0]`) and after a set-up time (`after[1]`)."""
-    n = len(steps.shares)
-    for j in range(start, stop):
-        for kind in range(2):
-            if has_law(laws, kind * n + j):
-                links = (grid.up, grid.blocked, 0, 1)
-                apply_law(after[kind, j], after[2, j], values[j], laws, kind * n + j, links, steps.shares)
+def _expect(grid: Any, steps: Any, laws: Any, arrays: Any) -> None:
+    links = (grid.up, grid.blocked, np.int64(0), np.int64(1))
+    apply_laws(arrays.served, arrays.spare, arrays.values, laws[0], links, steps.shares)
+    apply_laws(arrays.set_up, arrays.spare, arrays.values, laws[1], links, steps.shares)
 
 
-@kernel(fastmath=FAST)
-def _step_cost(out: Floats, grid: Any, steps: Any, row: int, gain: float, start: int, count: int) -> None:
-    constant = steps.constants[row] - gain * steps.durations[row]
-    for b in range(count):
-        out[b] = constant
+@kernel(forceinline=True)
+def _step_cost(steps: Any, kind: int, lengths: Any, gain: float) -> Any:
+    cost = row(steps.constants, kind, lengths) - gain * row(steps.durations, kind, lengths)
     for k in range(len(steps.shares)):
-        slope, lengths = steps.slopes[row, k], grid.lengths[k, start:]
-        for b in range(count):
-            out[b] += slope * lengths[b]
+        cost += lane(lengths, k) * row(steps.slopes, kind * len(steps.shares) + k, lengths)
+    return cost
 
 
-@kernel(fastmath=FAST)
-def _action_values(
-    grid: Any, steps: Any, values: Floats, after: Floats, gain: float, start: int, count: int, scratch: Floats
-) -> None:
-    """Fill `scratch[kind, position, state − start]`. Serving an empty queue is idling, as in the env."""
-    n = len(steps.shares)
-    idling = scratch[_WORK, 0]
-    _step_cost(idling, grid, steps, n, gain, start, count)
-    for j in range(n):
-        serve, idle, enter, own = scratch[_SERVE, j], scratch[_IDLE, j], scratch[_ENTER, j], values[j]
-        interruption = steps.interruptions[j]
-        completed = own if interruption > 0 else after[0, j]
-        _step_cost(serve, grid, steps, j, gain, start, count)
-        for b in range(count):
-            state = np.uint64(start + b)
-            arrival = over_neighbours(own, grid.up, steps.shares, state) + grid.blocked[state] * own[state]
-            idle[b] = idling[b] + arrival
-            serve[b] += interruption * arrival + (1 - interruption) * completed[grid.down[state, j]]
-        lengths = grid.lengths[j, start:]
-        for b in range(count):
-            serve[b] = enter[b] = serve[b] if lengths[b] > 0 else idle[b]
-        if steps.durations[n + 1 + j] > 0:
-            _step_cost(enter, grid, steps, n + 1 + j, gain, start, count)
-            set_up = after[1, j, start:]
-            for b in range(count):
-                enter[b] += set_up[b]
-
-
-@kernel(inline="always")
-def _value_of(action: int, steps: Any, scratch: Floats, i: int, b: int) -> float:
-    if action >= SWITCH:
-        return float(steps.setup_costs[i, action - SWITCH] + scratch[_ENTER, action - SWITCH, b])
-    return float(scratch[_IDLE if action == IDLE else _SERVE, i, b])
-
-
-@kernel(fastmath=FAST)
-def _update(
-    grid: Any, steps: Any, arrays: Any, gain: float, fixed: bool, scratch: Floats, start: int, stop: int
-) -> None:
-    """One damped step of value iteration on these states, with the best actions or the `fixed` ones."""
-    values, updated, after, actions = arrays
-    n = len(steps.shares)
-    for first in range(start, stop, _BLOCK):
-        count = min(_BLOCK, stop - first)
-        _action_values(grid, steps, values, after, gain, first, count, scratch)
-        best = scratch[_WORK, 0]
-        for i in range(n):
-            if fixed:
-                for b in range(count):
-                    best[b] = _value_of(actions[i, first + b], steps, scratch, i, b)
-            else:
-                serve, idle = scratch[_SERVE, i], scratch[_IDLE, i]
-                for b in range(count):
-                    best[b] = serve[b] if serve[b] < idle[b] else idle[b]
-                for j in range(n):
-                    if j != i:
-                        cost, enter = steps.setup_costs[i, j], scratch[_ENTER, j]
-                        for b in range(count):
-                            best[b] = best[b] if best[b] < cost + enter[b] else cost + enter[b]
-            old, new = values[i, first:], updated[i, first:]
-            for b in range(count):
-                new[b] = old[b] + DAMPING * (best[b] - old[b])
+@kernel(forceinline=True)
+def _action_values(grid: Any, steps: Any, arrays: Any, gain: float, state: Any) -> Any:
+    """Q for serving, idling and entering at each position. Serving an empty queue is idling, as in the env."""
+    shares = steps.shares
+    lengths, own = row(grid.lengths, state, shares), row(arrays.values, state, shares)
+    arrival = over_neighbours(arrays.values, grid.up, shares, state) + grid.blocked[state] * own
+    idle = _step_cost(steps, WAITING, lengths, gain) + arrival
+    completed = own
+    for j in range(len(shares)):  # the job in service leaves first, which makes room for one more arrival
+        completed = with_lane(completed, arrays.served[grid.down[state, j], j], j)
+    ahead = completed + lanes_of(steps.interruptions) * (arrival - completed)
+    serve = enter = if_less(0, lengths, _step_cost(steps, SERVING, lengths, gain) + ahead, idle)
+    if steps.has_setup_times:
+        set_up = _step_cost(steps, SETTING_UP, lengths, gain) + row(arrays.set_up, state, shares)
+        enter = if_less(0, row(steps.durations, SETTING_UP, shares), set_up, serve)
+    return serve, idle, enter
 
 
 @kernel()
-def _sweep_pairs(
-    grid: Any, steps: Any, laws: Any, arrays: Any, gain: float, fixed: bool, scratch: Any, pairs: int
-) -> None:
-    values, updated, after, actions = arrays
-    for _ in range(2 * pairs):
-        _expect(grid, steps, laws, values, after, np.int64(0), np.int64(len(values)))
-        _update(grid, steps, (values, updated, after, actions), gain, fixed, scratch, np.int64(0), len(grid.up))
-        values, updated = updated, values
+def _update(grid: Any, steps: Any, arrays: Any, gain: float, fixed: bool, out: Floats, start: int, stop: int) -> None:
+    """One damped step of value iteration on these states, with the best actions or the `fixed` ones."""
+    shares = steps.shares
+    for state in range(np.uint64(start), np.uint64(stop)):
+        serve, idle, enter = _action_values(grid, steps, arrays, gain, state)
+        if fixed:
+            actions = row(arrays.actions, state, shares)
+            best = if_equal(actions, IDLE, idle, serve)
+            for j in range(len(shares)):
+                best = if_equal(actions, SWITCH + j, row(steps.entry_costs, j, shares) + lane(enter, j), best)
+        else:
+            best = if_less(serve, idle, serve, idle)
+            for j in range(len(shares)):
+                switch = row(steps.entry_costs, j, shares) + lane(enter, j)
+                best = if_less(switch, best, switch, best)
+        own = row(arrays.values, state, shares)
+        set_row(out, state, own + DAMPING * (best - own))
 
 
-@kernel(fastmath=FAST)
+@kernel()
+def _sweep_in_place(grid: Any, steps: Any, laws: Any, arrays: Any, gain: float, fixed: bool, count: int) -> None:
+    """The same as sweeping into a copy, except that a preemptive service sees the new values below it, which helps."""
+    for _ in range(count):
+        _expect(grid, steps, laws, arrays)
+        _update(grid, steps, arrays, gain, fixed, arrays.values, np.int64(0), len(grid.up))
+
+
+@kernel(forceinline=True)
+def _consider(held: Any, action: int, change: Any, duration: Any, fixed: bool) -> Any:
+    """Weigh one more action against those `held`: (the choice, its Q − V, its τ, the least (Q − V)/τ)."""
+    chosen, best, time, least = held
+    taken = if_equal(chosen, action, 1, 0) if fixed else if_less(change, best, 1, 0)
+    rate = if_less(0, taken, change / duration, np.inf) if fixed else change / duration
+    return (
+        if_less(0, taken, action, chosen),
+        if_less(0, taken, change, best),
+        if_less(0, taken, duration, time),
+        if_less(rate, least, rate, least),
+    )
+
+
+@kernel()
 def _measure(
-    grid: Any,
-    steps: Any,
-    arrays: Any,
-    gain: float,
-    fixed: bool,
-    weights: Floats,
-    scratch: Floats,
-    start: int,
-    stop: int,
-) -> tuple[float, float, float, float]:
+    grid: Any, steps: Any, arrays: Any, gain: float, fixed: bool, weights: Floats, start: int, stop: int
+) -> Any:
     """Choose the actions, unless fixed. Returns the bounds on (Q − V)/τ, and the weighted sums of Q − V and of τ."""
-    values, _, after, actions = arrays
-    n = len(steps.shares)
+    shares = steps.shares
+    waits, setup_times = row(steps.durations, WAITING, shares), row(steps.durations, SETTING_UP, shares)
+    residuals = durations = 0 * waits
+    unknown = residuals + np.inf
+    least, greatest = unknown, 0 - unknown
+    for state in range(np.uint64(start), np.uint64(stop)):
+        serve, idle, enter = _action_values(grid, steps, arrays, gain, state)
+        own, weight = row(arrays.values, state, shares), row(weights, state, shares)
+        services = if_less(0, row(grid.lengths, state, shares), row(steps.durations, SERVING, shares), waits)
+        entries = if_less(0, setup_times, setup_times, services)
+        held = (row(arrays.actions, state, shares), unknown, waits, least)
+        held = _consider(held, IDLE, idle - own, waits, fixed)  # on a tie, the earlier action stands
+        held = _consider(held, SERVE, serve - own, services, fixed)
+        for j in range(len(shares)):
+            switch = row(steps.entry_costs, j, shares) + lane(enter, j)
+            held = _consider(held, SWITCH + j, switch - own, lane(entries, j), fixed)
+        chosen, change, time, least = held
+        set_row(arrays.actions, state, chosen)
+        greatest = if_less(greatest, change / time, change / time, greatest)
+        residuals += weight * change
+        durations += weight * time
     lowest, highest, residual, duration = np.inf, -np.inf, 0.0, 0.0
-    for first in range(start, stop, _BLOCK):
-        count = min(_BLOCK, stop - first)
-        _action_values(grid, steps, values, after, gain, first, count, scratch)
-        for i in range(n):
-            own, chosen, weight = values[i, first:], actions[i, first:], weights[i, first:]
-            best, time, least = scratch[_WORK + 1, 0], scratch[_WORK + 2, 0], scratch[_WORK + 3, 0]
-            for b in range(count):
-                best[b] = least[b] = np.inf
-            for turn in range(SWITCH + n):
-                action = (IDLE, SERVE)[turn] if turn < SWITCH else turn  # on a tie, the earlier stands
-                j = action - SWITCH if action >= SWITCH else i
-                if action == SWITCH + i:
-                    continue
-                setup_time = steps.durations[n + 1 + j] if action >= SWITCH else 0.0
-                if_empty = setup_time if setup_time > 0 else steps.durations[n]
-                if_busy = if_empty if setup_time > 0 or action == IDLE else steps.durations[j]
-                offered = scratch[_ENTER if action >= SWITCH else _IDLE if action == IDLE else _SERVE, j]
-                cost, lengths = steps.setup_costs[i, j], grid.lengths[j, first:]
-                for b in range(count):
-                    change = cost + offered[b] - own[b]
-                    length = if_busy if lengths[b] > 0 else if_empty
-                    taken = chosen[b] == action if fixed else change < best[b]
-                    least[b] = min(least[b], change / length if taken or not fixed else np.inf)
-                    best[b], time[b] = change if taken else best[b], length if taken else time[b]
-                    chosen[b] = action if taken else chosen[b]
-            for b in range(count):
-                lowest, highest = min(lowest, least[b]), max(highest, best[b] / time[b])
-                residual += weight[b] * best[b]
-                duration += weight[b] * time[b]
+    for i in range(len(shares)):
+        lowest, highest = min(lowest, lane(least, i)), max(highest, lane(greatest, i))
+        residual, duration = residual + lane(residuals, i), duration + lane(durations, i)
     return lowest, highest, residual, duration
 
 
@@ -178,46 +148,38 @@ class Bounds(NamedTuple):
 
 
 class ValueIteration:
-    """`values[position, state]` and `actions[position, state]`, on one grid. Given actions stay fixed."""
+    """`values[state, position]` and `actions[state, position]`, on one grid. Given actions stay fixed."""
 
     def __init__(self, model: Model, grid: Grid, steps: Steps, threads: Threads, actions: Any = None) -> None:
-        self.grid, self.steps, self.laws, self.threads = grid, steps, model.laws, threads
+        self.model, self.grid, self.steps, self.threads = model, grid, steps, threads
         self.size, n = grid.up.shape
         self.fixed = actions is not None
-        self.actions: NDArray[np.int8] = actions if self.fixed else np.zeros((n, self.size), np.int8)
-        self.values, self._updated = np.zeros((n, self.size + 1)), np.zeros((n, self.size + 1))
-        self._after = np.zeros((3, n, self.size + 1))  # parts that go unused are never given memory
+        self.actions: NDArray[np.int8] = actions if self.fixed else np.zeros((self.size, n), np.int8)
+        # Arrays that go unused are never given memory.
+        self.values, self._served, self._set_up, self._spare = np.zeros((4, self.size + 1, n))
 
-    def _scratch(self) -> Floats:
-        return np.empty((_WORK + 4, len(self.values), _BLOCK))
+    def _arrays(self) -> _Arrays:
+        served = self.values if self.model.problem.preemptive else self._served
+        return _Arrays(self.values, served, self._set_up, self._spare, self.actions)
 
-    def _arrays(self) -> tuple[Any, ...]:
-        return self.values, self._updated, self._after, self.actions
-
-    def _expect(self) -> None:
-        n = len(self.values)
-        arguments = (self.grid, self.steps, self.laws, self.values, self._after)
-        self.threads.split(lambda *own: _expect(*arguments, *own), n, 1 if self.size > 2 * THREAD_GRAIN else n)
-
-    def sweep(self, gain: float, pairs: int) -> None:
-        """Twice `pairs` sweeps."""
+    def sweep(self, gain: float, count: int) -> None:
         grid, steps, fixed = self.grid, self.steps, self.fixed
-        if self.threads.count == 1 or self.size <= 2 * THREAD_GRAIN:
-            _sweep_pairs(grid, steps, self.laws, self._arrays(), gain, fixed, self._scratch(), pairs)
+        if self.threads.count == 1 or self.size < 2 * THREAD_GRAIN or self.model.problem.preemptive:
+            _sweep_in_place(grid, steps, self.model.laws, self._arrays(), gain, fixed, count)
             return
-        for _ in range(2 * pairs):
-            self._expect()
+        for _ in range(count):
+            _expect(grid, steps, self.model.laws, self._arrays())
             self.threads.split(
-                lambda *own: _update(grid, steps, self._arrays(), gain, fixed, self._scratch(), *own),
+                lambda *own: _update(grid, steps, self._arrays(), gain, fixed, self._spare, *own),
                 self.size,
                 THREAD_GRAIN,
             )
-            self.values, self._updated = self._updated, self.values
+            self.values, self._spare = self._spare, self.values
 
     def measure(self, gain: float, weights: Floats) -> Bounds:
         """Set `actions` to the greedy policy, and bound the average cost. The estimate weighs states by `weights`."""
-        self._expect()
+        _expect(self.grid, self.steps, self.model.laws, self._arrays())
         arguments = (self.grid, self.steps, self._arrays(), gain, self.fixed, weights)
-        parts = self.threads.split(lambda *own: _measure(*arguments, self._scratch(), *own), self.size, THREAD_GRAIN)
+        parts = self.threads.split(lambda *own: _measure(*arguments, *own), self.size, THREAD_GRAIN)
         lowest, highest, residual, duration = zip(*parts, strict=True)
         return Bounds(gain + min(lowest), gain + sum(residual) / sum(duration), gain + max(highest))

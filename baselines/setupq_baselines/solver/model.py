@@ -9,31 +9,39 @@ from setupq_baselines.solver.arrivals import Law, arrivals_in_service, arrivals_
 from setupq_env.fluid import fluid_hessian, step_costs
 from setupq_env.problem import Floats, Problem
 
+SERVING, WAITING, SETTING_UP = range(3)  # the kinds of step
+
 
 class Laws(NamedTuple):
-    """Several laws end to end. Law i has the head `heads[starts[i, 0]:starts[i + 1, 0]]`, and its tail likewise."""
+    """A `Law` for each position, side by side: `heads[term, position]`, and the tail's `[series, position]`."""
 
     heads: Floats
     weights: Floats
     ratios: Floats
-    starts: NDArray[np.int64]
 
 
-def _joined(laws: list[Law]) -> Laws:
-    starts = np.cumsum([(0, 0)] + [(len(law.head), len(law.weights)) for law in laws], axis=0)
-    heads, weights, ratios = (np.concatenate(parts) for parts in zip(*laws, strict=True))
-    return Laws(heads, weights, ratios, starts)
+def _side_by_side(laws: list[Law]) -> Laws:
+    terms, series = max(len(law.head) for law in laws), max(len(law.weights) for law in laws)
+    joined = Laws(*(np.zeros((count, len(laws))) for count in (terms, series, series)))
+    for position, (head, weights, ratios) in enumerate(laws):
+        extra = terms - len(head)  # a short head takes over the start of its tail
+        joined.heads[:, position] = np.append(head, ratios ** np.arange(extra)[:, None] @ (weights * (1 - ratios)))
+        joined.weights[: len(weights), position] = weights * ratios**extra
+        joined.ratios[: len(ratios), position] = ratios
+    return joined
 
 
 class Steps(NamedTuple):
-    """The kinds of step, in the rows of `StepCosts`: serve in j (row j), idle (N), j's set-up time (N + 1 + j)."""
+    """The last axis is the position. The tuples make numba compile for this number of queues."""
 
-    shares: Floats  # of the arrivals
-    slopes: Floats
-    constants: Floats
-    durations: Floats
-    setup_costs: Floats
-    interruptions: Floats  # the chance that an arrival ends a step of service; 0 unless preemptive
+    shares: tuple[float, ...]  # of the arrivals
+    positions: tuple[float, ...]
+    interruptions: tuple[float, ...]  # the chance that an arrival ends a step of service; 0 unless preemptive
+    slopes: Floats  # [kind × N + queue]: what a job in that queue adds to the step's cost
+    constants: Floats  # [kind]
+    durations: Floats  # [kind]
+    entry_costs: Floats  # [target]; infinite from the target itself
+    has_setup_times: bool
 
 
 class Model:
@@ -44,7 +52,6 @@ class Model:
         n, rates = problem.n_queues, problem.arrival_rates
         total = float(rates.sum())
         self.costs = step_costs(problem)
-        self.has_setup_times = bool(problem.setup_times.any())
 
         # One job too many or too few costs about g times this: a gap between arrivals, and the delay to others.
         gaps = np.divide(1, rates, out=np.zeros(n), where=rates > 0)
@@ -54,8 +61,8 @@ class Model:
         nothing = (Law(np.zeros(0), np.zeros(0), np.zeros(0)), 0.0)
         services = [nothing if problem.preemptive else arrivals_in_service(q, total, allowed) for q in problem.queues]
         setups = [arrivals_in_time(total * time, allowed) if time else nothing for time in problem.setup_times]
-        self.laws = _joined([law for law, _ in services + setups])
-        self.exposures = _joined([law.survival() for law, _ in services + setups])
+        self.laws = tuple(_side_by_side([law for law, _ in fits]) for fits in (services, setups))
+        self.exposures = tuple(_side_by_side([law.survival() for law, _ in fits]) for fits in (services, setups))
         self.law_error = sensitivity * (max(error for _, error in services) + max(error for _, error in setups))
 
     def edge_charges(self, caps: NDArray[np.int64], cost: float) -> Floats:
@@ -68,12 +75,15 @@ class Model:
     def steps(self, charges: Floats) -> Steps:
         """Adding `charges @ x` to Φ changes no stable policy's cost, but a lost job is never paid back."""
         problem, costs = self.problem, self.costs
-        total = problem.arrival_rates.sum()
+        n, total = problem.n_queues, problem.arrival_rates.sum()
+        rows = np.array([np.arange(n), np.full(n, n), n + 1 + np.arange(n)])  # of `costs`, by kind and position
         return Steps(
-            problem.arrival_rates / total,
-            costs.slopes,
-            costs.constants + costs.drifts @ charges,
-            costs.durations,
-            problem.setup_matrix,
-            total / (total + problem.service_rates) * problem.preemptive,
+            shares=tuple((problem.arrival_rates / total).tolist()),
+            positions=tuple(map(float, range(n))),
+            interruptions=tuple((total / (total + problem.service_rates) * problem.preemptive).tolist()),
+            slopes=np.ascontiguousarray(costs.slopes[rows].transpose(0, 2, 1).reshape(-1, n)),
+            constants=(costs.constants + costs.drifts @ charges)[rows],
+            durations=costs.durations[rows],
+            entry_costs=np.ascontiguousarray(problem.setup_matrix.T + np.diag(np.full(n, np.inf))),
+            has_setup_times=bool(problem.setup_times.any()),
         )

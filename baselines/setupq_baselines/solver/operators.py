@@ -8,63 +8,53 @@ from typing import Any
 
 import numpy as np
 
+from setupq_baselines.solver.lanes import row, set_row
 from setupq_env.kernels import kernel
 from setupq_env.problem import Floats
 
-FAST = {"contract"}  # fused multiply-add, and no other liberty with floating point
 
-
-@kernel(inline="always")
-def over_neighbours(values: Floats, neighbours: Any, shares: Any, state: Any) -> float:
-    """Σₖ shares[k] × the value at neighbour k. Spelling out the first four terms makes a sweep much faster."""
-    n, beside = len(shares), neighbours[state]
-    total = shares[0] * values[beside[0]]
-    if n > 1:
-        total += shares[1] * values[beside[1]]
-    if n > 2:
-        total += shares[2] * values[beside[2]]
-    if n > 3:
-        total += shares[3] * values[beside[3]]
-        for k in range(4, n):
-            total += shares[k] * values[beside[k]]
+@kernel(forceinline=True)
+def over_neighbours(values: Floats, neighbours: Any, shares: Any, state: Any) -> Any:
+    """Σₖ shares[k] × the values at neighbour k."""
+    total = shares[0] * row(values, neighbours[state, 0], shares)
+    for k in range(1, len(shares)):
+        total += shares[k] * row(values, neighbours[state, k], shares)
     return total
 
 
-@kernel(fastmath=FAST)
-def _add_arrival(out: Floats, weight: float, base: Floats, links: Any, shares: Any) -> None:
-    """out ← weight × base + A out: a step of Horner's rule. Each state is replaced before its neighbours are."""
+@kernel()
+def _add_arrival(out: Floats, heads: Floats, term: int, base: Floats, links: Any, shares: Any) -> None:
+    """out ← heads[term] × base + A out: a step of Horner's rule. Each state is replaced before its neighbours are."""
     neighbours, blocked, first, direction = links
+    weight = row(heads, term, shares)
     for count in range(len(blocked)):
         state = np.uint64(first + direction * count)
-        moved = over_neighbours(out, neighbours, shares, state)
-        out[state] = weight * base[state] + moved + blocked[state] * out[state]
-
-
-@kernel(fastmath=FAST)
-def _geometric(out: Floats, weight: float, ratio: float, base: Floats, links: Any, shares: Any) -> None:
-    """out ← weight (1 − ratio) Σₙ (ratio A)ⁿ base. A is triangular, so one pass, neighbours first, solves it."""
-    neighbours, blocked, first, direction = links
-    last = first + direction * (len(blocked) - 1)
-    weight *= 1 - ratio
-    for count in range(len(blocked)):
-        state = np.uint64(last - direction * count)
-        moved = over_neighbours(out, neighbours, shares, state)
-        out[state] = (weight * base[state] + ratio * moved) / (1 - ratio * blocked[state])
+        moved = over_neighbours(out, neighbours, shares, state) + blocked[state] * row(out, state, shares)
+        set_row(out, state, weight * row(base, state, shares) + moved)
 
 
 @kernel()
-def apply_law(out: Floats, spare: Floats, base: Floats, laws: Any, law: int, links: Any, shares: Any) -> None:
-    """out ← Σₙ P(n) Aⁿ base. `links` is (neighbours, blocked, the first state, +1 or −1 towards the neighbours)."""
-    first, stop = laws.starts[law, 1], laws.starts[law + 1, 1]
-    _geometric(out, laws.weights[first], laws.ratios[first], base, links, shares)
-    for series in range(first + 1, stop):
-        _geometric(spare, laws.weights[series], laws.ratios[series], base, links, shares)
-        for state in range(len(out)):
-            out[state] += spare[state]
-    for term in range(laws.starts[law + 1, 0] - 1, laws.starts[law, 0] - 1, -1):
-        _add_arrival(out, laws.heads[term], base, links, shares)
+def _geometric(out: Floats, laws: Any, series: int, base: Floats, links: Any, shares: Any) -> None:
+    """out ← weight (1 − ratio) Σₙ (ratio A)ⁿ base. A is triangular, so one pass, neighbours first, solves it."""
+    neighbours, blocked, first, direction = links
+    last = first + direction * (len(blocked) - 1)
+    ratio = row(laws.ratios, series, shares)
+    weight = row(laws.weights, series, shares) * (1 - ratio)
+    for count in range(len(blocked)):
+        state = np.uint64(last - direction * count)
+        moved = over_neighbours(out, neighbours, shares, state)
+        set_row(out, state, (weight * row(base, state, shares) + ratio * moved) / (1 - ratio * blocked[state]))
 
 
-@kernel(inline="always")
-def has_law(laws: Any, law: int) -> bool:
-    return bool(laws.starts[law + 1, 1] > laws.starts[law, 1])
+@kernel()
+def apply_laws(out: Floats, spare: Floats, base: Floats, laws: Any, links: Any, shares: Any) -> None:
+    """out ← Σₙ P(n) Aⁿ base, each position with its own law. With no laws, `out` is left alone.
+
+    `links` is (neighbours, blocked, the first state, +1 or −1 towards the neighbours).
+    """
+    for series in range(len(laws.weights)):
+        _geometric(spare if series else out, laws, series, base, links, shares)
+        for state in range(len(out) if series else 0):
+            set_row(out, state, row(out, state, shares) + row(spare, state, shares))
+    for term in range(len(laws.heads) - 1, -1, -1):
+        _add_arrival(out, laws.heads, term, base, links, shares)

@@ -46,30 +46,28 @@ class Region:
         return np.append(0, np.cumsum(self.heights))
 
     def lengths(self) -> NDArray[np.int32]:
-        """The states in that list, as `[queue, state]`."""
+        """The states in that list, as `[state, queue]`."""
         heights = self.heights.ravel()
         filled = np.flatnonzero(heights)
-        lengths = np.repeat(np.array(np.unravel_index(filled, self.heights.shape), np.int32), heights[filled], axis=1)
-        lengths[self.axis] = np.arange(self.size) - np.repeat(self.offsets[filled], heights[filled])
+        columns = np.stack(np.unravel_index(filled, self.heights.shape), axis=1).astype(np.int32)
+        lengths = np.repeat(columns, heights[filled], axis=0)
+        lengths[:, self.axis] = np.arange(self.size) - np.repeat(self.offsets[filled], heights[filled])
         return lengths
 
-    def columns(self, lengths: NDArray[np.int32]) -> Ints:
-        return sum((stride * row for stride, row in zip(self.strides, lengths, strict=True)), np.zeros(1, np.int64))
-
     def places(self, lengths: NDArray[np.int32]) -> Ints:
-        """The place, in that list, of each state in `lengths[queue, state]`."""
-        return self.offsets[self.columns(lengths)] + lengths[self.axis]
+        """The place, in that list, of each state in `lengths[state, queue]`."""
+        return self.offsets[lengths @ self.strides] + lengths[:, self.axis]
 
     def grown(self, core: NDArray[np.int32], factor: float) -> "Region":
-        """This region, and all that lies below the states `core[queue, state]` stretched by `factor`."""
-        heights = np.zeros(self.heights.size, np.int64)
-        np.maximum.at(heights, self.columns(core), core[self.axis].astype(np.int64) + 1)
+        """This region, and all that lies below the states `core[state, queue]` stretched by `factor`."""
+        heights: Ints = np.zeros(self.heights.size, np.int64)
+        np.maximum.at(heights, core @ self.strides, core[:, self.axis].astype(np.int64) + 1)
         heights = heights.reshape(self.heights.shape)
         for k in range(heights.ndim):
             heights = np.flip(np.maximum.accumulate(np.flip(heights, k), k), k)
         sources = []
-        for k, size in enumerate(heights.shape):
-            stretched = math.ceil(factor * (core[k].max() + 1)) if size > 1 else 1
+        for k, size in enumerate(self.heights.shape):
+            stretched = math.ceil(factor * (core[:, k].max() + 1)) if size > 1 else 1
             sources.append((np.arange(stretched) / factor).astype(np.int64))
         heights = np.ceil(factor * heights[np.ix_(*sources)]).astype(np.int64)
         shape = np.maximum(heights.shape, self.heights.shape)
@@ -128,7 +126,7 @@ class Grid(NamedTuple):
     A neighbour that is outside the region has the number M, and each array of values has a 0 there.
     """
 
-    lengths: NDArray[np.int32]  # [queue, state]
+    lengths: NDArray[np.int32]  # [state, queue]
     up: NDArray[np.uint32]  # [state, queue]: one job more
     down: NDArray[np.uint32]  # [state, queue]: one job fewer
     blocked: Floats  # the share of arrivals that are lost in each state
@@ -138,12 +136,12 @@ class Grid(NamedTuple):
 def _link(grid: Any, numbers: Any, offsets: Any, strides: Any, caps: Any, axis: int, shares: Floats) -> None:
     lengths, up, down, blocked = grid
     for state in range(len(up)):
-        column, height = 0, lengths[axis, state]
+        column, height = 0, lengths[state, axis]
         for k in range(len(caps)):
-            column += strides[k] * lengths[k, state]
+            column += strides[k] * lengths[state, k]
         for k in range(len(caps)):
             beside, above = column + strides[k], height + (k == axis)
-            if lengths[k, state] < caps[k] and offsets[beside] + above < offsets[beside + 1]:
+            if lengths[state, k] < caps[k] and offsets[beside] + above < offsets[beside + 1]:
                 up[state, k] = numbers[offsets[beside] + above]
                 down[up[state, k], k] = state
             else:
@@ -153,12 +151,12 @@ def _link(grid: Any, numbers: Any, offsets: Any, strides: Any, caps: Any, axis: 
 def make_grid(region: Region, problem: Problem) -> tuple[Grid, NDArray[np.uint32]]:
     """The grid, and the number in it of each state in the region's own list."""
     size, n, lengths = region.size, problem.n_queues, region.lengths()
-    totals = lengths.sum(axis=0)
+    totals = np.einsum("ij->i", lengths)
     order = np.argsort(totals.astype(np.min_scalar_type(totals.max())), kind="stable")
     numbers = np.empty(size, np.uint32)
     numbers[order] = np.arange(size)
     up, down = np.full((2, size, n), size, np.uint32)
-    grid = Grid(np.ascontiguousarray(lengths.take(order, axis=1)), up, down, np.zeros(size))
+    grid = Grid(lengths.take(order, axis=0), up, down, np.zeros(size))
     shares = problem.arrival_rates / problem.arrival_rates.sum()
     _link(grid, numbers, region.offsets, region.strides, region.caps, region.axis, shares)
     return grid, numbers

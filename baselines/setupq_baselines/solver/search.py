@@ -18,7 +18,7 @@ from setupq_baselines.solver.region import Outline, Region
 from setupq_baselines.solver.stage import Stage
 from setupq_env.errors import SetupqError
 from setupq_env.kernels import Threads
-from setupq_env.problem import Floats, Problem
+from setupq_env.problem import Problem
 from setupq_env.system import finite_number, whole_number
 
 Progress = Callable[[int, float], None]
@@ -29,13 +29,12 @@ _HEAVY_LOSS = 0.02
 
 
 class Outcome(NamedTuple):
-    """What one stage found. `actions[state, position]` and `shares` follow the region's own list of states."""
+    """What one stage found. `actions[state, position]` follows the region's own list of states."""
 
     region: Region
     bounds: Bounds
     truncation_error: float
     actions: NDArray[np.int8]
-    shares: Floats
     reason: str = ""  # why the search stopped short, if it did
 
     @property
@@ -168,5 +167,5 @@ class Search:
 
     def _outcome(self, stage: Stage) -> Outcome:
         error = self._truncation_error(stage) if stage.lost_share <= _HEAVY_LOSS or not self.actions_of else math.inf
-        actions = np.ascontiguousarray(stage.iteration.actions[:, stage.numbers].T)
-        return Outcome(stage.region, stage.bounds, error, actions, stage.shares[stage.numbers])
+        actions = stage.iteration.actions.take(stage.numbers, axis=0)
+        return Outcome(stage.region, stage.bounds, error, actions)

@@ -26,13 +26,12 @@ def bytes_per_state(n_queues: int) -> int:
 @kernel()
 def _extend(values: Floats, known: Any, down: Any) -> None:
     """Give each new state the greatest value among the states just below it."""
-    for own in values:
-        for state in range(len(down)):
-            if not known[state]:
-                own[state] = -np.inf
-                for below in down[state]:
-                    if below < len(down):
-                        own[state] = max(own[state], own[below])
+    for state in range(len(down)):
+        for i in range(0 if known[state] else values.shape[1]):
+            values[state, i] = -np.inf
+            for below in down[state]:
+                if below < len(down):
+                    values[state, i] = max(values[state, i], values[below, i])
 
 
 class Stage:
@@ -49,25 +48,25 @@ class Stage:
         self.sweeps = 0
 
         self.mass = np.zeros_like(self.iteration.values)
-        totals = self.grid.lengths.sum(axis=0)
-        self.mass[:, :-1] = np.exp(-8 * totals / totals[-1])
-        self.mass /= self.mass.sum()
-        self.shares = self.mass[:, :-1].sum(axis=0)  # of the time
+        totals = np.einsum("ij->i", self.grid.lengths)
+        self.shares = np.exp(-8 * totals / totals[-1])  # of the time; a guess until `settle`
+        self.shares /= self.shares.sum()
+        self.mass[:-1] = self.shares[:, None] / model.problem.n_queues
         self.edge_cost = math.inf
         self._edge = np.flatnonzero(self.grid.blocked)
-        self._loss_rates = (self.grid.up[self._edge] == region.size).T * model.problem.arrival_rates[:, None]
+        self._loss_rates = (self.grid.up[self._edge] == region.size) * model.problem.arrival_rates
 
     def continue_from(self, other: "Stage") -> None:
         """Start from a smaller region's values and distribution."""
         lengths = other.grid.lengths
         places = self.numbers[self.region.places(lengths)]
-        shift = sum(change * row for change, row in zip(other.charges - self.charges, lengths, strict=True))
-        self.iteration.values[:, places] = other.iteration.values[:, :-1] + shift
+        shift = np.einsum("ij,j->i", lengths, other.charges - self.charges)
+        self.iteration.values[places] = other.iteration.values[:-1] + shift[:, None]
         known = np.zeros(self.region.size, np.bool_)
         known[places] = True
         _extend(self.iteration.values, known, self.grid.down)
         self.mass[:] = 0
-        self.mass[:, places] = other.mass[:, :-1]
+        self.mass[places] = other.mass[:-1]
 
     @property
     def span(self) -> float:
@@ -77,7 +76,7 @@ class Stage:
     @property
     def lost_share(self) -> float:
         """The largest share of any one queue's jobs that is lost at the edge."""
-        return float(((self._loss_rates > 0) * self.shares[self._edge]).sum(axis=1).max())
+        return float(np.einsum("i,ij->j", self.shares[self._edge], self._loss_rates > 0).max())
 
     def converge(self, goal: float, go_on: Callable[[], bool]) -> bool:
         """Iterate until `span` is within `goal`. False if it stalled first, or was told to stop."""
@@ -85,9 +84,9 @@ class Stage:
         mixer = Anderson(iteration.values, 8, self.gain * self.steps.durations.max())
         gain, narrowest, mixes, last_gain = self.gain, math.inf, 0, 0
         while True:
-            iteration.sweep(gain, _SWEEPS // 2)
+            iteration.sweep(gain, _SWEEPS)
             self.sweeps += _SWEEPS
-            iteration.values[:, :-1] -= np.einsum("ij,ij->", iteration.values, self.mass)
+            iteration.values[:-1] -= np.einsum("ij,ij->", iteration.values, self.mass)
             bounds = iteration.measure(gain, self.mass)
             lower = min(max(self.bounds.lower, bounds.lower), bounds.upper)  # any lower bound stays true
             self.bounds = Bounds(lower, max(lower, bounds.estimate), bounds.upper)
@@ -107,16 +106,16 @@ class Stage:
         further in. A charge for lost jobs also scares the policy off the edge, which hides losses, the more so the
         longer the queue. The last term is a floor.
         """
-        lengths, values = self.grid.lengths[:, self._edge], self.iteration.values
+        lengths, values = self.grid.lengths[self._edge], self.iteration.values
         worth = np.zeros(lengths.shape)
         for inwards in (0.5, 0.75):
             inner = self.numbers[self.region.places((inwards * lengths).astype(np.int32))]
-            for k, own in enumerate(worth):
+            for k, own in enumerate(worth.T):
                 above = self.grid.up[inner, k]
                 above = np.where(above < self.region.size, above, inner)
-                np.maximum(own, np.abs(values[:, above] - values[:, inner] + self.charges[k]).max(axis=0), out=own)
-        prices = 3 * worth + 0.3 * self.charges[:, None] * lengths + 0.02 * self.gain * self.model.job_weights[:, None]
-        return (self._loss_rates * prices).sum(axis=0)
+                np.maximum(own, np.abs(values[above] - values[inner] + self.charges[k]).max(axis=1), out=own)
+        prices = 3 * worth + 0.3 * self.charges * lengths + 0.02 * self.gain * self.model.job_weights
+        return (self._loss_rates * prices).sum(axis=1)
 
     def settle(self, negligible: float, go_on: Callable[[], bool]) -> bool:
         """Find the time in each state under the present actions, and `edge_cost`. False if it did not settle."""
@@ -154,7 +153,7 @@ class Stage:
         below = np.cumsum(ordered)
         while True:
             threshold = ordered[np.searchsorted(below, outside)]
-            region = self.region.grown(self.grid.lengths[:, self.shares >= threshold], factor)
+            region = self.region.grown(self.grid.lengths[self.shares >= threshold], factor)
             if region.size >= min(1.25, factor) * self.region.size or threshold == ordered[0]:
                 return region
             outside = outside / 3 if outside > 1e-30 else 0.0
