@@ -14,6 +14,7 @@ from setupq_baselines import CMu, Exhaustive, PaperHeuristic, solve
 from setupq_env import IDLE, SERVE, SWITCH, SetupqError, load_problem
 from setupq_train import compare, plotting, text
 from setupq_train.report import REPORT_FILES, maps, timeline
+from setupq_train.report.cast import Shown
 from setupq_train.report.curves import spread
 from setupq_train.report.thresholds import threshold_rows
 from setupq_train.report.traces import trace
@@ -184,9 +185,16 @@ def test_only_the_rarest_states_are_faded():
     assert maps.usual_cells(visits, view).tolist() == [[True, False, False], [False, True, False]]
 
 
+def test_at_a_high_load_the_maps_visit_queues_as_long_as_the_long_runs():
+    comparison = compare({"queue": [queue("a", 0.5, 2, 0), queue("b", 0.48, 1, 0)]}, jobs=2_000_000, optimum=None)
+    shown = Shown("cmu", "", "", comparison.policies["cmu"], comparison.results["cmu"])
+    jobs = maps._Visits(comparison.problem, shown, seed=0).lengths.sum(axis=1)
+    assert jobs.mean() == pytest.approx(0.98 / 0.02, rel=0.25)  # M/M/1
+
+
 def test_a_timeline_accounts_for_the_machines_time():
     problem = load_problem({"queue": [queue("a", 0.2, 1, 0, setup_time=1), queue("b", 0.2, 1, 0, setup_time=1)]})
-    run = trace(problem, Exhaustive(problem), seed=0, copies=1, steps=8000)
+    run = trace(problem, Exhaustive(problem), seed=0, starts=np.zeros((1, 2)), steps=8000)
     spent = np.bincount(timeline.activities(problem, run), np.diff(run.times[:, 0]))
     assert spent[timeline.SERVING] / spent.sum() == pytest.approx(problem.load, rel=0.08)
     assert spent[timeline.SETTING_UP] == pytest.approx(np.count_nonzero(np.diff(run.positions[:, 0])))

@@ -29,7 +29,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _command in (compare, solve, train, init, sweep, reproduce):
-    app.command()(_command)
+    app.command(short_help=(_command.__doc__ or "").partition("\n")[0])(_command)
 
 
 def _show_version(asked: bool) -> None:
@@ -128,6 +128,9 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # closed by the caller
+            setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
     interruption = _Interruption()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are tiny, and each thread takes memory
     logging.getLogger().addHandler(_Notes(logging.WARNING))

@@ -26,7 +26,7 @@ def compare(
     optimum: OptimumChoice = "auto",
     tolerance: float = 1e-3,
     max_seconds: float = 60,
-    max_memory: float | None = None,
+    max_memory: float = 2e9,
     progress: Progress | None = None,
 ) -> Comparison:
     """Simulate the four rules and your own `policies` on the same jobs, and measure each against the optimum.

@@ -67,7 +67,7 @@ def _distance(comparison: Comparison, best: str) -> str:
         return f", which is {percent(gap.value)} ± {percent(gap.ci)} above {optimum}"
     if gap.value + gap.ci < 0:
         return f". That is below {optimum}, which no policy can truly be: simulate more jobs, or try another seed"
-    return f". That cannot be told from {optimum}, and is at most {percent(gap.value + gap.ci)} above it"
+    return f". That cannot be told from {optimum}, and is at most {percent(max(gap.value, 0) + gap.ci)} above it"
 
 
 def _saving(comparison: Comparison, name: str) -> str:

@@ -22,14 +22,13 @@ class Budget:
 
     tolerance: float
     max_seconds: float
-    max_memory: float | None
+    max_memory: float
 
     def __post_init__(self) -> None:
         finite_number("max_seconds", self.max_seconds, positive=True)
         if not 1e-9 <= finite_number("tolerance", self.tolerance) < 1:
             raise SetupqError(f"tolerance is a fraction from 1e-9 to below 1, not {self.tolerance!r}. Try 0.001.")
-        if self.max_memory is not None:
-            finite_number("max_memory", self.max_memory, positive=True)
+        finite_number("max_memory", self.max_memory, positive=True)
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ def find_reference(problem: Problem, choice: OptimumChoice, budget: Budget, prog
     try:
         solved = _judged(run_solver(problem, budget, progress), budget)
     except ProblemTooLargeError as refusal:
-        solved = Reference(note=str(refusal))
+        solved = Reference(note=str(refusal).partition(". ")[0].rstrip(".") + ".")  # its advice is to compare
     if stored and (solved.solution is None or (solved.note and error_of(stored) < error_of(solved.solution))):
         return Reference(stored, solved.solution, solved.note)
     return solved

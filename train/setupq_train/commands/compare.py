@@ -49,7 +49,7 @@ def compare(
     ] = None,
     tolerance: options.Tolerance = 1e-3,
     max_seconds: options.MaxSeconds = 60,
-    max_memory: options.MaxMemory = None,
+    max_memory: options.MaxMemory = 2,
     no_solve: Annotated[
         bool, typer.Option("--no-solve", help="Do not run the solver. A stored optimum is still used.")
     ] = False,
@@ -81,7 +81,7 @@ def compare(
     from setupq_train.reference import Budget, check_choice, find_reference
     from setupq_train.report import REPORT_FILES, write_report
 
-    settings = checked_settings(seed, jobs, precision, Budget(tolerance, max_seconds, options.in_bytes(max_memory)))
+    settings = checked_settings(seed, jobs, precision, Budget(tolerance, max_seconds, max_memory * options.GIGABYTE))
     recipe = Recipe(algo, seed, steps, teacher)
     folders = {_agent_name(number): folder for number, folder in enumerate(agent or [], start=1 + train)}
     agents = {name: open_agent(folder, loaded) for name, folder in folders.items()}

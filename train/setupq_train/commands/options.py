@@ -37,10 +37,6 @@ def whole(text: str) -> int:
     return int(value)
 
 
-def in_bytes(gigabytes: float | None) -> int | None:
-    return None if gigabytes is None else math.ceil(gigabytes * GIGABYTE)
-
-
 ProblemName = Annotated[
     str,
     typer.Argument(
@@ -57,8 +53,7 @@ Tolerance = Annotated[
 ]
 MaxSeconds = Annotated[float, typer.Option(parser=positive, metavar="SECONDS", help="The solver's time budget.")]
 MaxMemory = Annotated[
-    float | None,
-    typer.Option(parser=positive, metavar="GB", help="The solver's memory budget: 7 GB, or what is free."),
+    float, typer.Option(parser=positive, metavar="GB", help="The solver's memory budget, lowered to what is free.")
 ]
 Algo = Annotated[str, typer.Option(metavar="NAME", help="The learning algorithm: informed, model-free, ppo or dqn.")]
 Steps = Annotated[

@@ -15,7 +15,7 @@ def solve(
     ] = None,
     tolerance: options.Tolerance = 1e-3,
     max_seconds: options.MaxSeconds = 900,
-    max_memory: options.MaxMemory = None,
+    max_memory: options.MaxMemory = 7,
     as_json: options.Json = False,
 ) -> None:
     """Compute the least possible cost, and its policy.
@@ -28,7 +28,7 @@ def solve(
     from setupq_train.reference import Budget, run_solver
 
     loaded = load_problem(problem)
-    budget = Budget(tolerance, max_seconds, options.in_bytes(max_memory))
+    budget = Budget(tolerance, max_seconds, max_memory * options.GIGABYTE)
     if out is not None:
         check_output_file(out, problem)
     with working() as progress:

@@ -13,10 +13,12 @@ from markupsafe import Markup
 from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter
 
 from setupq_baselines import PaperHeuristic
 from setupq_env import IDLE, SWITCH, Problem
 from setupq_env.actors import batch_actor
+from setupq_env.system import MAX_START_LENGTH
 from setupq_train import plotting
 from setupq_train.report.cast import Shown
 from setupq_train.report.traces import trace
@@ -28,7 +30,7 @@ USUAL_SHARE = 0.99  # of the decisions at a position: the states outside it are 
 FADED = 0.3
 
 _COPIES, _STEPS, _MOST_NUMBERS = 48, 2400, 4_000_000
-_FEWEST_CELLS, _MOST_CELLS, _MOST_ROWS = 8, 48, 4
+_FEWEST_CELLS, _MOST_CELLS, _MOST_ROWS = 8, 160, 4
 Lengths = NDArray[np.int64]
 
 
@@ -51,12 +53,18 @@ class MapRow:
 
 
 class _Visits:
-    """The states in which a policy made its decisions, after a warm-up."""
+    """The states in which a policy made its decisions, after a warm-up.
 
-    def __init__(self, problem: Problem, policy: Any, seed: int) -> None:
+    At a high load a short run stays near its start, so the starts are the policy's mean lengths times the quantiles
+    of an exponential distribution, as in heavy traffic.
+    """
+
+    def __init__(self, problem: Problem, shown: Shown, seed: int) -> None:
         n = problem.n_queues
         copies = min(_COPIES, max(1, _MOST_NUMBERS // (_STEPS * n)))
-        run = trace(problem, policy, seed, copies, _STEPS)
+        multiples = -np.log((np.arange(copies) + 0.5) / copies)
+        starts = np.outer(multiples, shown.result.queue_lengths or np.zeros(n)).clip(max=MAX_START_LENGTH)
+        run = trace(problem, shown.policy, seed, starts, _STEPS)
         self.lengths = run.lengths[_STEPS // 4 :].reshape(-1, n).astype(np.int64)
         self.positions, self.actions = run.positions[_STEPS // 4 :].ravel(), run.actions[_STEPS // 4 :].ravel()
 
@@ -83,9 +91,10 @@ def usual_cells(lengths: Lengths, view: Slice) -> NDArray[np.bool_]:
     """The most visited cells that together hold `USUAL_SHARE` of the visits, whatever the other queues held."""
     edges = [[*axis, axis[-1] + axis.step] for axis in (view.up, view.across)]
     counts = np.histogram2d(lengths[:, view.there] + 0.5, lengths[:, view.here] + 0.5, edges)[0]
-    rarest_first = np.sort(counts, axis=None)
-    least = rarest_first[np.searchsorted(rarest_first.cumsum(), (1 - USUAL_SHARE) * counts.sum())]
-    return counts >= max(1, least)
+    density = uniform_filter(counts, [1 + 2 * (side // 24) for side in counts.shape]).round(6)  # evens out a fine grid
+    rarest_first = density.argsort(axis=None)
+    edge = np.searchsorted(counts.ravel()[rarest_first].cumsum(), (1 - USUAL_SHARE) * counts.sum())
+    return (density > 0) & (density >= density.ravel()[rarest_first[edge]])
 
 
 def _axis(samples: list[Lengths], landmark: float = math.inf) -> range:
@@ -132,7 +141,7 @@ def _axis_title(name: str) -> str:
 def _draw(problem: Problem, shown: Shown, view: Slice, kinds: NDArray[np.int64], usual: NDArray[np.bool_]) -> Markup:
     figure = plotting.new_figure(2.5, 2.4)
     axes = figure.subplots()
-    strength = np.where(usual, 1.0, FADED)[..., None]
+    strength = np.where(usual | (not shown.is_stable), 1.0, FADED)[..., None]  # with no long run, nothing is rare
     picture = 1 - strength * (1 - np.array([to_rgb(colour) for colour in COLOURS])[kinds])
     across, up = (np.array([*axis, axis[-1] + axis.step]) - 0.5 for axis in (view.across, view.up))
     extent = (across[0], across[-1], up[0], up[-1])
@@ -154,7 +163,7 @@ def policy_maps(problem: Problem, policies: list[Shown], seed: int) -> list[MapR
     """A row for each slice, with a map for each policy. Stable policies set the ranges, if there are any."""
     if problem.n_queues == 1:
         return []
-    visits = [_Visits(problem, shown.policy, seed) for shown in policies]
+    visits = [_Visits(problem, shown, seed) for shown in policies]
     stable = [each for shown, each in zip(policies, visits, strict=True) if shown.is_stable]
     rows = []
     for view in _slices(problem, stable or visits):

@@ -110,7 +110,7 @@ def timelines(problem: Problem, policies: list[Shown], seed: int) -> Timelines:
     """With very many queues, the lanes are those with the most load. Each lane has one scale for all policies."""
     jobs = _jobs_to_show(problem, policies)
     end = jobs / problem.arrival_rates.sum()
-    runs = [trace(problem, shown.policy, seed, 1, _MOST_STEPS, end) for shown in policies]
+    runs = [trace(problem, shown.policy, seed, np.zeros((1, problem.n_queues)), _MOST_STEPS, end) for shown in policies]
     lanes = sorted(np.argsort(-problem.loads, kind="stable")[:_MOST_LANES].tolist())
     stable = [run for shown, run in zip(policies, runs, strict=True) if shown.is_stable]
     peaks = np.maximum(2, np.max([run.lengths[:, 0].max(axis=0) for run in stable or runs], axis=0))

@@ -20,11 +20,14 @@ class Trace(NamedTuple):
     actions: NDArray[np.int64]
 
 
-def trace(problem: Problem, policy: Any, seed: int, copies: int, steps: int, until: float = math.inf) -> Trace:
-    """Run from an empty system for this many steps, or until every copy has passed the time `until`."""
-    n = problem.n_queues
+def trace(problem: Problem, policy: Any, seed: int, starts: Floats, steps: int, until: float = math.inf) -> Trace:
+    """Run a copy from each row of queue lengths, for this many steps or until all have passed the time `until`."""
+    copies, n = starts.shape
     env, act = SetupQueuesVectorEnv(copies, problem), batch_actor(policy, problem)
     observations, info = env.reset(seed=seed)
+    for copy in np.flatnonzero(starts.any(axis=1)):
+        start = {"queue_lengths": starts[copy].round(), "reset_mask": np.arange(copies) == copy}
+        observations, info = env.reset(options=start)
     clocks = np.zeros(copies)
     decisions = []
     for _ in range(steps):
