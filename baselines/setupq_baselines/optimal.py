@@ -1,5 +1,10 @@
-"""The solver's policy: a table for the states that it solved, and the heuristic beyond them."""
+"""The solver's policy, for every state.
 
+In a solved state it looks up the action. Up to twice as far out, it shrinks all the queues in proportion until they
+are in a solved state, and acts as there. Further out it follows the heuristic, which keeps it stable.
+"""
+
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +18,8 @@ from setupq_env.kernels import kernel
 from setupq_env.policy import CompiledPolicy
 from setupq_env.problem import Floats, Problem
 
+_SCALES = (1.0, 0.85, 0.72, 0.6, 0.5)
+
 
 @kernel()
 def _look_up(lengths: Any, position: int, memory: Any, figures: Floats, table: Any) -> int:
@@ -20,14 +27,16 @@ def _look_up(lengths: Any, position: int, memory: Any, figures: Floats, table: A
     n = len(lengths)
     region = figures[6 * n * n :]
     caps, strides, offsets = region[1:], region[1 + n :], region[1 + 2 * n :]
-    column, inside = 0, True
-    for k in range(n):
-        inside &= lengths[k] <= caps[k]
-        column += int(strides[k]) * lengths[k]
-    if inside:
-        place = int(offsets[column]) + lengths[int(region[0])]
-        if place < offsets[column + 1]:
-            return int(table[place * n + position])
+    for scale in _SCALES:
+        column, inside = 0, True
+        for k in range(n):
+            length = math.ceil(scale * lengths[k])
+            inside &= length <= caps[k]
+            column += int(strides[k]) * length
+        if inside:
+            place = int(offsets[column]) + math.ceil(scale * lengths[int(region[0])])
+            if place < offsets[column + 1] and (scale == 1 or table[place * n + position] != IDLE):
+                return int(table[place * n + position])
     return int(heuristic_action(lengths, position, memory, figures, table))
 
 

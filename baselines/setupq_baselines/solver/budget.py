@@ -66,7 +66,7 @@ class Budget:
             return float(np.logaddexp(outline.log_size(depth) + math.log(bytes_per_state(n)), columns))
 
         n, depth = len(outline.batches), first_depth + math.log(1 / tolerance)
-        if n > _MOST_QUEUES or max(log_bytes(first_depth), log_bytes(depth) - math.log(10)) > math.log(self.memory):
+        if n > _MOST_QUEUES or max(log_bytes(first_depth), log_bytes(depth) - math.log(4)) > math.log(self.memory):
             raise ProblemTooLargeError(
                 f"This problem is too large to solve exactly: its {n} queues would need about "
                 f"{_about(outline.log_size(depth))} states and {_about(log_bytes(depth) - math.log(1e9))} GB, and "

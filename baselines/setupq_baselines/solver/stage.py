@@ -46,6 +46,12 @@ class Stage:
         self.iteration = ValueIteration(model, self.grid, self.steps, threads, actions)
         self.bounds = Bounds(-math.inf, gain, math.inf)
         self.sweeps = 0
+        # News must cross the region: the time to drain it, or for the rarest queue to fill.
+        problem, rates = model.problem, model.problem.arrival_rates
+        crossing = max(
+            region.caps.sum() / (1 - problem.load), *(region.caps * rates.sum())[rates > 0] / rates[rates > 0]
+        )
+        self._patience = _PATIENCE + 2 * crossing / _SWEEPS
 
         self.mass = np.zeros_like(self.iteration.values)
         totals = np.einsum("ij->i", self.grid.lengths)
@@ -95,7 +101,7 @@ class Stage:
             mixes += 1
             if bounds.upper - lower < 0.99 * narrowest:
                 narrowest, last_gain = bounds.upper - lower, mixes
-            if self.span <= goal or mixes - last_gain > max(_PATIENCE, last_gain) or not go_on():
+            if self.span <= goal or mixes - last_gain > max(self._patience, last_gain) or not go_on():
                 return self.span <= goal
             gain = mixer.mix(iteration.values, bounds.estimate)
 
@@ -135,7 +141,7 @@ class Stage:
             fading = self.edge_cost < negligible * (1 if recent[-1] < recent[0] else 1e-9)
             if waited and (0 < self.edge_cost <= 1.2 * min(recent) or fading):
                 return True
-            if len(history) > _PATIENCE + self.sweeps / 2:  # it wanders: take the worst of its last third
+            if len(history) > self._patience + self.sweeps / 2:  # it wanders: take the worst of its last third
                 return True
             if not go_on():
                 return False
