@@ -1,8 +1,11 @@
 """What the network sees of a state, and which actions it may take there. Training and acting share these kernels.
 
 The masks make every agent stable, whatever its weights. Once a queue is `crowded` the machine may not idle, and once
-one is `far` it may not visit an empty queue, so it works without pause. With set-up times it must then also empty
-the present queue and go to a `far` one, which keeps set-ups to a tenth of the spare time.
+one is `far` it may not visit an empty queue, so it works without pause.
+
+Set-up times need more. While a queue is crowded, the machine leaves waiting jobs only for a batch with a higher cμ,
+so it cannot go round without serving. While one is far, it empties the present queue and then goes to a far one,
+which keeps set-ups to a tenth of the spare time.
 """
 
 import math
@@ -29,7 +32,8 @@ def _prior(length: float, queue: Any, pair: Any, busy: int) -> float:
     if threshold == 0:
         return 0.0
     if length < threshold:
-        return -1.5 if length < 0.2 * threshold else max(-1.5, math.log((length + 0.25) / threshold))
+        floor = pair.floor[busy]
+        return floor if length <= 0.2 * threshold else max(floor, math.log((length + 0.25) / threshold))
     score = queue.priority - pair.charge[busy] / length
     return 0.3 + 0.25 * score / (1 + abs(score))
 
@@ -75,9 +79,12 @@ def allows(action: int, lengths: Any, position: int, zone: int, queues: Any) -> 
     target = action - SWITCH
     if target == position:
         return False
-    if zone == FAR and queues[target].timed:
-        return not busy and lengths[target] >= queues[target].far
-    return lengths[target] > 0 or (zone != FAR and queues[target].visit_empty > 0)
+    queue, length = queues[target], lengths[target]
+    if zone == CALM or not queue.timed:
+        return length > 0 or (zone != FAR and queue.visit_empty > 0)
+    if zone == FAR:
+        return not busy and length >= queue.far
+    return (queue.priority > queues[position].priority and length >= queue.interrupting) if busy else length > 0
 
 
 @kernel()

@@ -12,34 +12,17 @@ import gymnasium as gym
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from setupq_agents.advantage import AverageRewardBuffer
 from setupq_agents.features import action_masks
-from setupq_agents.network import QueuePolicy
-from setupq_agents.rollouts import TrainingEnv
+from setupq_agents.ppo import AverageRewardPPO, default_steps
+from setupq_agents.saving import Tensors
 from setupq_env import Problem
 from setupq_env.spaces import read_observations
 
-Tensors = dict[str, NDArray[Any]]
 _GLOBAL_STATE = threading.RLock()
-H = dict(
-    copies=256,
-    n_steps=64,
-    batch=1024,
-    epochs=2,
-    lr=3e-3,
-    gamma=1.0,
-    lam=0.9,
-    ent=0.01,
-    clip=0.2,
-    luck=1,
-    vf=0.5,
-    norm=1.0,
-)
 
 
 @contextmanager
@@ -105,7 +88,7 @@ class Learner(ABC):
     def state(self) -> Tensors:
         policy = self.model.policy
         state = {f"policy.{name}": tensor for name, tensor in policy.state_dict().items()}
-        for number, parameter in enumerate(policy.optimizer.param_groups[0]["params"]):
+        for number, parameter in enumerate(policy.parameters()):
             zeros = torch.zeros_like(parameter)
             moments = policy.optimizer.state.get(parameter)
             moments = moments or {"step": torch.zeros(()), "exp_avg": zeros, "exp_avg_sq": zeros}
@@ -115,55 +98,18 @@ class Learner(ABC):
     def restore(self, state: Tensors, steps: int) -> None:
         policy = self.model.policy
         policy.load_state_dict({name: torch.tensor(state[f"policy.{name}"]) for name in policy.state_dict()})
-        for number, parameter in enumerate(policy.optimizer.param_groups[0]["params"]):
+        for number, parameter in enumerate(policy.parameters()):
             names = ("step", "exp_avg", "exp_avg_sq")
             policy.optimizer.state[parameter] = {name: torch.tensor(state[f"adam.{number}.{name}"]) for name in names}
         self.model.num_timesteps = steps
 
 
 class AverageRewardLearner(Learner):
-    """MaskablePPO with the average-reward advantage. One recipe serves every problem."""
-
     def __init__(self, problem: Problem, steps: int | None, seed: int, informed: bool) -> None:
-        steps = steps or self.default_steps(problem)
-        copies = (
-            int(np.clip(steps // (16 * H["n_steps"]), 4, H["copies"])) // 4 * 4
-        )  # a short run still gets 16 rollouts
-        self.env = env = TrainingEnv(problem, copies, informed)
-        rollout = copies * H["n_steps"]
-        model = MaskablePPO(
-            QueuePolicy,
-            env,
-            learning_rate=lambda remaining: H["lr"] * (remaining + rollout / steps),
-            n_steps=H["n_steps"],
-            batch_size=min(
-                rollout, rollout * H["batch"] // (H["copies"] * H["n_steps"]) * (1 if copies == H["copies"] else 2)
-            ),
-            n_epochs=H["epochs"],
-            gamma=H["gamma"],
-            gae_lambda=H["lam"],
-            clip_range=H["clip"],
-            vf_coef=H["vf"],
-            max_grad_norm=H["norm"],
-            rollout_buffer_class=AverageRewardBuffer,
-            rollout_buffer_kwargs={"latest_durations": lambda: env.durations},
-            seed=seed,
-            device="cpu",
-        )
-        if H["luck"]:
-            env.marginal_values = model.policy.critic.marginal_values
-        super().__init__(model, steps, rollout)
-
-    @staticmethod
-    def default_steps(problem: Problem) -> int:
-        return 2**20
-
-    def learn(self, between_rollouts: Callable[[], None]) -> None:
-        def fade_exploration() -> None:
-            self.model.ent_coef = H["ent"] * max(0.0, 1 - 1.25 * self.steps / self.total_steps)
-            between_rollouts()
-
-        super().learn(fade_exploration)
+        steps = steps or default_steps(problem.n_queues)
+        model = AverageRewardPPO(problem, steps, seed, informed)
+        self.env = model.training_env
+        super().__init__(model, steps, rollout=model.n_envs * model.n_steps)
 
     def agent_tensors(self) -> Tensors:
         actor = self.model.policy.actor

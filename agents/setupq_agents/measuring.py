@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-import setupq_baselines
-from setupq_baselines import RULES
+from setupq_agents.scales import queue_scales
+from setupq_baselines import RULES, Optimum, solve, stored_optimum
 from setupq_env import Evaluation, Problem, SetupqError, evaluate
 
 _PRECISION = 0.005
@@ -29,17 +29,22 @@ class CurvePoint:
     baselines: dict[str, float | None]
 
 
-def find_optimum(problem: Problem) -> Any:
-    """The stored optimum, or one that can be solved in a few seconds, or None."""
-    if not hasattr(setupq_baselines, "stored_optimum"):
-        return None
-    if stored := setupq_baselines.stored_optimum(problem):
+def find_optimum(problem: Problem) -> Optimum | None:
+    """A solution if it takes only seconds, since its policy can meet the agent's jobs; else a stored optimum."""
+    stored = stored_optimum(problem)
+    if stored and problem.n_queues > 3:
         return stored
     try:
-        solution = setupq_baselines.solve(problem, max_seconds=_QUICK_SOLVE_SECONDS, threads=1)
+        solution = solve(problem, max_seconds=_QUICK_SOLVE_SECONDS, threads=1)
     except SetupqError:
-        return None
-    return solution if solution.converged else None
+        return stored
+    return solution if solution.converged else stored
+
+
+def curve_jobs(problem: Problem, steps: int) -> int:
+    """Jobs for each measurement: a small part of the run's work, but enough for long cycles to settle."""
+    jobs = max(50_000, min(steps // 2, 500_000, 2_000_000 // problem.n_queues))
+    return int(np.clip(5000 * queue_scales(problem)["batch"].max(), jobs, 20 * jobs))
 
 
 class Yardstick:
@@ -85,7 +90,7 @@ class Yardstick:
         return excess / self.optimum.cost, ci / self.optimum.cost
 
 
-def final_jobs(best: CurvePoint, curve_jobs: int) -> int:
-    """Enough jobs for an interval of 0.5%, to judge from the curve, but at most 16 times the curve's."""
+def final_jobs(best: CurvePoint, jobs: int) -> int:
+    """Enough jobs for an interval of 0.5%, to judge from a point measured on `jobs`, but at most 16 times those."""
     shortfall = best.ci / (best.cost * _PRECISION) if best.ci and best.cost else 1.0
-    return round(curve_jobs * float(np.clip(1.3 * shortfall**2, 1, 16)))
+    return round(jobs * float(np.clip(1.3 * shortfall**2, 1, 16)))

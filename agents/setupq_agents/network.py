@@ -89,10 +89,11 @@ class QueuePolicy(MaskableActorCriticPolicy):
         assert self.observation_space.shape is not None
         n_queues = self.observation_space.shape[0]
         self.actor, self.critic = Actor(n_queues), Critic(n_queues)
-        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), betas=(0.9, 0.99), eps=1e-8, fused=True)
+        groups = [{"params": network.parameters()} for network in (self.actor, self.critic)]
+        self.optimizer = torch.optim.Adam(groups, lr_schedule(1), betas=(0.9, 0.99), fused=True)
 
     def log_probabilities(self, features: Tensor, masks: Any) -> Tensor:
-        allowed = torch.as_tensor(masks, dtype=torch.bool)
+        allowed = torch.as_tensor(masks, dtype=torch.bool).reshape(len(features), -1)
         # With the actions first, the softmax runs along whole rows, which is several times faster on so few.
         return torch.where(allowed, self.actor(features), _FORBIDDEN).T.contiguous().log_softmax(dim=0)
 
@@ -104,7 +105,9 @@ class QueuePolicy(MaskableActorCriticPolicy):
 
     def evaluate_actions(self, obs: Any, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
         logs = self.log_probabilities(obs, action_masks)
-        return self.critic(obs), logs.gather(0, actions[None])[0], -(logs.exp() * logs).sum(dim=0)
+        # In place of the entropy, whose gradient vanishes just where a wrong action has become certain.
+        barrier = (logs * (action_masks / action_masks.sum(dim=1, keepdim=True)).T).sum(dim=0)
+        return self.critic(obs), logs.gather(0, actions[None])[0], barrier
 
     def predict_values(self, obs: Any) -> Tensor:
         return self.critic(obs)

@@ -86,7 +86,7 @@ class TrainingEnv(VecEnv):
         return np.einsum("ij,ij->i", self.marginal_values(*features).numpy(), surprises)
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
-        return getattr(self, method_name)(*args, **kwargs)
+        return [getattr(self, method_name)(*args, **kwargs)]  # one result for all copies, which stacks at once
 
     def has_attr(self, attr_name: str) -> bool:
         return hasattr(self, attr_name)

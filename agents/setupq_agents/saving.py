@@ -1,4 +1,4 @@
-"""Reading the files of a run, which may be damaged or hostile. They hold only JSON and tensors: nothing is unpickled."""
+"""Reading the files of a run, which may be damaged or hostile. They hold JSON and tensors: nothing is unpickled."""
 
 import hashlib
 import json

@@ -16,6 +16,7 @@ QUEUE_SCALES = np.dtype(
         ("usual", "f8"),  # a generous length
         ("crowded", "f8"),  # from this length on, the machine may not idle
         ("far", "f8"),  # from this length on, the guard holds
+        ("interrupting", "f8"),  # a queue that interrupts others with fewer jobs than this uses up all spare time
         ("keeps_server", "f8"),  # 1 where Theorem 1 says to empty the queue
         ("visit_empty", "f8"),  # 1 where Theorem 2 can fail
         ("timed", "f8"),  # 1 if any queue has a set-up time
@@ -23,8 +24,16 @@ QUEUE_SCALES = np.dtype(
         ("traits", "f8", (TRAITS,)),
     ]
 )
-# One for each position and target. The last two are the heuristic's, at an empty and at a non-empty queue.
-PAIR_SCALES = np.dtype([("cost", "f8"), ("gain", "f8"), ("threshold", "f8", (2,)), ("charge", "f8", (2,))])
+# One for each position and target. The last three make the prior, at an empty and at a non-empty queue.
+PAIR_SCALES = np.dtype(
+    [
+        ("cost", "f8"),
+        ("gain", "f8"),  # in cμ
+        ("threshold", "f8", (2,)),  # the heuristic's
+        ("charge", "f8", (2,)),  # the heuristic's
+        ("floor", "f8", (2,)),  # higher for a switch that the heuristic never makes, but that is worth trying
+    ]
+)
 NEVER = 1e30  # in place of an infinite threshold, so that a saved agent holds only finite numbers
 
 
@@ -49,8 +58,17 @@ def cost_unit(problem: Problem) -> float:
     return float(_round_trips(problem).sum() / (2 * max(1, problem.n_queues * (problem.n_queues - 1))) + per_job)
 
 
-def _detours_pay(costs: Floats) -> bool:
-    return any((costs[:, [via]] + costs[via] < costs * (1 - 1e-12)).any() for via in range(len(costs)))
+def _detours(problem: Problem) -> NDArray[np.bool_]:
+    """Whether the column's queue is the first stop on a way from the row's that is cheaper than the direct one."""
+    costs = problem.setup_matrix
+    first_stops = np.zeros(costs.shape, np.bool_)
+    if problem.setup_costs is not None:
+        cheapest = costs
+        for via in range(len(costs)):
+            cheapest = np.minimum(cheapest, cheapest[:, [via]] + cheapest[via])
+        for stop in range(len(costs)):
+            first_stops[:, stop] = (costs[:, [stop]] + cheapest[stop] < costs * (1 - 1e-12)).any(axis=1)
+    return first_stops & ~np.eye(len(costs), dtype=np.bool_)
 
 
 def _centred_log(values: Floats) -> Floats:
@@ -67,8 +85,10 @@ def queue_scales(problem: Problem) -> NDArray[np.void]:
     # No batch will ever gather in a queue without arrivals, so there is nothing to wait for.
     scales["crowded"] = np.where(problem.arrival_rates > 0, 3 * _batches(problem, trips.max(axis=0)), 1)
     scales["far"] = np.maximum(10 * usual, 2 * scales["crowded"])
+    away = problem.setup_times + problem.setup_times.mean()
+    scales["interrupting"] = (problem.arrival_rates * away * ((1 - problem.loads) / (1 - problem.load) - 0.5)).clip(1)
     scales["keeps_server"] = (cmu == cmu.max()) & (not (timed or from_to))
-    scales["visit_empty"] = timed or (from_to and _detours_pay(problem.setup_matrix))
+    scales["visit_empty"] = timed or _detours(problem).any()
     scales["timed"] = timed
     scales["priority"] = cmu / cmu.max()
     traits = (cmu, problem.holding_costs * batch, problem.loads + 0.01 / n, batch / problem.service_rates)
@@ -86,4 +106,10 @@ def pair_scales(problem: Problem, informed: bool) -> NDArray[np.void]:
         rule = PaperHeuristic(problem).figures.reshape(n, 2, n, 3).transpose(3, 0, 2, 1)
         scales["threshold"] = np.minimum(rule[0], NEVER)
         scales["charge"] = rule[2] / cmu.max()
+        scales["floor"] = -1.5
+        if problem.setup_times.any():  # setting up in advance
+            scales["floor"][..., 0] = -0.4 - np.log(n) / 4
+        detours = _detours(problem)
+        tried = -0.3 - np.log(detours.sum(axis=1, keepdims=True).clip(1)) / 4
+        scales["floor"][detours] = np.stack([tried, tried - 0.5], axis=-1).repeat(n, axis=1)[detours]
     return scales.ravel()

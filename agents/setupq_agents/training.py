@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import setupq_baselines
 from setupq_agents.agent import Agent
 from setupq_agents.algorithms import find_algorithm
-from setupq_agents.measuring import CurvePoint, Yardstick, final_jobs, find_optimum
+from setupq_agents.measuring import CurvePoint, Yardstick, curve_jobs, final_jobs, find_optimum
 from setupq_agents.runs import Checkpoint, RunFolder
 from setupq_agents.saving import Tensors
-from setupq_baselines import RULES
+from setupq_baselines import RULES, solve
 from setupq_env.actors import batch_actor
 from setupq_env.errors import SetupqError
 from setupq_env.loading import ProblemSource, load_problem
@@ -52,7 +51,7 @@ class _Run:
     ) -> None:
         self.problem, self.algo, self.seed = problem, algo, seed
         self.learner, self.folder, self.progress = learner, folder, progress
-        jobs = int(np.clip(learner.total_steps // 2, 50_000, 2_000_000 // max(4, problem.n_queues // 2)))
+        jobs = curve_jobs(problem, learner.total_steps)
         self.yardstick = Yardstick(problem, optimum, jobs, _derived_seed(seed, _CURVE))
         self.curve: list[CurvePoint] = []
         self.best = learner.agent_tensors()
@@ -169,7 +168,7 @@ def train(
     folder = None if out is None else RunFolder(out, settings, overwrite, tensorboard)
 
     if isinstance(teacher, str) and teacher == "optimal":
-        solution = optimum if hasattr(optimum, "policy") else setupq_baselines.solve(problem)
+        solution = optimum if hasattr(optimum, "policy") else solve(problem)
         teacher = solution.policy
         optimum = solution if isinstance(optimum, str) and solution.converged else optimum
     elif isinstance(teacher, str):
