@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from setupq_baselines import PaperHeuristic, solve
+from setupq_baselines import CMu, PaperHeuristic, solve
 from setupq_env import SWITCH, evaluate
 from setupq_train.paper.printed import figure_problem, printed
 from setupq_train.paper.readings import RoundTripHeuristic
@@ -47,3 +47,10 @@ def test_the_figure_costs_the_same_in_the_order_of_its_text():
     queues = [{"arrival_rate": 0.2, "service_rate": 0.6, "holding_cost": cost, "setup_cost": 64} for cost in (1, 2)]
     as_written = solve({"preemptive": True, "queue": queues})
     assert as_written.cost == pytest.approx(solve(figure_problem(64)).cost, rel=1e-3)
+
+
+def test_only_non_preemptive_cmu_stays_within_the_printed_figure():
+    preemptive = figure_problem(256)
+    other = preemptive.to_dict() | {"preemptive": False}
+    high, low = (evaluate(problem, CMu(problem), jobs=200_000) for problem in (preemptive, other))
+    assert low.cost + low.ci < 50 < high.cost - high.ci

@@ -115,8 +115,6 @@ def test_a_script_without_a_main_guard_is_told_so_at_once(tmp_path):
     script.write_text(
         "import os\n"
         "print('imported', flush=True)\n"
-        "if __name__ != '__main__':\n"
-        "    os._exit(1)  # as multiprocessing would end it, but sooner\n"
         "from setupq_train.runner import Task, run_tasks\n"
         "tasks = [Task(os.getenv, {'key': str(number)}) for number in range(20)]\n"
         "print(*(outcome.error for outcome in run_tasks(tasks, 'out', workers=1)))\n"

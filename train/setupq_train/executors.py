@@ -18,6 +18,7 @@ from setupq_env.messages import printable, quoted
 _ATTEMPTS = 2
 _FALSE_STARTS = 3
 _CONNECT_SECONDS = 10
+_GUARD = 'A script must start its tasks under `if __name__ == "__main__":`.'
 # Sums in these libraries can depend on the number of threads, so it is always 1.
 _LIBRARY_THREADS = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
@@ -74,9 +75,7 @@ class _LocalProcesses(Executor):
             else:
                 self._false_starts = 0
                 return pool
-        raise WorkerLostError(
-            'no worker could start. A script must start its tasks under `if __name__ == "__main__":`.'
-        )
+        raise WorkerLostError(f"no worker could start. {_GUARD}")
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """With `cancel_futures`, running tasks are ended too."""
@@ -108,6 +107,8 @@ def _environment(values: dict[str, str]) -> Iterator[None]:
 @contextmanager
 def local_executor(workers: int) -> Iterator[Executor]:
     """Spawned processes that share out this machine's cores, and end with the block or with this process."""
+    if multiprocessing.current_process().name != "MainProcess" and multiprocessing.parent_process() is None:
+        raise SystemExit(_GUARD)  # this is a new worker, still importing the script that started it
     share = max(1, available_cores() // workers)
     with _environment(_LIBRARY_THREADS | {"SETUPQ_THREADS": str(share)}):
         executor = _LocalProcesses(workers)

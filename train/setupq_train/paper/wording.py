@@ -112,7 +112,7 @@ def verdict(result: dict[str, Any]) -> str:
     if tally["agree"] == tally["compared"]:
         return sentence
     fitting, differing = tally["fit_other_reading"], tally["differ"]
-    return f"{sentence} Of the rest, another reading of the paper fits {fitting}, and {differing} remain."
+    return f"{sentence} Of the rest, another reading of the paper fits {fitting}, which leaves {differing}."
 
 
 def reading_lines(result: dict[str, Any]) -> list[str]:
