@@ -4,5 +4,6 @@ from setupq_agents.agent import Agent, load
 from setupq_agents.algorithms import ALGORITHMS
 from setupq_agents.measuring import CurvePoint
 from setupq_agents.training import train
+from setupq_agents.wrappers import DifferentialReward, QueueFeatures, StableActions
 
-__all__ = ["ALGORITHMS", "Agent", "CurvePoint", "load", "train"]
+__all__ = ["ALGORITHMS", "Agent", "CurvePoint", "DifferentialReward", "QueueFeatures", "StableActions", "load", "train"]

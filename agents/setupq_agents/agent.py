@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from setupq_agents import saving
 from setupq_agents.algorithms import ALGORITHMS, find_algorithm
-from setupq_agents.measuring import CurvePoint
+from setupq_agents.measuring import CurvePoint, Result
 from setupq_agents.saving import DamageError, Tensors
 from setupq_agents.scales import queue_scales
 from setupq_env.errors import SetupqError
@@ -26,7 +26,7 @@ _TABLE_SIZE, _MOST_TABLED_QUEUES = 2**23, 8
 
 
 class AgentRecord(saving.Record):
-    result: dict[str, Any]
+    result: Result
 
 
 def _box(problem: Problem) -> NDArray[np.int64]:
@@ -107,7 +107,7 @@ class Agent(CompiledPolicy):
             problem=self.problem.to_dict(),
             curve=self.curve,
             sha256=saving.digest(self._tensors),
-            result=self.result,
+            result=Result(**self.result),
         )
         write_atomically(folder / WEIGHTS_FILE, safetensors.numpy.save(self._tensors))
         write_atomically(folder / AGENT_FILE, record.model_dump_json(indent=1) + "\n")  # last: it marks the run done
@@ -124,7 +124,7 @@ def _read(folder: Path) -> Agent:
     tensors = saving.read_tensors(folder / WEIGHTS_FILE)
     saving.check_tensors(tensors, find_algorithm(record.algo).layout(problem.n_queues), record.sha256)
     agent = Agent(problem, record.algo, tensors, record.seed, record.steps)
-    agent.curve, agent.result = record.curve, record.result
+    agent.curve, agent.result = record.curve, record.result.model_dump()
     return agent
 
 

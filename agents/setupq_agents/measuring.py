@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict
 
 from setupq_agents.scales import queue_scales
 from setupq_baselines import RULES, Optimum, solve, stored_optimum
 from setupq_env import Evaluation, Problem, SetupqError, evaluate
+from setupq_env.estimates import Status
 
 _PRECISION = 0.005
 _QUICK_SOLVE_SECONDS = 10
@@ -23,10 +25,29 @@ class CurvePoint:
 
     steps: int
     total_steps: int
-    status: str
+    status: Status
     cost: float | None
     ci: float | None
     baselines: dict[str, float | None]
+
+
+class Result(BaseModel):
+    """An agent's `result`. docs/training.md describes each key."""
+
+    model_config = ConfigDict(allow_inf_nan=False, extra="allow")
+
+    status: Status
+    reason: str
+    cost: float | None
+    ci: float | None
+    jobs: int
+    gap: float | None
+    gap_ci: float | None
+    baselines: dict[str, float | None]
+    differences: dict[str, dict[str, float]]
+    worse_than: list[str]
+    steps: int
+    best_steps: int
 
 
 def find_optimum(problem: Problem) -> Optimum | None:
@@ -65,21 +86,23 @@ class Yardstick:
         evaluation = self.measure(policy)
         return CurvePoint(steps, total_steps, evaluation.status, evaluation.cost, evaluation.ci, dict(self.costs))
 
-    def verdict(self, policy: Any) -> dict[str, Any]:
-        """The policy's cost, its gap to the optimum, and the rules that beat it by more than the paired interval."""
-        own = self.measure(policy)
+    def verdict(self, agent: Any, best_steps: int) -> Result:
+        """The agent's cost, its gap to the optimum, and the rules that beat it by more than the paired interval."""
+        own = self.measure(agent)
         rivals = {name: rule for name, rule in self.rules.items() if rule.status == "ok"}
         differences = {name: own.difference(rule) for name, rule in rivals.items() if own.status == "ok"}
         beaten = [name for name, difference in differences.items() if difference.value > difference.ci]
         gap, gap_ci = self._gap(own)
-        return {
+        return Result(
             **{key: getattr(own, key) for key in ("status", "reason", "cost", "ci", "jobs")},
-            "gap": gap,
-            "gap_ci": gap_ci,
-            "baselines": self.costs,
-            "differences": {name: difference._asdict() for name, difference in differences.items()},
-            "worse_than": beaten if own.status == "ok" else list(rivals),
-        }
+            gap=gap,
+            gap_ci=gap_ci,
+            baselines=self.costs,
+            differences={name: difference._asdict() for name, difference in differences.items()},
+            worse_than=beaten if own.status == "ok" else list(rivals),
+            steps=agent.steps,
+            best_steps=best_steps,
+        )
 
     def _gap(self, own: Evaluation) -> tuple[float | None, float | None]:
         if self.optimum is None or own.cost is None or own.ci is None:

@@ -85,8 +85,8 @@ class RunFolder:
         record = self.run.model_copy(update={"curve": curve, "sha256": saving.digest(tensors)})
         packed = {name: np.require(tensor, requirements="C") for name, tensor in tensors.items()}
         packed["record"] = np.frombuffer(record.model_dump_json().encode(), np.uint8)
-        write_atomically(self.path / CHECKPOINT_FILE, safetensors.numpy.save(packed))
         write_atomically(self.path / CURVE_FILE, _curve_csv(curve))
+        write_atomically(self.path / CHECKPOINT_FILE, safetensors.numpy.save(packed))
         if self._tensorboard:
             self._log(curve[-1])
 

@@ -96,6 +96,19 @@ def queue_scales(problem: Problem) -> NDArray[np.void]:
     return scales
 
 
+def _floors(problem: Problem) -> Floats:
+    """The least prior of each switch. It is raised wherever the paper's theorems, and so its heuristic, can fail."""
+    n, detours = problem.n_queues, _detours(problem)
+    from_empty, from_busy = np.full((2, n, n), -1.5)
+    if problem.setup_times.any():  # setting up in advance
+        from_empty[:] = -0.4 - np.log(n) / 4
+    from_busy[detours.any(axis=0)] = -0.4 - np.log(n) / 4  # leaving jobs behind on the way through
+    shared = np.log(detours.sum(axis=1, keepdims=True).clip(1)) / 4
+    from_empty = np.where(detours, np.maximum(from_empty, -0.3 - shared), from_empty)
+    from_busy = np.where(detours, np.maximum(from_busy, -0.8 - shared), from_busy)
+    return np.stack([from_empty, from_busy], axis=-1)
+
+
 def pair_scales(problem: Problem, informed: bool) -> NDArray[np.void]:
     """Flat, with the position first. Unless `informed`, the thresholds are 0, which means that there is no prior."""
     n, cmu = problem.n_queues, priorities(problem)
@@ -106,10 +119,5 @@ def pair_scales(problem: Problem, informed: bool) -> NDArray[np.void]:
         rule = PaperHeuristic(problem).figures.reshape(n, 2, n, 3).transpose(3, 0, 2, 1)
         scales["threshold"] = np.minimum(rule[0], NEVER)
         scales["charge"] = rule[2] / cmu.max()
-        scales["floor"] = -1.5
-        if problem.setup_times.any():  # setting up in advance
-            scales["floor"][..., 0] = -0.4 - np.log(n) / 4
-        detours = _detours(problem)
-        tried = -0.3 - np.log(detours.sum(axis=1, keepdims=True).clip(1)) / 4
-        scales["floor"][detours] = np.stack([tried, tried - 0.5], axis=-1).repeat(n, axis=1)[detours]
+        scales["floor"] = _floors(problem)
     return scales.ravel()

@@ -23,7 +23,7 @@ from setupq_env.system import whole_number
 if TYPE_CHECKING:
     from setupq_agents.learners import Learner
 
-_STAGES = 10
+_FEWEST_STAGES, _LONGEST_STAGE = 10, 2**20  # the second in steps
 _REPORTS = 200  # calls of `progress` in a run, at most, besides those for measurements
 _NETWORK, _TEACHING, _CURVE, _FINAL, _STAGE = range(5)  # what a run's seeds are for
 
@@ -55,6 +55,7 @@ class _Run:
         self.yardstick = Yardstick(problem, optimum, jobs, _derived_seed(seed, _CURVE))
         self.curve: list[CurvePoint] = []
         self.best = learner.agent_tensors()
+        self._stages = max(_FEWEST_STAGES, learner.total_steps // _LONGEST_STAGE)
         self._seeded = self._reported = -1
 
     def _state(self) -> Tensors:
@@ -82,7 +83,7 @@ class _Run:
 
     def _between_rollouts(self) -> None:
         steps = self.learner.steps
-        if self._share(steps, _STAGES) > self._share(self.curve[-1].steps, _STAGES):
+        if self._share(steps, self._stages) > self._share(self.curve[-1].steps, self._stages):
             self.measure()
         if self._seeded != len(self.curve):
             self._seeded = len(self.curve)
@@ -103,7 +104,7 @@ class _Run:
         jobs = final_jobs(best, self.yardstick.jobs)
         fresh = Yardstick(self.problem, self.yardstick.optimum, jobs, _derived_seed(self.seed, _FINAL))
         agent.curve = self.curve
-        agent.result = fresh.verdict(agent) | {"steps": agent.steps, "best_steps": best.steps}
+        agent.result = fresh.verdict(agent, best.steps).model_dump()
         return agent
 
 
@@ -139,7 +140,7 @@ def train(
 ) -> Agent:
     """Train an agent on one core, and return its best checkpoint with a `result` from fresh jobs.
 
-    - `seed`: the same seed gives the same agent on the same machine, whether or not the run was interrupted.
+    - `seed`: the same seed gives the same agent on the same machine, even if interrupted (but for "dqn").
     - `out`: a folder for the agent, `curve.csv` and checkpoints. The same call resumes an unfinished run there.
     - `algo`: a name in `ALGORITHMS`.
     - `steps`: rounded up to whole rollouts. The default depends on the algorithm and the number of queues.

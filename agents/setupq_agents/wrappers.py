@@ -1,0 +1,104 @@
+"""The agents' features and reward as Gymnasium wrappers, for use with any algorithm."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+from numpy.typing import NDArray
+
+from setupq_agents.features import FEATURES, action_masks, describe
+from setupq_agents.scales import cost_unit, pair_scales, queue_scales
+from setupq_env import Problem, SetupqError, SetupQueuesEnv
+from setupq_env.spaces import read_observations
+from setupq_env.system import whole_number
+
+
+def _problem_of(env: Any) -> Problem:
+    if not isinstance(getattr(env, "unwrapped", None), SetupQueuesEnv):
+        raise SetupqError("This wrapper takes one env from gym.make('SetupQueues-v0'). In a vector env, wrap each.")
+    return env.unwrapped.problem
+
+
+class QueueFeatures(gym.ObservationWrapper[NDArray[np.float32], Any, NDArray[np.float32]], RecordConstructorArgs):
+    """Observe 12 bounded features of each queue, free of the problem's units, in one flat array.
+
+    With `prior=True`, one of them says how near the paper's heuristic is to switching there; otherwise it is 0.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], prior: bool = False) -> None:
+        RecordConstructorArgs.__init__(self, prior=prior)
+        super().__init__(env)
+        problem = _problem_of(env)
+        self._queues, self._pairs = queue_scales(problem), pair_scales(problem, informed=prior)
+        bound = np.ceil(max(4, (2 * self._queues["far"] / self._queues["batch"]).max(), self._pairs["cost"].max()))
+        self.observation_space = gym.spaces.Box(-2, bound, (problem.n_queues * FEATURES,), np.float32)
+
+    def observation(self, observation: Any) -> NDArray[np.float32]:
+        """The features of one of the env's own observations, or of a batch."""
+        features = describe(*read_observations(observation, len(self._queues)), self._queues, self._pairs)
+        return features.reshape(*np.shape(observation)[:-1], -1)
+
+
+class StableActions(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Narrow `action_masks()` and `info["action_mask"]` to the agents' masks. Any policy that obeys them is stable.
+
+    It reads the env's own observation, so put it inside `QueueFeatures`.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        self._queues = queue_scales(_problem_of(env))
+        if env.observation_space != env.unwrapped.observation_space:
+            raise SetupqError("StableActions needs the env's own observation. Use QueueFeatures(StableActions(env)).")
+        self._latest: Any = None
+
+    def masks_for(self, observation: Any) -> NDArray[np.int8]:
+        """The mask for one of the env's own observations, or the masks for a batch."""
+        masks = action_masks(*read_observations(observation, len(self._queues)), self._queues)
+        return masks.astype(np.int8).reshape(*np.shape(observation)[:-1], -1)
+
+    def action_masks(self) -> NDArray[np.int8]:
+        if self._latest is None:
+            raise gym.error.ResetNeeded("Call reset() before action_masks().")
+        return self.masks_for(self._latest)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        self._latest, info = self.env.reset(seed=seed, options=options)
+        return self._latest.copy(), info | {"action_mask": self.action_masks()}
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        self._latest, reward, terminated, truncated, info = self.env.step(action)
+        return self._latest.copy(), reward, terminated, truncated, info | {"action_mask": self.action_masks()}
+
+
+class DifferentialReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Reward `(average_cost × duration − cost) / unit`, so that a step gains nothing by being short.
+
+    `average_cost` is the cost per unit of time over about the last `window` steps. It lasts across episodes, and
+    starts afresh when `reset` is given a seed. `unit` is about the cost that one decision puts at stake.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], window: int = 5000) -> None:
+        RecordConstructorArgs.__init__(self, window=window)
+        super().__init__(env)
+        self.unit = cost_unit(_problem_of(env))
+        self._decay = 1 - 1 / whole_number("window", window, 2)
+        self._cost = self._time = 0.0
+
+    @property
+    def average_cost(self) -> float:
+        return self._cost / self._time if self._time else 0.0
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        if seed is not None:
+            self._cost = self._time = 0.0
+        return self.env.reset(seed=seed, options=options)
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        observation, _, terminated, truncated, info = self.env.step(action)
+        cost = info["holding_cost"] + info["setup_cost"]
+        self._cost = self._decay * self._cost + cost
+        self._time = self._decay * self._time + info["duration"]
+        return observation, (self.average_cost * info["duration"] - cost) / self.unit, terminated, truncated, info
