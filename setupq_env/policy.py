@@ -42,7 +42,8 @@ def pointer(decide: Any) -> Any:
 class CompiledPolicy:
     """A policy given by a kernel, `decide(lengths, position, memory, figures, table) -> action`.
 
-    A subclass sets `decide` (as a staticmethod) and fills `figures` and `table`, which the kernel only reads.
+    A subclass sets `decide` (as a staticmethod) and fills `figures` and `table`. All threads share these, so the
+    kernel only reads them, or notes in `table` what any thread would work out alike.
     `memory` is `memory_size` integers that start at 0 and last through a run.
     """
 
