@@ -99,7 +99,7 @@ class Yardstick:
             gap_ci=gap_ci,
             baselines=self.costs,
             differences={name: difference._asdict() for name, difference in differences.items()},
-            worse_than=beaten if own.status == "ok" else list(rivals),
+            worse_than=list(rivals) if own.status == "unstable" else beaten,
             steps=agent.steps,
             best_steps=best_steps,
         )
