@@ -182,3 +182,23 @@ def test_threads_do_not_change_the_answer():
     alone, together = (solve("paper-82", threads=threads) for threads in (1, 2))
     assert alone.states > 60_000  # enough to be shared out
     assert together.cost == pytest.approx(alone.cost, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        make_problem([0.3, 0.001, 0.001], [1, 1, 1], [10, 0.02, 0.02], [3000, 0, 0]),
+        make_problem([0.3, 0.0002, 0.0002], [1, 10, 10], [10, 0.01, 0.01], [1000, 0, 0]),
+    ],
+)
+def test_a_cap_that_forces_early_visits_is_noticed(problem, monkeypatch):
+    roomy = solve(problem)
+    monkeypatch.setattr("setupq_baselines.solver.search._CHEAP_STATES", 1)  # as with many queues
+    assert_contains(solve(problem, 1e-2), roomy.cost)
+
+
+def test_keeping_a_rare_queue_long_to_shut_out_the_others_does_not_pay():
+    problem = make_problem([0.6, 0.36, 0.001], [1.1, 2.4, 0.9], [0.036, 0.8, 0.15], [198, 277, 3])
+    solution = solve(problem, 1e-2, max_seconds=None)
+    result = evaluate(problem, solution.policy, jobs=4_000_000)
+    assert solution.lower - 1.3 * result.ci <= result.cost <= solution.upper + 1.3 * result.ci

@@ -116,7 +116,7 @@ def row(_: Any, array: Any, index: Any, like: Any) -> Any:
     lanes = Lanes(like.count)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        loaded = builder.load(_row_pointer(context, builder, array, *values[:2], like.count), align=1)
+        loaded = builder.load(_row_pointer(context, builder, array, values[0], values[1], like.count), align=1)
         return loaded if array.dtype == types.float64 else builder.sitofp(loaded, context.get_value_type(lanes))
 
     return lanes(array, types.int64, like), generate
@@ -127,7 +127,7 @@ def set_row(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """`array[index] = lanes`, for an array of floats or signed integers."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _row_pointer(context, builder, array, *values[:2], lanes.count)
+        pointer = _row_pointer(context, builder, array, values[0], values[1], lanes.count)
         kind = ir.VectorType(context.get_data_type(array.dtype), lanes.count)
         builder.store(values[2] if array.dtype == types.float64 else builder.fptosi(values[2], kind), pointer, align=1)
 

@@ -65,12 +65,21 @@ class Model:
         self.exposures = tuple(_side_by_side([law.survival() for law, _ in fits]) for fits in (services, setups))
         self.law_error = sensitivity * (max(error for _, error in services) + max(error for _, error in setups))
 
-    def edge_charges(self, caps: NDArray[np.int64], cost: float) -> Floats:
-        """What to charge for a lost job, beyond the fluid cost, so that giving up on a queue costs at least `cost`."""
-        problem = self.problem
-        rates = problem.arrival_rates
-        shortfall = cost - caps * (problem.holding_costs + rates * np.diag(fluid_hessian(problem)))
-        return np.divide(np.maximum(shortfall, 0), rates, out=np.zeros(len(rates)), where=rates > 0)
+    def edge_charges(self, lengths: NDArray[np.int32], loss_rates: Floats, cost: float) -> Floats:
+        """What to charge for a lost job, beyond its fluid cost, so that no state on the edge is cheaper than `cost`.
+
+        Otherwise a policy could gain by staying there: by giving up on a queue, or by keeping one so long that the
+        others have no room. Both arrays are indexed [state on the edge, queue].
+        """
+        fluid = np.einsum("ik,kj,ij->i", lengths, fluid_hessian(self.problem), loss_rates)
+        shortfall = cost - np.einsum("ik,k->i", lengths, self.problem.holding_costs) - fluid
+        charges = np.zeros(self.problem.n_queues)
+        losing = np.count_nonzero(loss_rates, axis=1)
+        for count in np.unique(losing):  # the charges for one queue alone may already cover several together
+            rates = loss_rates[losing == count]
+            unpaid = (shortfall[losing == count] - np.einsum("ik,k->i", rates, charges)) / rates.sum(axis=1)
+            charges += np.max(unpaid[:, None] * (rates > 0), axis=0, initial=0.0)
+        return charges
 
     def steps(self, charges: Floats) -> Steps:
         """Adding `charges @ x` to Φ changes no stable policy's cost, but a lost job is never paid back."""

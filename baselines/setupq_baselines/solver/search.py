@@ -146,8 +146,8 @@ class Search:
         goal = max((1 - 2 * _EDGE_SHARE) * self.tolerance, min(0.05, expected))
         while True:
             converged = stage.converge(goal, go_on)
-            if not stage.settle(negligible, go_on):
-                stage.edge_cost = math.inf
+            stage.settle(negligible, go_on)
+            stage.measure()  # with the settled distribution, the estimate is far inside the bounds
             if not converged or not self.budget.has_time:
                 return False
             error = self._truncation_error(stage) / stage.gain

@@ -40,7 +40,10 @@ class Stage:
     def __init__(self, model: Model, region: Region, gain: float, threads: Threads, actions_of: Any = None) -> None:
         self.model, self.region, self.gain, self.threads = model, region, gain, threads
         self.grid, self.numbers = make_grid(region, model.problem)
-        self.charges = model.edge_charges(region.caps, 0.0 if actions_of else gain)
+        self._edge = np.flatnonzero(self.grid.blocked)
+        self._loss_rates = (self.grid.up[self._edge] == region.size) * model.problem.arrival_rates
+        to_beat = 0.0 if actions_of else 1.1 * gain  # a fixed policy cannot seek out the edge
+        self.charges = model.edge_charges(self.grid.lengths[self._edge], self._loss_rates, to_beat)
         self.steps = model.steps(self.charges)
         actions = actions_of(self.grid.lengths) if actions_of else None
         self.iteration = ValueIteration(model, self.grid, self.steps, threads, actions)
@@ -59,8 +62,6 @@ class Stage:
         self.shares /= self.shares.sum()
         self.mass[:-1] = self.shares[:, None] / model.problem.n_queues
         self.edge_cost = math.inf
-        self._edge = np.flatnonzero(self.grid.blocked)
-        self._loss_rates = (self.grid.up[self._edge] == region.size) * model.problem.arrival_rates
 
     def continue_from(self, other: "Stage") -> None:
         """Start from a smaller region's values and distribution."""
@@ -84,6 +85,15 @@ class Stage:
         """The largest share of any one queue's jobs that is lost at the edge."""
         return float(np.einsum("i,ij->j", self.shares[self._edge], self._loss_rates > 0).max())
 
+    def measure(self) -> float:
+        """Update the actions and the bounds from the values. Returns the cost as `mass` weighs it."""
+        bounds = self.iteration.measure(self.gain, self.mass)
+        lower = min(max(self.bounds.lower, bounds.lower), bounds.upper)  # any lower bound stays true
+        self.bounds = Bounds(lower, max(lower, bounds.estimate), bounds.upper)
+        if self.bounds.estimate > 0:
+            self.gain = self.bounds.estimate
+        return bounds.estimate
+
     def converge(self, goal: float, go_on: Callable[[], bool]) -> bool:
         """Iterate until `span` is within `goal`. False if it stalled first, or was told to stop."""
         iteration = self.iteration
@@ -93,24 +103,20 @@ class Stage:
             iteration.sweep(gain, _SWEEPS)
             self.sweeps += _SWEEPS
             iteration.values[:-1] -= np.einsum("ij,ij->", iteration.values, self.mass)
-            bounds = iteration.measure(gain, self.mass)
-            lower = min(max(self.bounds.lower, bounds.lower), bounds.upper)  # any lower bound stays true
-            self.bounds = Bounds(lower, max(lower, bounds.estimate), bounds.upper)
-            if self.bounds.estimate > 0:
-                self.gain = self.bounds.estimate
+            estimate = self.measure()
             mixes += 1
-            if bounds.upper - lower < 0.99 * narrowest:
-                narrowest, last_gain = bounds.upper - lower, mixes
+            if (width := self.bounds.upper - self.bounds.lower) < 0.99 * narrowest:
+                narrowest, last_gain = width, mixes
             if self.span <= goal or mixes - last_gain > max(self._patience, last_gain) or not go_on():
                 return self.span <= goal
-            gain = mixer.mix(iteration.values, bounds.estimate)
+            gain = mixer.mix(iteration.values, estimate)
 
     def _edge_rates(self) -> Floats:
         """For each state on the edge, a generous figure for the cost that goes astray in a unit of time there.
 
         A lost job takes with it what it would have added to the values. The edge flattens those, so they are read
         further in. A charge for lost jobs also scares the policy off the edge, which hides losses, the more so the
-        longer the queue. The last term is a floor.
+        longer the queue.
         """
         lengths, values = self.grid.lengths[self._edge], self.iteration.values
         worth = np.zeros(lengths.shape)
@@ -120,8 +126,22 @@ class Stage:
                 above = self.grid.up[inner, k]
                 above = np.where(above < self.region.size, above, inner)
                 np.maximum(own, np.abs(values[above] - values[inner] + self.charges[k]).max(axis=1), out=own)
-        prices = 3 * worth + 0.3 * self.charges * lengths + 0.02 * self.gain * self.model.job_weights
-        return (self._loss_rates * prices).sum(axis=1)
+        floor = 0.02 * self.gain * self.model.job_weights
+        return (self._loss_rates * (3 * worth + 0.3 * self.charges * lengths + floor)).sum(axis=1)
+
+    def _forced_visits(self) -> float:
+        """The most that goes on visits that a queue's cap forces.
+
+        A policy that runs to serve a rare queue whenever it is nearly full loses next to nothing, though it would
+        rather wait for a larger batch. It shows in how many of the queue's jobs arrive near the cap.
+        """
+        problem, caps, total = self.model.problem, self.region.caps, 0.0
+        for k in np.flatnonzero(self.charges):
+            near = self.shares[self.grid.lengths[:, k] + 1 >= min(caps[k] - 2, 0.8 * caps[k])].sum()
+            if near > 0.05:
+                round_trip = 2 * max(problem.setup_matrix.max(), np.ptp(self.iteration.values, axis=1).max())
+                total += problem.arrival_rates[k] * near * min(round_trip, self.charges[k])
+        return float(total)
 
     def settle(self, negligible: float, go_on: Callable[[], bool]) -> bool:
         """Find the time in each state under the present actions, and `edge_cost`. False if it did not settle."""
@@ -135,15 +155,16 @@ class Stage:
             self.shares = power.time_shares()
             history.append(float(np.einsum("i,i->", self.shares[self._edge], rates)))
             recent = history[-max(3, len(history) // 3) :]
-            self.edge_cost = max(recent)
             # The same chain took `sweeps` to mix in value iteration, so a pause before then proves little.
             waited = len(history) >= 3 and _SWEEPS * len(history) >= self.sweeps / 2
-            fading = self.edge_cost < negligible * (1 if recent[-1] < recent[0] else 1e-9)
-            if waited and (0 < self.edge_cost <= 1.2 * min(recent) or fading):
-                return True
-            if len(history) > self._patience + self.sweeps / 2:  # it wanders: take the worst of its last third
+            steady = 0 < max(recent) <= 1.2 * min(recent)
+            fading = max(recent) < negligible * (1 if recent[-1] < recent[0] else 1e-9)
+            wandering = len(history) > self._patience + self.sweeps / 2
+            if (waited and (steady or fading)) or wandering:
+                self.edge_cost = max(recent) + self._forced_visits()
                 return True
             if not go_on():
+                self.edge_cost = math.inf
                 return False
             np.sqrt(np.sqrt(self.mass, out=roots), out=roots)
             mixer.mix(roots)
