@@ -6,13 +6,12 @@ from setupq_baselines import RULES, ProblemTooLargeError, evaluate_exactly, solv
 from setupq_env import Problem, evaluate
 from setupq_train.reference import error_of
 from setupq_train.runner import Outcome
-
-_TITLES = {"optimal": "Optimum", "heuristic": "Heuristic", "exhaustive": "Exhaustive", "gated": "Gated", "cmu": "cμ"}
+from setupq_train.text import TITLES
 
 
 def policy_title(policy: str) -> str:
     """A policy's name in a table or a legend."""
-    return _TITLES.get(policy, "Agent" if policy == "agent" else f"Agent ({policy})")
+    return "Optimum" if policy == "optimal" else TITLES.get(policy, f"Agent ({policy})")
 
 
 class Measurement(TypedDict):

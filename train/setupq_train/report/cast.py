@@ -9,8 +9,7 @@ from setupq_env import Evaluation
 from setupq_train.comparison import OPTIMAL, Comparison
 from setupq_train.plotting import BLUE, MUTED, POLICY_COLOURS, SKY
 from setupq_train.reference import Progress, find_reference
-
-_TITLES = {"heuristic": "Heuristic", "exhaustive": "Exhaustive", "gated": "Gated", "cmu": "cμ rule", "agent": "Agent"}
+from setupq_train.text import TITLES
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class Shown:
 
 
 def title_of(name: str) -> str:
-    return "Optimal" if name == OPTIMAL else _TITLES.get(name, name)
+    return "Optimal" if name == OPTIMAL else TITLES.get(name, name)
 
 
 def cast(comparison: Comparison, progress: Progress) -> tuple[list[Shown], str]:
