@@ -50,7 +50,7 @@ def _font() -> Any:
 
     spec = find_spec("matplotlib")
     path = Path(spec.origin if spec and spec.origin else "").parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
-    return ImageFont.truetype(path, 13) if path.is_file() else ImageFont.load_default(13)
+    return ImageFont.truetype(str(path), 13) if path.is_file() else ImageFont.load_default(13)
 
 
 def _picture(title: str, rows: list[tuple[str, int]], position: int) -> NDArray[np.uint8]:
