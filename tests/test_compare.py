@@ -76,6 +76,16 @@ def test_runs_that_are_too_short_give_no_verdict():
     assert any("may not hold" in caution for caution in answer.cautions)
 
 
+def test_an_undetermined_policy_is_not_counted_as_beaten():
+    dear_setups = {"queue": [queue(0.33, 2, 3e7), queue(0.33, 1, 3e7)]}  # the heuristic's batches outlast the runs
+    comparison = compare(dear_setups, jobs=1_000_000, optimum=None)
+    assert comparison.results["heuristic"].status == "undetermined"
+    assert findings(comparison).headline == (
+        "The exhaustive rule is the cheapest of the 3 policies that were measured, "
+        "but the heuristic may be cheaper still."
+    )
+
+
 def test_without_an_optimum_gaps_are_from_the_best_policy():
     comparison = compare(FREE, jobs=JOBS, optimum=None)
     figures = comparison.to_dict()

@@ -53,9 +53,13 @@ def _headline(comparison: Comparison, best: str) -> str:
         return sentence(f"{phrase(best)} is the only policy here that was shown to be stable")
     if len(level) == len(comparison.results):
         return "No policy here is measurably cheaper than another."
+    unknown = [phrase(name) for name, result in comparison.results.items() if result.status == "undetermined"]
     if len(level) > 1:
-        return sentence(f"{listed([phrase(name) for name in level])} cost the least, and are too close to tell apart")
-    return sentence(f"{phrase(best)} is the cheapest of the {len(comparison.results)} policies")
+        verdict = f"{listed([phrase(name) for name in level])} cost the least, and are too close to tell apart"
+    else:
+        verdict = f"{phrase(best)} is the cheapest of the {len(comparison.results) - len(unknown)} policies"
+        verdict += " that were measured" if unknown else ""
+    return sentence(f"{verdict}, but {listed(unknown)} may be cheaper still" if unknown else verdict)
 
 
 def _distance(comparison: Comparison, best: str) -> str:
