@@ -1,4 +1,4 @@
-"""How time and memory grow with the jobs simulated, the copies of the env and the queues."""
+"""How time and memory grow with the jobs simulated, the copies of the env, the queues and the solver's states."""
 
 import tracemalloc
 from collections.abc import Callable
@@ -10,7 +10,11 @@ import gymnasium as gym
 from benchmarks.races import OURS, stepping
 from benchmarks.timing import Stopwatch, Trial, figure, print_table
 from setupq_baselines import PaperHeuristic
-from setupq_env import evaluate
+from setupq_baselines.solver.model import Model
+from setupq_baselines.solver.region import Outline
+from setupq_baselines.solver.stage import Stage
+from setupq_env import evaluate, load_problem
+from setupq_env.kernels import Threads
 
 
 def peak_kilobytes(work: Callable[[], Any]) -> str:
@@ -80,6 +84,24 @@ def _queues(stopwatch: Stopwatch) -> None:
     print_table("Growth with the queues", header, rows)
 
 
+def _states(stopwatch: Stopwatch) -> None:
+    problem, sweeps = load_problem("paper-54"), 8
+    model, rows = Model(problem, 1e-3), []
+    for depth in (5, 15, 33):
+        region = Outline.of(problem).region(depth)
+        with Threads(1) as one, Threads(2) as two:
+            build = partial(Stage, model, region, 22.0)
+            trials = {}
+            for name, threads in (("one", one), ("two", two)):
+                iteration = build(threads).iteration
+                iteration.sweep(22.0, 2)  # compile
+                trials[name] = Trial(lambda _, iteration=iteration: iteration.sweep(22.0, sweeps))
+            times = [timing.scaled(1e9 / sweeps / region.size) for timing in stopwatch.interleave(trials).values()]
+            rows.append((f"{region.size:,}", *times, peak_kilobytes(partial(build, one))))
+    header = ("States", "ns a state in a sweep, one core", "Two cores", "Peak kB")
+    print_table("Growth with the solver's states", header, rows)
+
+
 def growth(stopwatch: Stopwatch) -> None:
-    for measure in (_jobs, _copies, _queues):
+    for measure in (_jobs, _copies, _queues, _states):
         measure(stopwatch)

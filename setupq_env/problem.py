@@ -151,3 +151,9 @@ class Problem(BaseModel):
             queues.append(entry)
         matrix = {} if self.setup_costs is None else {"setup_costs": [list(row) for row in self.setup_costs]}
         return {"format_version": FORMAT_VERSION, "preemptive": self.preemptive, **matrix, "queue": queues}
+
+
+def without_names(problem: Problem) -> Problem:
+    """All that costs and policies depend on, for telling whether two problems are the same."""
+    queues = tuple(queue.model_copy(update={"name": ""}) for queue in problem.queues)
+    return problem.model_copy(update={"queues": queues})

@@ -77,6 +77,12 @@ def test_when_the_budget_ends_it_returns_honest_bounds_and_says_so(budget, word)
     assert evaluate("paper-54", solution.policy, jobs=500_000).status == "ok"
 
 
+def test_a_solve_cut_short_at_once_claims_nothing():
+    solution = solve(make_problem([0.3, 0.3], [1, 1], [2, 1], 0, setup_time=100), max_seconds=1e-6)
+    assert (solution.lower, solution.upper, solution.converged) == (0, math.inf, False)
+    assert solution.cost > 0
+
+
 def test_progress_is_reported():
     seen = []
     solution = solve("paper-39", progress=lambda states, error: seen.append((states, error)))

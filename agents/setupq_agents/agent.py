@@ -18,7 +18,7 @@ from setupq_agents.scales import queue_scales
 from setupq_env.errors import SetupqError
 from setupq_env.loading import ProblemSource, load_problem
 from setupq_env.policy import CompiledPolicy
-from setupq_env.problem import Problem
+from setupq_env.problem import Problem, without_names
 from setupq_env.storage import writable_folder, write_atomically
 
 AGENT_FILE, WEIGHTS_FILE = "agent.json", "weights.safetensors"
@@ -39,10 +39,6 @@ def _box(problem: Problem) -> NDArray[np.int64]:
     sides = sides.clip(max=sides.min() * 20)
     sides *= (_TABLE_SIZE / n / sides.prod()) ** (1 / n)
     return np.minimum(sides, 4 * scales["far"]).astype(np.int64)
-
-
-def _figures_of(problem: Problem) -> Any:
-    return problem.preemptive, problem.setup_costs, [queue.model_copy(update={"name": ""}) for queue in problem.queues]
 
 
 def refuse_finished(folder: Path) -> None:
@@ -88,7 +84,7 @@ class Agent(CompiledPolicy):
                 f"This agent was trained on {self.problem.n_queues} queues, but the problem has {problem.n_queues}. "
                 "Train an agent on this problem."
             )
-        if _figures_of(problem) != _figures_of(self.problem):
+        if without_names(problem) != without_names(self.problem):
             warnings.warn(
                 "This agent was trained on other rates or costs. It acts as it learnt to there, which may be poor or "
                 "unstable here. Train an agent on this problem.",

@@ -81,7 +81,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
 
 def _figures(outcome: Outcome) -> dict[str, Any]:
     return {
-        "cost": max(0.0, float(outcome.bounds.estimate)),
+        "cost": float(outcome.bounds.estimate),
         "lower": float(outcome.lower),
         "upper": float(outcome.upper),
         "truncation_error": float(outcome.truncation_error),

@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
     @property
     def error(self) -> float:
         """The whole width, as a share of the cost."""
-        return (self.upper - self.lower) / self.bounds.estimate if self.bounds.estimate > 0 else math.inf
+        return (self.upper - self.lower) / self.bounds.estimate
 
 
 class Search:
@@ -111,7 +111,9 @@ class Search:
                 self.best = outcome._replace(truncation_error=math.inf)
                 return "the policy is unstable: it runs into the edge however far out that is"
             if not finished and stage.lost_share < 1e-3:
-                return "the bounds stopped closing"
+                in_arrivals = problem.setup_times * problem.arrival_rates.sum()
+                tiny = ((in_arrivals > 0) & (in_arrivals < 1e-3)).any()
+                return "the bounds stopped closing" + "; try 0 for set-up times that are next to nothing" * bool(tiny)
             if stage.edge_cost < 0.01 * self.model.law_error * stage.gain:
                 return "the service times have too long a tail for this tolerance"
             region = self._next_region(stage)
@@ -146,6 +148,8 @@ class Search:
         goal = max((1 - 2 * _EDGE_SHARE) * self.tolerance, min(0.05, expected))
         while True:
             converged = stage.converge(goal, go_on)
+            if not self.budget.has_time:
+                return False
             stage.settle(negligible, go_on)
             stage.measure()  # with the settled distribution, the estimate is far inside the bounds
             if not converged or not self.budget.has_time:
@@ -168,4 +172,4 @@ class Search:
     def _outcome(self, stage: Stage) -> Outcome:
         error = self._truncation_error(stage) if stage.lost_share <= _HEAVY_LOSS or not self.actions_of else math.inf
         actions = stage.iteration.actions.take(stage.numbers, axis=0)
-        return Outcome(stage.region, stage.bounds, error, actions)
+        return Outcome(stage.region, stage.bounds._replace(estimate=stage.gain), error, actions)

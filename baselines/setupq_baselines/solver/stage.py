@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,15 @@ class Stage:
         """The largest share of any one queue's jobs that is lost at the edge."""
         return float(np.einsum("i,ij->j", self.shares[self._edge], self._loss_rates > 0).max())
 
+    def _sweep(self, sweep: Callable[[int], None], go_on: Callable[[], bool]) -> None:
+        """One batch of sweeps. Where each takes long, they run singly, so that the time budget can end the batch."""
+        passes = 1 + sum(len(laws.heads) + len(laws.weights) for laws in self.model.laws)
+        count = _SWEEPS if passes * self.region.size < 20_000_000 else 1
+        for done in range(count, _SWEEPS + 1, count):
+            sweep(count)
+            if done < _SWEEPS and not go_on():
+                return
+
     def measure(self) -> float:
         """Update the actions and the bounds from the values. Returns the cost as `mass` weighs it."""
         bounds = self.iteration.measure(self.gain, self.mass)
@@ -100,7 +110,7 @@ class Stage:
         mixer = Anderson(iteration.values, 8, self.gain * self.steps.durations.max())
         gain, narrowest, mixes, last_gain = self.gain, math.inf, 0, 0
         while True:
-            iteration.sweep(gain, _SWEEPS)
+            self._sweep(partial(iteration.sweep, gain), go_on)
             self.sweeps += _SWEEPS
             iteration.values[:-1] -= np.einsum("ij,ij->", iteration.values, self.mass)
             estimate = self.measure()
@@ -151,7 +161,7 @@ class Stage:
         mixer = Anderson(roots, 6, 1.0)
         history: list[float] = []
         while True:
-            power.sweep(_SWEEPS)
+            self._sweep(power.sweep, go_on)
             self.shares = power.time_shares()
             history.append(float(np.einsum("i,i->", self.shares[self._edge], rates)))
             recent = history[-max(3, len(history) // 3) :]
