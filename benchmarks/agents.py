@@ -1,6 +1,6 @@
 """Train default agents, measure them, write benchmarks/results/agents-*.csv and print docs/training.md's figures.
 
-All suites take about an hour and a half of one core. A rerun does only what is missing from the working folder.
+All suites take about two hours of one core. A rerun does only what is missing from the working folder.
 """
 
 import argparse
@@ -10,7 +10,7 @@ from statistics import mean
 from typing import Any
 
 from benchmarks.agents_problems import EXTENSIONS
-from benchmarks.agents_tasks import backlog, exact_cost, trained
+from benchmarks.agents_tasks import backlog, exact_cost, long_simulation, trained
 from setupq_baselines import RULES, solve, stored_optimum
 from setupq_env import load_problem
 from setupq_train.runner import Task, run_tasks
@@ -45,8 +45,8 @@ def _optimum(name: str) -> float | None:
     return stored.cost if stored else None
 
 
-def _row(run: Run, result: Row, exact: Row | None, drained: Row | None) -> Row:
-    """Gaps are fractions. They are exact where `exact_cost` is filled in, and else simulated, with `gap_ci`."""
+def _row(run: Run, result: Row, exact: Row | None, simulated: Row | None, drained: Row | None) -> Row:
+    """Gaps are fractions. Those with a `gap_ci` are simulated, and the others exact."""
     name, algo, seed = run
     optimum = _optimum(name)
     row = {"problem": name, "algo": algo, "seed": seed, "optimum": optimum}
@@ -55,6 +55,8 @@ def _row(run: Run, result: Row, exact: Row | None, drained: Row | None) -> Row:
     if exact and exact["cost"] and optimum:
         row |= {"exact_cost": exact["cost"], "exact_lower": exact["lower"], "exact_upper": exact["upper"]}
         row |= {"gap": exact["cost"] / optimum - 1, "gap_ci": None}
+    if simulated and optimum:
+        row |= {"gap": simulated["cost"] / optimum - 1, "gap_ci": simulated["ci"] / optimum}
     if differences := result["differences"]:
         row["best_rule"] = min(differences, key=result["baselines"].get)
         for column, rule in (("over_heuristic", "heuristic"), ("over_best_rule", row["best_rule"])):
@@ -92,8 +94,13 @@ def measure(suite: str, work: Path, workers: int) -> list[Row]:
 
     defaults = [run for run in runs if run[1] == "informed"]
     exact = each(exact_cost, [] if suite == "large" else defaults)
+    loose = [run for run, cost in exact.items() if not cost["upper"] or cost["upper"] > 1.003 * cost["lower"]]
+    simulated = each(long_simulation, loose)
     drained = each(backlog, defaults)
-    rows = [_row(run, result, exact.get(run), drained.get(run)) for run, result in zip(runs, results, strict=True)]
+    rows = [
+        _row(run, result, exact.get(run), simulated.get(run), drained.get(run))
+        for run, result in zip(runs, results, strict=True)
+    ]
     if suite != "race":  # only there does the curve always have the optimal policy on the same jobs
         for row in rows:
             del row["seconds_to_1_percent"]

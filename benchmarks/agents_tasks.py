@@ -8,7 +8,7 @@ import numpy as np
 
 from setupq_agents import Agent, CurvePoint, load, train
 from setupq_baselines import evaluate_exactly
-from setupq_env import Estimate, Problem
+from setupq_env import Estimate, Problem, evaluate
 from setupq_env.estimates import per_time
 from setupq_env.kernels import Threads
 from setupq_env.simulation import AREAS, CLOCK, SETUP_COST, Runs
@@ -41,6 +41,12 @@ def trained(problem: Problem, algo: str, seed: int, folder: str) -> dict[str, An
 def exact_cost(folder: str) -> dict[str, Any]:
     agent = load(folder)
     return evaluate_exactly(agent.problem, agent, tolerance=2e-3, max_seconds=90, threads=1).to_dict()
+
+
+def long_simulation(folder: str) -> dict[str, Any]:
+    """For an agent whose exact cost has wide bounds."""
+    agent = load(folder)
+    return evaluate(agent.problem, agent, jobs=200_000_000, seed=1, threads=1).to_dict()
 
 
 def cost_after_backlog(agent: Agent, jobs: int) -> Estimate:
