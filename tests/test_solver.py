@@ -124,6 +124,8 @@ def test_a_queue_with_no_arrivals_changes_nothing():
         make_problem([0.3, 0.3], [1, 1], [5, 1], 0, setup_time=2),
         measured(20),
         PASSING_THROUGH,
+        make_problem([0.2, 0.15, 0.2], [1, 1, 1], [3, 2, 1], [[0, 5, 5], [30, 0, 5], [60, 30, 0]]),
+        make_problem([0.3, 0.3], [1, 1], [4, 1], [[0, 40], [2, 0]], setup_time=[0.5, 1.5]),
     ],
 )
 def test_the_policy_costs_what_was_said_and_no_rule_beats_it(problem):
