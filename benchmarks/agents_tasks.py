@@ -9,9 +9,9 @@ import numpy as np
 from setupq_agents import Agent, CurvePoint, load, train
 from setupq_baselines import evaluate_exactly
 from setupq_env import Estimate, Problem, evaluate
-from setupq_env.estimates import per_time
+from setupq_env.evaluation.estimates import per_time
+from setupq_env.evaluation.runs import AREAS, CLOCK, SETUP_COST, Runs
 from setupq_env.kernels import Threads
-from setupq_env.simulation import AREAS, CLOCK, SETUP_COST, Runs
 
 BACKLOG = 500
 _RUNS = 16

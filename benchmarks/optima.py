@@ -16,14 +16,15 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from setupq_baselines import RULES, Solution, solve, stored
+from setupq_baselines import RULES, Solution, solve
+from setupq_baselines.solver import stored
 from setupq_env import IDLE, SWITCH, Problem, SetupQueuesVectorEnv, evaluate, load_problem
-from setupq_env.examples import example, example_rows
-from setupq_env.fluid import priorities
-from setupq_env.storage import write_atomically
-from setupq_train.runner import Task, run_tasks
+from setupq_env.files.storage import write_atomically
+from setupq_env.model.examples import example, example_rows
+from setupq_env.model.fluid import priorities
+from setupq_train.tasks.runner import Task, run_tasks
 
-STORED = Path(stored.__file__).parent / "data" / "optima.csv"
+STORED = Path(stored.__file__).parents[1] / "data" / "optima.csv"
 RESULTS = Path(__file__).parent / "results" / "optima.csv"
 
 

@@ -11,7 +11,7 @@ import simpy
 from simpy.events import ProcessGenerator
 
 from setupq_env import Problem
-from setupq_env.problem import Queue
+from setupq_env.model.problem import Queue
 
 
 def _by_priority(problem: Problem) -> list[int]:

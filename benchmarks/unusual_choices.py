@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.solver_errors import random_problem
 from setupq_baselines import Solution, solve
 from setupq_env import IDLE, SWITCH, load_problem
-from setupq_env.fluid import priorities
+from setupq_env.model.fluid import priorities
 
 
 def unusual_states(solution: Solution) -> dict[str, list[tuple[list[int], int, int]]]:

@@ -2,13 +2,13 @@
 
 from gymnasium import register
 
-from setupq_env.dynamics import IDLE, SERVE, SWITCH
 from setupq_env.env import SetupQueuesEnv
 from setupq_env.errors import ProblemError, SetupqError
-from setupq_env.estimates import Estimate, Evaluation
-from setupq_env.evaluation import evaluate
-from setupq_env.loading import load_problem
-from setupq_env.problem import Problem
+from setupq_env.evaluation.estimates import Estimate, Evaluation
+from setupq_env.evaluation.evaluator import evaluate
+from setupq_env.files.loading import load_problem
+from setupq_env.model.problem import Problem
+from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
 from setupq_env.vector import SetupQueuesVectorEnv
 
 __all__ = [

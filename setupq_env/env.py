@@ -7,14 +7,15 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from setupq_env import spaces
-from setupq_env.dynamics import observe, step
+from setupq_env.arguments import finite_number
 from setupq_env.errors import SetupqError
+from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import kernel
-from setupq_env.loading import ProblemSource, load_problem
-from setupq_env.problem import Floats
+from setupq_env.model.problem import Floats
 from setupq_env.rendering import RENDER_MODES, render
-from setupq_env.system import System, finite_number, read_start
+from setupq_env.simulator import spaces
+from setupq_env.simulator.dynamics import observe, step
+from setupq_env.simulator.system import System, read_start
 
 DEFAULT_PROBLEM = "paper-25"
 

@@ -8,10 +8,10 @@ from numba import types
 from numpy.typing import NDArray
 
 from setupq_env.errors import SetupqError
+from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import kernel
-from setupq_env.loading import ProblemSource, load_problem
-from setupq_env.problem import Floats, Problem
-from setupq_env.spaces import read_observations
+from setupq_env.model.problem import Floats, Problem
+from setupq_env.simulator.spaces import read_observations
 
 # decide(lengths, position, memory, figures, table) -> action
 DECIDE = types.FunctionType(

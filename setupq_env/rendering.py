@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from setupq_env.problem import Problem
-from setupq_env.system import System
+from setupq_env.model.problem import Problem
+from setupq_env.simulator.system import System
 
 RENDER_MODES = ("ansi", "rgb_array")
 _MOST_JOBS, _LONGEST_NAME = 40, 18

@@ -9,15 +9,16 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from setupq_env import spaces
-from setupq_env.dynamics import begin_episode, observe, step
+from setupq_env.arguments import whole_number
 from setupq_env.env import DEFAULT_PROBLEM, SetupQueuesEnv, read_arguments
 from setupq_env.errors import SetupqError
+from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import kernel
-from setupq_env.loading import ProblemSource, load_problem
-from setupq_env.problem import Floats
+from setupq_env.model.problem import Floats
 from setupq_env.rendering import render
-from setupq_env.system import System, read_start, whole_number
+from setupq_env.simulator import spaces
+from setupq_env.simulator.dynamics import begin_episode, observe, step
+from setupq_env.simulator.system import System, read_start
 
 
 @kernel()

@@ -1,9 +1,9 @@
 """Agents that learn to schedule. Only `train` loads torch."""
 
-from setupq_agents.agent import Agent, load
-from setupq_agents.algorithms import ALGORITHMS
-from setupq_agents.measuring import CurvePoint
-from setupq_agents.training import train
+from setupq_agents.policy.agent import Agent, load
+from setupq_agents.policy.algorithms import ALGORITHMS
+from setupq_agents.training.judging import CurvePoint
+from setupq_agents.training.loop import train
 from setupq_agents.wrappers import DifferentialReward, QueueFeatures, StableActions
 
 __all__ = ["ALGORITHMS", "Agent", "CurvePoint", "DifferentialReward", "QueueFeatures", "StableActions", "load", "train"]

@@ -7,11 +7,11 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from numpy.typing import NDArray
 
-from setupq_agents.features import FEATURES, action_masks, describe
-from setupq_agents.scales import cost_unit, pair_scales, queue_scales
+from setupq_agents.policy.features import FEATURES, action_masks, describe
+from setupq_agents.policy.scales import cost_unit, pair_scales, queue_scales
 from setupq_env import Problem, SetupqError, SetupQueuesEnv
-from setupq_env.spaces import read_observations
-from setupq_env.system import whole_number
+from setupq_env.arguments import whole_number
+from setupq_env.simulator.spaces import read_observations
 
 
 def _problem_of(env: Any) -> Problem:

@@ -1,10 +1,10 @@
 """The four rules, and the exact solver with its optimal policy."""
 
-from setupq_baselines.heuristic import PaperHeuristic
-from setupq_baselines.rules import CMu, Exhaustive, Gated
-from setupq_baselines.solution import ExactCost, Optimum, Solution, evaluate_exactly, load_solution, solve
+from setupq_baselines.rules.classical import CMu, Exhaustive, Gated
+from setupq_baselines.rules.heuristic import PaperHeuristic
 from setupq_baselines.solver.budget import ProblemTooLargeError
-from setupq_baselines.stored import stored_optimum
+from setupq_baselines.solver.solution import ExactCost, Optimum, Solution, evaluate_exactly, load_solution, solve
+from setupq_baselines.solver.stored import stored_optimum
 
 RULES = {"heuristic": PaperHeuristic, "exhaustive": Exhaustive, "gated": Gated, "cmu": CMu}
 

@@ -1,1 +1,1 @@
-"""Readers for problem files and files of service times. `reading` is the way in."""
+"""Reading and writing what users keep. `loading` is the way in for a problem."""

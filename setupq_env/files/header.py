@@ -9,7 +9,7 @@ from setupq_env.errors import ProblemError
 from setupq_env.files.cells import MAX_TITLE_ROWS, Cell, Row, squeezed
 from setupq_env.files.numbers import is_number
 from setupq_env.messages import quoted, suggestion
-from setupq_env.schema import QUEUE_KEYS, SERVICES, check_version
+from setupq_env.model.schema import QUEUE_KEYS, SERVICES, check_version
 
 COLUMNS = (*QUEUE_KEYS, "preemptive", "format_version")
 

@@ -10,8 +10,8 @@ from setupq_env.files.cells import MAX_TITLE_ROWS, Cell, Row, address, is_commen
 from setupq_env.files.header import Header, find_header, origin_columns, read_header
 from setupq_env.files.numbers import read_numbers
 from setupq_env.messages import located, quoted
-from setupq_env.schema import Document, check_queue_count, check_version
-from setupq_env.values import as_figure, as_name
+from setupq_env.model.schema import Document, check_queue_count, check_version
+from setupq_env.model.values import as_figure, as_name
 
 _TEXT_KEYS = ("name", "service", "service_samples")
 _OPTIONAL_KEYS = ("notes", "setup_time", "service_scv", "service_rate", "mean_service_time", "preemptive")

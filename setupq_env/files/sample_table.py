@@ -7,8 +7,8 @@ from setupq_env.errors import ProblemError
 from setupq_env.files.cells import MAX_TITLE_ROWS, Cell, Row, is_comment, squeezed, tidy
 from setupq_env.files.numbers import is_number, read_numbers
 from setupq_env.messages import quoted
-from setupq_env.schema import check_sample_count
-from setupq_env.values import as_figure
+from setupq_env.model.schema import check_sample_count
+from setupq_env.model.values import as_figure
 
 _ONE_COLUMN = "Keep only the service times, one in each row of a single column."
 _NO_VALUE = re.compile(r"nan|inf(inity)?|n/?a|null|none|#[A-Z/0]+[!?]?", re.IGNORECASE)

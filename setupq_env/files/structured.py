@@ -7,8 +7,8 @@ from typing import Any
 
 from setupq_env.errors import ProblemError
 from setupq_env.messages import printable, quoted
-from setupq_env.problem import MAX_QUEUES
-from setupq_env.schema import MAX_SAMPLES
+from setupq_env.model.problem import MAX_QUEUES
+from setupq_env.model.schema import MAX_SAMPLES
 
 MAX_NESTING = 32
 MAX_MARKS = 200 * MAX_QUEUES  # keys and brackets, of which a queue needs fewer than 20

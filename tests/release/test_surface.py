@@ -5,9 +5,9 @@ import logging
 import shutil
 
 import pytest
-from surface import SAMPLES, SWEEP, TOPICS, run_command
 
 from setupq_env import load_problem
+from surface import SAMPLES, SWEEP, TOPICS, run_command
 
 RELEASED = json.loads((SAMPLES / "surface-5eb9dcf.json").read_text())
 

@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from setupq_train.comparing import compare
-    from setupq_train.comparison import Comparison
+    from setupq_train.comparison.result import Comparison
+    from setupq_train.comparison.run import compare
 
 __all__ = ["Comparison", "compare"]
 
-_HOMES = {"Comparison": "setupq_train.comparison", "compare": "setupq_train.comparing"}
+_HOMES = {"Comparison": "setupq_train.comparison.result", "compare": "setupq_train.comparison.run"}
 
 
 def __getattr__(name: str) -> Any:

@@ -56,7 +56,7 @@ def _setupq(
 
 
 def _say(message: str, style: str = "") -> None:
-    from setupq_train.terminal import say
+    from setupq_train.output.terminal import say
 
     say(message, style)
 

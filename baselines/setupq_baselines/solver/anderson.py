@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from setupq_env.kernels import kernel
-from setupq_env.problem import Floats
+from setupq_env.model.problem import Floats
 
 _SUMS = {"contract", "reassoc"}
 _CHUNK = 1024

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from setupq_env.problem import Floats, Queue
+from setupq_env.model.problem import Floats, Queue
 
 _LONGEST = 2**14  # arrivals in one service that are tabulated; the rest counts as error
 

@@ -17,9 +17,9 @@ from setupq_baselines.solver.lanes import if_equal, if_less, lane, lanes_of, row
 from setupq_baselines.solver.model import SERVING, SETTING_UP, WAITING, Model, Steps
 from setupq_baselines.solver.operators import apply_laws, over_neighbours
 from setupq_baselines.solver.region import Grid
-from setupq_env.dynamics import IDLE, SERVE, SWITCH
 from setupq_env.kernels import Threads, kernel
-from setupq_env.problem import Floats
+from setupq_env.model.problem import Floats
+from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
 
 DAMPING = 0.95  # the chain can be periodic
 THREAD_GRAIN = 30_000  # states; with fewer, handing over to a thread costs more than it saves

@@ -11,8 +11,8 @@ import psutil
 
 from setupq_baselines.solver.region import Outline, Region
 from setupq_baselines.solver.stage import bytes_per_state
+from setupq_env.arguments import finite_number
 from setupq_env.errors import SetupqError
-from setupq_env.system import finite_number
 
 DEFAULT_MEMORY = 7e9
 _MOST_QUEUES, _MOST_STATES = 30, 2**31

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from setupq_baselines.solver.arrivals import Law, arrivals_in_service, arrivals_in_time
-from setupq_env.fluid import fluid_hessian, step_costs
-from setupq_env.problem import Floats, Problem
+from setupq_env.model.fluid import fluid_hessian, step_costs
+from setupq_env.model.problem import Floats, Problem
 
 SERVING, WAITING, SETTING_UP = range(3)  # the kinds of step
 

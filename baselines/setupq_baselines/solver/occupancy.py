@@ -9,9 +9,9 @@ from setupq_baselines.solver.lanes import if_equal, if_less, lane, lanes_of, row
 from setupq_baselines.solver.model import SETTING_UP, Model, Steps
 from setupq_baselines.solver.operators import apply_laws, over_neighbours
 from setupq_baselines.solver.region import Grid
-from setupq_env.dynamics import IDLE, SWITCH
 from setupq_env.kernels import Threads, kernel
-from setupq_env.problem import Floats
+from setupq_env.model.problem import Floats
+from setupq_env.simulator.dynamics import IDLE, SWITCH
 
 
 class _Flows(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from setupq_baselines.solver.lanes import row, set_row
 from setupq_env.kernels import kernel
-from setupq_env.problem import Floats
+from setupq_env.model.problem import Floats
 
 
 @kernel(forceinline=True)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from setupq_env.kernels import kernel
-from setupq_env.problem import Floats, Problem
+from setupq_env.model.problem import Floats, Problem
 
 Ints = NDArray[np.int64]
 

@@ -16,10 +16,10 @@ from setupq_baselines.solver.budget import Budget
 from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.region import Outline, Region
 from setupq_baselines.solver.stage import Stage
+from setupq_env.arguments import finite_number, whole_number
 from setupq_env.errors import SetupqError
 from setupq_env.kernels import Threads
-from setupq_env.problem import Problem
-from setupq_env.system import finite_number, whole_number
+from setupq_env.model.problem import Problem
 
 Progress = Callable[[int, float], None]
 _FIRST_DEPTH = 3.0

@@ -13,7 +13,7 @@ from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.occupancy import PowerIteration
 from setupq_baselines.solver.region import Region, make_grid
 from setupq_env.kernels import Threads, kernel
-from setupq_env.problem import Floats
+from setupq_env.model.problem import Floats
 
 _SWEEPS = 16  # between two mixes
 _PATIENCE = 300  # mixes with no gain, at least, before an iteration counts as stalled

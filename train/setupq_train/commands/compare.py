@@ -10,7 +10,7 @@ import typer
 from setupq_train.commands import options
 
 if TYPE_CHECKING:
-    from setupq_train.reference import OptimumChoice
+    from setupq_train.comparison.reference import OptimumChoice
 
 
 def _optimum_choice(solution: Path | None, no_solve: bool, wants_policy: bool) -> "OptimumChoice":
@@ -73,12 +73,12 @@ def compare(
     if not train and (algo != options.DEFAULT_ALGO or steps or teacher):
         raise SetupqError("--algo, --steps and --teacher are for training. Add --train, or leave them out.")
 
-    from setupq_train import terminal, views
     from setupq_train.commands.learning import AGENT_FOLDER, Recipe, open_agent
-    from setupq_train.commands.working import check_output_file, working
-    from setupq_train.comparing import checked_settings, measure
-    from setupq_train.comparison import Invocation
-    from setupq_train.reference import Budget, check_choice, find_reference
+    from setupq_train.commands.preflight import check_output_file, working
+    from setupq_train.comparison.reference import Budget, check_choice, find_reference
+    from setupq_train.comparison.result import Invocation
+    from setupq_train.comparison.run import checked_settings, measure
+    from setupq_train.output import terminal, views
     from setupq_train.report import REPORT_FILES, write_report
 
     settings = checked_settings(seed, jobs, precision, Budget(tolerance, max_seconds, max_memory * options.GIGABYTE))

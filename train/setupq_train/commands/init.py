@@ -17,8 +17,8 @@ def init(
     """
     import shlex
 
-    from setupq_env.starter import write_starter
-    from setupq_train.terminal import show
+    from setupq_env.files.starter import write_starter
+    from setupq_train.output.terminal import show
 
     path = write_starter(file)
     show(f"Wrote {path}. Put your own figures in it, then run:")

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from setupq_agents import Agent, CurvePoint, load, train
-from setupq_agents.agent import AGENT_FILE
-from setupq_agents.algorithms import find_algorithm
+from setupq_agents.policy.agent import AGENT_FILE
+from setupq_agents.policy.algorithms import find_algorithm
 from setupq_baselines import RULES
 from setupq_env import Problem, SetupqError
 from setupq_env.messages import quoted
-from setupq_train.comparison import OPTIMAL
-from setupq_train.reference import Progress
-from setupq_train.text import listed, number
+from setupq_train.comparison.reference import Progress
+from setupq_train.comparison.result import OPTIMAL
+from setupq_train.output.text import listed, number
 
 AGENT_FOLDER = "agent"  # inside the --out of compare
 

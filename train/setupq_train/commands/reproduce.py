@@ -44,8 +44,8 @@ def reproduce(
 
 
 def _show(result: dict[str, Any]) -> None:
+    from setupq_train.output.terminal import show, table
     from setupq_train.paper import wording
-    from setupq_train.terminal import show, table
 
     for each in wording.example_tables(result):
         show(f"Table {each.number}: {each.subject}", "bold")

@@ -23,9 +23,9 @@ def solve(
     The optimum is always computed, never looked up. If a budget ends first, the result says that it did not converge.
     """
     from setupq_env import load_problem
-    from setupq_train import terminal, views
-    from setupq_train.commands.working import check_output_file, working
-    from setupq_train.reference import Budget, run_solver
+    from setupq_train.commands.preflight import check_output_file, working
+    from setupq_train.comparison.reference import Budget, run_solver
+    from setupq_train.output import terminal, views
 
     loaded = load_problem(problem)
     budget = Budget(tolerance, max_seconds, max_memory * options.GIGABYTE)

@@ -81,7 +81,7 @@ def sweep(
 
 
 def _show(result: dict[str, Any], as_json: bool) -> None:
-    from setupq_train import terminal
+    from setupq_train.output import terminal
     from setupq_train.sweeps import wording
 
     variation = result["variation"]

@@ -19,7 +19,7 @@ Scheduler = Annotated[
 @contextmanager
 def task_progress(stage: str) -> Iterator[Callable[[int, int], None]]:
     """A `progress` callback for the runner. It says so if an earlier run has done some of the tasks."""
-    from setupq_train.terminal import progress_bar, say
+    from setupq_train.output.terminal import progress_bar, say
 
     started = False
 
@@ -40,8 +40,8 @@ def task_progress(stage: str) -> Iterator[Callable[[int, int], None]]:
 
 def finish(result: dict[str, Any], page: Path, as_json: bool) -> None:
     """Print the JSON or name the page, and exit with 1 if a task failed."""
-    from setupq_train.terminal import say, show, show_json
-    from setupq_train.text import count
+    from setupq_train.output.terminal import say, show, show_json
+    from setupq_train.output.text import count
 
     if as_json:
         show_json(result)

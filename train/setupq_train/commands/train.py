@@ -30,11 +30,11 @@ def train(
 
     import shlex
 
-    from setupq_agents.agent import refuse_finished
-    from setupq_env.storage import writable_folder
-    from setupq_train import terminal, views
+    from setupq_agents.policy.agent import refuse_finished
+    from setupq_env.files.storage import writable_folder
     from setupq_train.commands.learning import Recipe
-    from setupq_train.commands.working import working
+    from setupq_train.commands.preflight import working
+    from setupq_train.output import terminal, views
 
     recipe = Recipe(algo, seed, steps, teacher)
     writable_folder(out)

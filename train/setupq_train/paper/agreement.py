@@ -6,9 +6,9 @@ from statistics import fmean
 from typing import Any
 
 from setupq_baselines import RULES
-from setupq_train.measurements import Measurement
 from setupq_train.paper.printed import GROUPS, MEAN_GAPS, Printed, printed, table_of
 from setupq_train.paper.readings import reading_of
+from setupq_train.tasks.measurements import Measurement
 
 POLICIES = ("optimal", *RULES, "agent")
 Cell = dict[str, Any]  # a `Measurement`, and how it stands to the printed value and to the optimum

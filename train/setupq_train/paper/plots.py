@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from setupq_train.measurements import policy_title
+from setupq_train.output.plotting import MUTED, POLICY_COLOURS, new_figure, style
 from setupq_train.paper.printed import FIGURE_POLICIES, GROUPS
-from setupq_train.plotting import MUTED, POLICY_COLOURS, new_figure, style
 from setupq_train.sweeps.plots import look
+from setupq_train.tasks.measurements import policy_title
 
 _GROUP_TITLES = dict(zip(GROUPS, ("2 queues", "3 queues", "4 queues"), strict=True))
 

@@ -4,8 +4,8 @@ import re
 from typing import NamedTuple
 
 from setupq_env import Problem, SetupqError, load_problem
-from setupq_env.examples import example_rows
 from setupq_env.messages import quoted
+from setupq_env.model.examples import example_rows
 
 EXAMPLES = range(1, 93)
 GROUPS = {"1-22": range(1, 23), "23-40": range(23, 41), "41-92": range(41, 93)}  # two, three and four queues

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from setupq_baselines import PaperHeuristic
 from setupq_env import Problem, evaluate
-from setupq_env.loading import ProblemSource
-from setupq_train.measurements import Measurement, simulated
+from setupq_env.files.loading import ProblemSource
+from setupq_train.tasks.measurements import Measurement, simulated
 
 
 class Reading(NamedTuple):

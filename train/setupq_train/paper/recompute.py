@@ -8,9 +8,8 @@ from typing import Any
 from setupq_agents import ALGORITHMS
 from setupq_baselines import RULES
 from setupq_env import Problem, SetupqError, load_problem
+from setupq_env.arguments import whole_number
 from setupq_env.messages import quoted, suggestion
-from setupq_env.system import whole_number
-from setupq_train.measurements import find_optimum, measured, simulate_rule, solve_rule, train_agent
 from setupq_train.paper import agreement
 from setupq_train.paper.printed import (
     FIGURE_EXAMPLE,
@@ -21,7 +20,8 @@ from setupq_train.paper.printed import (
     printed,
 )
 from setupq_train.paper.readings import reading_of, simulate_round_trip
-from setupq_train.runner import VERSION, Task, failures, run_tasks
+from setupq_train.tasks.measurements import find_optimum, measured, simulate_rule, solve_rule, train_agent
+from setupq_train.tasks.runner import VERSION, Task, failures, run_tasks
 
 # The paper's own intervals come from half a million jobs. The heuristic gets the most, since its gap is small.
 _HEURISTIC_BUDGET = {"precision": 0.003, "max_jobs": 24_000_000}

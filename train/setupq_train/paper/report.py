@@ -4,15 +4,15 @@ from pathlib import Path
 from typing import Any
 
 from setupq_env import load_problem
-from setupq_env.storage import write_atomically
-from setupq_train.measurements import policy_title
-from setupq_train.pages import render_page
+from setupq_env.files.storage import write_atomically
+from setupq_train.output.html import render_page
+from setupq_train.output.plotting import to_png, to_svg
+from setupq_train.output.tables import write_csv
+from setupq_train.output.terminal import to_json
 from setupq_train.paper import wording
 from setupq_train.paper.plots import gap_figure, overview_figure, setup_cost_figure
 from setupq_train.paper.printed import FIGURE_POLICIES
-from setupq_train.plotting import to_png, to_svg
-from setupq_train.tables import write_csv
-from setupq_train.terminal import to_json
+from setupq_train.tasks.measurements import policy_title
 
 
 def _example_rows(result: dict[str, Any]) -> list[dict[str, Any]]:

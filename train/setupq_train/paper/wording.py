@@ -3,11 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-from setupq_train.measurements import policy_title
+from setupq_train.output.text import count, number, percent
 from setupq_train.paper.agreement import POLICIES, Cell, is_explained
 from setupq_train.paper.printed import GROUPS, printed
 from setupq_train.paper.readings import READINGS
-from setupq_train.text import count, number, percent
+from setupq_train.tasks.measurements import policy_title
 
 _SUBJECTS = {
     1: "two queues, preemptive",

@@ -8,10 +8,10 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from setupq_train import plotting
-from setupq_train.comparison import OPTIMAL
-from setupq_train.report.cast import Shown, title_of
-from setupq_train.text import plain
+from setupq_train.comparison.result import OPTIMAL
+from setupq_train.output import plotting
+from setupq_train.output.text import plain
+from setupq_train.report.contenders import Shown, title_of
 
 _LABEL_HEIGHT = 0.07  # as a share of the axes
 

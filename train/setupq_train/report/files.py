@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from setupq_env import Evaluation
-from setupq_env.storage import writable_folder, write_atomically
-from setupq_train.comparing import unwatched
-from setupq_train.comparison import OPTIMAL, Comparison
-from setupq_train.reference import Progress, error_of
+from setupq_env.files.storage import writable_folder, write_atomically
+from setupq_train.comparison.reference import Progress, error_of
+from setupq_train.comparison.result import OPTIMAL, Comparison
+from setupq_train.comparison.run import unwatched
+from setupq_train.output.tables import write_csv
+from setupq_train.output.terminal import to_json
 from setupq_train.report.thresholds import threshold_rows
-from setupq_train.tables import write_csv
-from setupq_train.terminal import to_json
 
 PAGE, JSON, POLICIES, QUEUES, THRESHOLDS = REPORT_FILES = (
     "report.html",
@@ -29,7 +29,7 @@ _THRESHOLD_COLUMNS = ("at", "to", "busy_threshold", "empty_threshold", "priority
 
 
 def write_report(comparison: Comparison, folder: str | os.PathLike[str], progress: Progress = unwatched) -> Path:
-    from setupq_train.report.cast import cast  # these load matplotlib, which a comparison alone does not need
+    from setupq_train.report.contenders import cast  # these load matplotlib, which a comparison alone does not need
     from setupq_train.report.page import report_page
 
     folder = writable_folder(folder)

@@ -17,12 +17,12 @@ from scipy.ndimage import uniform_filter
 
 from setupq_baselines import PaperHeuristic
 from setupq_env import IDLE, SWITCH, Problem
-from setupq_env.actors import batch_actor
-from setupq_env.system import MAX_START_LENGTH
-from setupq_train import plotting
-from setupq_train.report.cast import Shown
+from setupq_env.evaluation.adapters import batch_actor
+from setupq_env.simulator.system import MAX_START_LENGTH
+from setupq_train.output import plotting
+from setupq_train.output.text import listed, plain
+from setupq_train.report.contenders import Shown
 from setupq_train.report.traces import trace
-from setupq_train.text import listed, plain
 
 SERVES, IDLES, SWITCHES, LEAVES = range(4)  # LEAVES is a switch to a queue that the map does not vary
 COLOURS = (plotting.BLUE, plotting.INK, plotting.ORANGE, plotting.PURPLE)

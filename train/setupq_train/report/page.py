@@ -5,13 +5,13 @@ from typing import Any
 
 from setupq_baselines import RULES
 from setupq_env import Estimate
-from setupq_train import understood
-from setupq_train.comparison import OPTIMAL, Comparison, cost_of, training_of
-from setupq_train.findings import findings, method_notes
-from setupq_train.pages import render_page
-from setupq_train.reference import Progress, error_of
+from setupq_train.comparison.reference import Progress, error_of
+from setupq_train.comparison.result import OPTIMAL, Comparison, cost_of, training_of
+from setupq_train.output import problem_summary
+from setupq_train.output.findings import findings, method_notes
+from setupq_train.output.html import render_page
 from setupq_train.report import maps, timeline
-from setupq_train.report.cast import Shown
+from setupq_train.report.contenders import Shown
 from setupq_train.report.curves import learning_curves
 from setupq_train.report.thresholds import threshold_rows
 
@@ -88,9 +88,9 @@ def report_page(comparison: Comparison, policies: list[Shown], no_optimal_policy
         comparison=comparison,
         problem=problem,
         source=comparison._invocation.source,
-        overview=understood.overview(problem),
-        queue_table=understood.queue_table(problem),
-        from_to=understood.from_to_rows(problem) if fits else [],
+        overview=problem_summary.overview(problem),
+        queue_table=problem_summary.queue_table(problem),
+        from_to=problem_summary.from_to_rows(problem) if fits else [],
         answer=findings(comparison),
         notes=method_notes(comparison),
         bars=bars,

@@ -9,11 +9,11 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from setupq_env import IDLE, Problem
-from setupq_env.problem import Floats
-from setupq_train import plotting
-from setupq_train.report.cast import Shown
+from setupq_env.model.problem import Floats
+from setupq_train.output import plotting
+from setupq_train.output.text import count, plain
+from setupq_train.report.contenders import Shown
 from setupq_train.report.traces import Trace, trace
-from setupq_train.text import count, plain
 
 SERVING, IDLING, SETTING_UP = range(3)
 COLOURS = (plotting.BLUE, "#ffffff", plotting.ORANGE)

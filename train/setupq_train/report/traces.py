@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from setupq_env import Problem, SetupQueuesVectorEnv
-from setupq_env.actors import batch_actor
-from setupq_env.problem import Floats
+from setupq_env.evaluation.adapters import batch_actor
+from setupq_env.model.problem import Floats
 
 
 class Trace(NamedTuple):

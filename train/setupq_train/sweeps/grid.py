@@ -9,13 +9,13 @@ from typing import Any
 from setupq_agents import ALGORITHMS
 from setupq_baselines import RULES
 from setupq_env import Problem, ProblemError, SetupqError, load_problem
-from setupq_env.loading import ProblemSource
+from setupq_env.arguments import finite_number, whole_number
+from setupq_env.files.loading import ProblemSource
 from setupq_env.messages import located, printable, quoted, suggestion
-from setupq_env.system import finite_number, whole_number
-from setupq_train.measurements import Measurement, find_optimum, measured, simulate_rule, train_agent
-from setupq_train.runner import VERSION, Outcome, Task, failures, run_tasks
 from setupq_train.sweeps.seeds import across_seeds
 from setupq_train.sweeps.variation import Variation, read_variation
+from setupq_train.tasks.measurements import Measurement, find_optimum, measured, simulate_rule, train_agent
+from setupq_train.tasks.runner import VERSION, Outcome, Task, failures, run_tasks
 
 _MOST_SEEDS = 1000
 

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator, PercentFormatter
 
-from setupq_train.measurements import policy_title
-from setupq_train.plotting import BLUE, MUTED, POLICY_COLOURS, SKY, label, new_figure, style
+from setupq_train.output.plotting import BLUE, MUTED, POLICY_COLOURS, SKY, label, new_figure, style
 from setupq_train.sweeps.wording import axis_title, rows_by_problem
+from setupq_train.tasks.measurements import policy_title
 
 _AGENT_COLOURS = {"informed": BLUE, "model-free": SKY, "ppo": MUTED, "dqn": "#8c6d31"}
 _MARKERS = {"optimal": "o", "heuristic": "s", "exhaustive": "^", "gated": "v", "cmu": "D"}

@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from setupq_env.storage import write_atomically
-from setupq_train.pages import render_page
-from setupq_train.plotting import to_png, to_svg
+from setupq_env.files.storage import write_atomically
+from setupq_train.output.html import render_page
+from setupq_train.output.plotting import to_png, to_svg
+from setupq_train.output.tables import write_csv
+from setupq_train.output.terminal import to_json
 from setupq_train.sweeps import wording
 from setupq_train.sweeps.plots import gap_figure, range_figure
-from setupq_train.tables import write_csv
-from setupq_train.terminal import to_json
 
 _WIDTHS = {"wide": 7.5, "narrow": 3.8}
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from setupq_env.estimates import CONFIDENCE, student_quantile
-from setupq_train.measurements import Measurement
+from setupq_env.evaluation.estimates import CONFIDENCE, student_quantile
+from setupq_train.tasks.measurements import Measurement
 
 _RESAMPLES = 10_000
 _FIGURES = ("mean", "lower", "upper", "worst", "worst_seed")

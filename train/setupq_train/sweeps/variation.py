@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from setupq_env import Problem, ProblemError, SetupqError, load_problem
+from setupq_env.arguments import finite_number
 from setupq_env.messages import quoted, suggestion
-from setupq_env.problem import Queue
-from setupq_env.system import finite_number
+from setupq_env.model.problem import Queue
 
 PARAMETERS = (
     "arrival_rate",

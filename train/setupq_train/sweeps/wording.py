@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from setupq_train.measurements import policy_title
-from setupq_train.text import count, number, percent
+from setupq_train.output.text import count, number, percent
+from setupq_train.tasks.measurements import policy_title
 
 
 def axis_title(variation: dict[str, Any]) -> str:

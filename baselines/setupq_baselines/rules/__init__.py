@@ -1,0 +1,1 @@
+"""Policies that are given by a rule."""

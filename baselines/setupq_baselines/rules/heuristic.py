@@ -1,0 +1,120 @@
+"""The heuristic of Duenyas and Van Oyen (1995), and our extension to from-to costs and set-up times.
+
+At queue i, with xᵢ > 0: among the j with xⱼ ≥ T(i,j), switch to the one with the largest
+cⱼμⱼ − (Kᵢ+Kⱼ)(μⱼ−λⱼ)/xⱼ, or else serve. With xᵢ = 0: among the j with xⱼ ≥ Iⱼ, switch to the one with the largest
+cⱼμⱼ − Kⱼ(μⱼ−λⱼ)/xⱼ, or else idle.
+
+The two terms of these scores have different units, so the choice among several queues depends on the unit of time.
+
+The extension reads Kⱼ as the cost from i to j, and Kᵢ+Kⱼ as the cost there and back. With set-up times, it adds a
+price for each unit of that time to the costs in T and in the scores. I takes no such price, since the time would
+otherwise be spent idle. The score is then cⱼμⱼ − max(cμ) Bⱼ/xⱼ, where Bⱼ is eq. 4.14 at the priced cost. That is cμ
+when set-ups are short and cheap, and visits each queue at about its economic batch size when they are long.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from setupq_env.files.loading import ProblemSource
+from setupq_env.kernels import kernel
+from setupq_env.model.fluid import priorities
+from setupq_env.model.problem import Floats, Problem
+from setupq_env.policy import CompiledPolicy
+from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
+
+
+@kernel()
+def heuristic_action(lengths: Any, position: int, memory: Any, figures: Floats, table: Any) -> int:
+    """`figures` has the shape (position, whether it has jobs, target, [threshold, cμ, charge])."""
+    n, busy = len(lengths), lengths[position] > 0
+    row = (2 * position + busy) * 3 * n
+    action, best = SERVE if busy else IDLE, -np.inf
+    for j in range(n):
+        if lengths[j] >= figures[row + 3 * j]:
+            cmu, charge = figures[row + 3 * j + 1], figures[row + 3 * j + 2] / lengths[j]
+            if cmu - charge > best + 1e-12 * (cmu + charge):  # a tie goes to the first, whatever the rounding
+                action, best = SWITCH + j, cmu - charge
+    return action
+
+
+def _whole(thresholds: Floats) -> Floats:
+    """To the nearest integer, halves up, and at least 1. A queue has no threshold to itself."""
+    rounded = np.maximum(1, np.floor(thresholds * (1 + 1e-12) + 0.5))
+    np.fill_diagonal(rounded, np.inf)
+    return rounded
+
+
+def _switch_thresholds(problem: Problem, costs: Floats) -> Floats:
+    """T(i,j), eq. 4.12."""
+    cmu, mu = priorities(problem), problem.service_rates
+    gain = cmu - cmu[:, None]
+    y = (costs + costs.T) * (1 - problem.loads) * mu * mu[:, None] / np.where(gain > 0, gain, 1)
+    return _whole(np.where(gain > 0, np.cbrt(y) ** 2 * np.cbrt(problem.arrival_rates / mu[:, None]), np.inf))
+
+
+def _batches(problem: Problem, costs: Floats) -> Floats:
+    """The number of jobs at which a set-up costs as much as their waiting, eq. 4.14."""
+    return np.sqrt(problem.arrival_rates * costs * (1 - problem.loads) / problem.holding_costs)
+
+
+def _idle_thresholds(problem: Problem) -> Floats:
+    """Iⱼ at each queue i, eq. 4.14, or 4.11 for two queues."""
+    costs = problem.setup_matrix
+    return _whole(_batches(problem, costs + costs.T if problem.n_queues == 2 else costs))
+
+
+def _charges(problem: Problem, costs: Floats) -> Floats:
+    """What a score divides by xⱼ and takes from cⱼμⱼ."""
+    if problem.setup_times.any():
+        return priorities(problem).max() * _batches(problem, costs)
+    return costs * (problem.service_rates - problem.arrival_rates)
+
+
+def _priced(problem: Problem, price: float) -> Floats:
+    return problem.setup_matrix + price * problem.setup_times * (1 - np.eye(problem.n_queues))
+
+
+def _overhead(problem: Problem, price: float) -> float:
+    """About the largest share of time that can go on set-ups while the queue with the lowest cμ stays long."""
+    costs, cmu, times = _priced(problem, price), priorities(problem), problem.setup_times
+    interruptions = (times + times[:, None]) / _switch_thresholds(problem, costs)
+    lead = cmu - cmu.min()
+    outscoring = _charges(problem, costs) / np.where(lead > 0, lead, 1)
+    diversions = (lead > 0) * times / np.maximum(_idle_thresholds(problem), outscoring)
+    per_job = np.maximum(interruptions, diversions).max(axis=0)
+    return float(per_job @ (problem.arrival_rates * (1 - problem.loads)))
+
+
+def _time_price(problem: Problem) -> float:
+    """The holding cost of the jobs that a set-up keeps waiting, raised until set-ups leave half the spare time."""
+    if not problem.setup_times.any():
+        return 0.0
+    slack = 1 - problem.load
+    wait = (problem.arrival_rates @ problem.service_second_moments + problem.setup_times.sum()) / (2 * slack)
+    price = float(problem.holding_costs @ problem.arrival_rates * wait)
+    while _overhead(problem, price) > slack / 2:
+        price *= 1.25
+    return price
+
+
+class PaperHeuristic(CompiledPolicy):
+    """The paper's threshold rule.
+
+    - `switch_thresholds[i, j]`: leave a non-empty queue i once j has this many jobs. Infinite means never.
+    - `idle_thresholds[i, j]`: leave an empty queue i once j has this many.
+    - `extended`: the problem has set-up times or from-to costs, so this is our extension and not the paper's rule.
+    """
+
+    decide = staticmethod(heuristic_action)
+
+    def __init__(self, problem: ProblemSource) -> None:
+        super().__init__(problem)
+        problem = self.problem
+        self.extended = bool(problem.setup_costs is not None or problem.setup_times.any())
+        costs = _priced(problem, _time_price(problem))
+        self.switch_thresholds = _switch_thresholds(problem, costs)
+        self.idle_thresholds = _idle_thresholds(problem)
+        thresholds = np.stack([self.idle_thresholds, self.switch_thresholds], axis=1)
+        charges = _charges(problem, np.stack([costs, costs + costs.T], axis=1))
+        self.figures = np.stack(np.broadcast_arrays(thresholds, priorities(problem), charges), axis=-1).ravel()

@@ -1,0 +1,68 @@
+"""The solver's policy, for every state.
+
+In a solved state it looks up the action. Up to twice as far out, it shrinks all the queues in proportion until they
+are in a solved state, and acts as there. Further out it follows the heuristic, which keeps it stable.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from setupq_baselines.rules.heuristic import PaperHeuristic, heuristic_action
+from setupq_baselines.solver.region import Region
+from setupq_env.kernels import kernel
+from setupq_env.model.fluid import priorities
+from setupq_env.model.problem import Floats, Problem
+from setupq_env.policy import CompiledPolicy
+from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
+
+_SCALES = (1.0, 0.85, 0.72, 0.6, 0.5)
+
+
+@kernel()
+def _look_up(lengths: Any, position: int, memory: Any, figures: Floats, table: Any) -> int:
+    """`figures` holds the heuristic's, then the region's axis, caps, strides and offsets."""
+    n = len(lengths)
+    region = figures[6 * n * n :]
+    caps, strides, offsets = region[1:], region[1 + n :], region[1 + 2 * n :]
+    for scale in _SCALES:
+        column, inside = 0, True
+        for k in range(n):
+            length = math.ceil(scale * lengths[k])
+            inside &= length <= caps[k]
+            column += int(strides[k]) * length
+        if inside:
+            place = int(offsets[column]) + math.ceil(scale * lengths[int(region[0])])
+            if place < offsets[column + 1] and (scale == 1 or table[place * n + position] != IDLE):
+                return int(table[place * n + position])
+    return int(heuristic_action(lengths, position, memory, figures, table))
+
+
+def tidied(problem: Problem, region: Region, actions: NDArray[np.int8]) -> NDArray[np.int8]:
+    """Where the paper's theorems hold, settle ties and the edge's distortions as they say. The cost cannot rise."""
+    if problem.setup_times.any():
+        return actions
+    lengths, costs, actions = region.lengths().T, problem.setup_matrix, actions.copy()
+    if (costs[:, None, :] <= costs[:, :, None] + costs[None, :, :]).all():  # Theorem 2
+        for j, own in enumerate(lengths):
+            actions[(actions == SWITCH + j) & (own == 0)[:, None]] = IDLE
+    if problem.setup_costs is None:  # Theorem 1
+        values = priorities(problem)
+        for i in np.flatnonzero(values == values.max()):
+            actions[lengths[i] > 0, i] = SERVE
+    return actions
+
+
+class OptimalPolicy(CompiledPolicy):
+    """Get one from `solve(problem).policy`."""
+
+    decide = staticmethod(_look_up)
+
+    def __init__(self, problem: Problem, region: Region, actions: NDArray[np.int8]) -> None:
+        super().__init__(problem)
+        self.region = region
+        layout = ([region.axis], region.caps, region.strides, region.offsets)
+        self.figures = np.concatenate([PaperHeuristic(problem).figures, *layout])
+        self.table = np.array(actions, np.int8).ravel()

@@ -1,0 +1,169 @@
+"""The optimum of a problem, and the exact cost of any policy."""
+
+import math
+import os
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from setupq_baselines.solver.budget import Budget
+from setupq_baselines.solver.description import describe
+from setupq_baselines.solver.policy import OptimalPolicy, tidied
+from setupq_baselines.solver.search import Outcome, Progress, Search
+from setupq_baselines.solver.solution_file import read_solution, write_solution
+from setupq_env.errors import SetupqError
+from setupq_env.evaluation.adapters import batch_actor
+from setupq_env.evaluation.evaluator import evaluate
+from setupq_env.files.loading import ProblemSource, load_problem
+from setupq_env.model.problem import Problem
+from setupq_env.simulator.dynamics import SERVE, SWITCH
+
+_BATCH = 2**15  # states that a policy is asked about at once
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExactCost:
+    """A long-run average cost with no simulation noise.
+
+    `lower` and `upper` are the proven bounds for the truncated model, widened on each side by the estimate
+    `truncation_error`. `converged` means that `upper - lower` is within the tolerance; if not, `reason` says why.
+    `states` counts the settings of the queue lengths that were solved, each for every position of the server.
+    """
+
+    cost: float
+    lower: float
+    upper: float
+    truncation_error: float
+    converged: bool
+    states: int
+    reason: str = ""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, ready for JSON. One that is infinite becomes None."""
+        figures = {name: getattr(self, name) for name in ExactCost.__dataclass_fields__}
+        return {name: None if value == math.inf else value for name, value in figures.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimum(ExactCost):
+    """The least cost of any policy. If `stored`, it was computed earlier and shipped with setupq."""
+
+    problem: Problem = field(repr=False)
+    stored: bool = False
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"stored": self.stored}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution(Optimum):
+    """The optimum, and a policy that attains it."""
+
+    policy: OptimalPolicy = field(repr=False, compare=False)
+
+    def describe(self) -> str:
+        """The policy in words, with a small map."""
+        return describe(self.policy)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `load_solution` opens."""
+        write_solution(path, ExactCost.to_dict(self), self.policy)
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    """Open what `Solution.save` wrote. The file holds only JSON and arrays, so opening it runs no code."""
+    figures, policy = read_solution(path)
+    return Solution(**figures, problem=policy.problem, policy=policy)
+
+
+def _figures(outcome: Outcome) -> dict[str, Any]:
+    return {
+        "cost": float(outcome.bounds.estimate),
+        "lower": float(outcome.lower),
+        "upper": float(outcome.upper),
+        "truncation_error": float(outcome.truncation_error),
+        "converged": not outcome.reason,
+        "states": outcome.region.size,
+        "reason": outcome.reason,
+    }
+
+
+def solve(
+    problem: ProblemSource,
+    tolerance: float = 1e-3,
+    *,
+    max_memory: float | None = None,
+    max_seconds: float | None = 900,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Solution:
+    """Compute the least long-run average cost, and a policy that attains it.
+
+    - `tolerance`: the most that `upper - lower` may be, as a share of the cost.
+    - `max_memory` (bytes; by default 7 GB, or less if less is free) and `max_seconds`: when either runs out, the
+      best result so far comes back with `converged` false. A problem that plainly cannot fit raises
+      `ProblemTooLargeError` at once.
+    - `threads`: all cores by default.
+    - `progress(states, error)`: called now and then, with the relative error so far.
+    """
+    problem = load_problem(problem)
+    outcome = Search(problem, tolerance, Budget(max_memory, max_seconds), progress).run(threads)
+    policy = OptimalPolicy(problem, outcome.region, tidied(problem, outcome.region, outcome.actions))
+    return Solution(**_figures(outcome), problem=problem, policy=policy)
+
+
+def _all_actions(problem: Problem, policy: Any, lengths: NDArray[np.int32]) -> NDArray[np.int8]:
+    """The policy's action at each position in each state."""
+    n, act = problem.n_queues, batch_actor(policy, problem)
+    actions = np.empty(lengths.shape, np.int8)
+    for start in range(0, len(lengths), _BATCH):
+        some = lengths[start : start + _BATCH]
+        for i in range(n):
+            observations, masks = np.zeros((len(some), 2 * n), np.float32), np.ones((len(some), n + 2), np.int8)
+            observations[:, :n], observations[:, n + i] = some, 1
+            masks[:, SERVE], masks[:, SWITCH + i] = some[:, i] > 0, 0
+            chosen = act(observations, masks)
+            actions[start : start + _BATCH, i] = np.where(chosen == SWITCH + i, SERVE, chosen)
+    return actions
+
+
+def _refuse_memory(problem: Problem, policy: Any) -> None:
+    batch_actor(policy, problem)  # refuses what is not a policy for this problem
+    start = np.eye(1, 2 * problem.n_queues, problem.n_queues, np.float32)
+    if hasattr(policy, "predict") and policy.predict(start)[1] is not None:
+        raise SetupqError(
+            "This policy keeps a state between decisions, as the gated rule does, so it has no exact cost here. "
+            "Simulate it with setupq_env.evaluate."
+        )
+
+
+def evaluate_exactly(
+    problem: ProblemSource,
+    policy: Any,
+    tolerance: float = 1e-3,
+    *,
+    max_memory: float | None = None,
+    max_seconds: float | None = 900,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> ExactCost:
+    """The cost of a policy whose action depends on the observation alone. The other arguments are `solve`'s.
+
+    The states grow to suit this policy. If it still runs into their edge, `cost` and `upper` are infinite.
+    """
+    problem = load_problem(problem)
+    _refuse_memory(problem, policy)
+    search = Search(
+        problem,
+        tolerance,
+        Budget(max_memory, max_seconds),
+        progress,
+        actions_of=lambda lengths: _all_actions(problem, policy, lengths),
+        is_unstable=cache(lambda: evaluate(problem, policy, jobs=2_000_000, threads=threads).status == "unstable"),
+    )
+    outcome = search.run(threads)
+    result = ExactCost(**_figures(outcome))
+    return result if result.upper < math.inf else replace(result, cost=math.inf)

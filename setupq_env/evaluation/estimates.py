@@ -1,0 +1,113 @@
+"""Long-run averages and their intervals, from the totals of independent runs."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from setupq_env.errors import SetupqError
+from setupq_env.model.problem import Floats
+
+CONFIDENCE = 0.99
+_FALSE_PATTERN = 0.005  # the chance that an interval is widened for no cause
+Status = Literal["ok", "unstable", "undetermined"]
+
+
+class Estimate(NamedTuple):
+    """A simulated value, and the half-width of its 99% interval."""
+
+    value: float
+    ci: float
+
+
+def student_quantile(runs: int, tail: float) -> float:
+    from scipy.special import stdtrit
+
+    return float(stdtrit(runs - 1, 1 - tail))
+
+
+def _margin(deviations: Floats, tail: float) -> Floats:
+    """How far chance alone can take the mean over the runs, which are the rows."""
+    runs = len(deviations)
+    return student_quantile(runs, tail) * np.std(deviations, axis=0, ddof=1) / math.sqrt(runs)
+
+
+def _half_width(deviations: Floats) -> float:
+    """Student's interval over the runs, widened if they share a pattern in time.
+
+    All runs start empty, so under a policy with long, regular cycles they stay in step. They then agree with each
+    other though all end at the same point of a cycle. That shows as a window that is off in all runs alike.
+    """
+    half_width = float(_margin(deviations.sum(axis=1), (1 - CONFIDENCE) / 2))
+    shared = np.abs(deviations.mean(axis=0))
+    if (shared > _margin(deviations, _FALSE_PATTERN / (2 * len(shared)))).any():
+        half_width += 2 * float(shared.max())
+    return half_width
+
+
+def _linearised(amounts: Floats, durations: Floats) -> tuple[float, Floats]:
+    """The ratio of the sums, and the share in its error of each window of each run."""
+    rate = float(amounts.sum() / durations.sum())
+    return rate, (amounts - rate * durations) / durations.sum(axis=1).mean()
+
+
+def per_time(amounts: Floats, durations: Floats) -> Estimate:
+    """An amount per unit of time, from `amounts[run, window]` and `durations[run, window]`."""
+    rate, deviations = _linearised(amounts, durations)
+    return Estimate(rate, _half_width(deviations))
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's long-run averages per unit of time. Each `ci` is the half-width of a 99% interval.
+
+    `status` is "ok", "unstable" (a queue grows without bound) or "undetermined" (the budget ended before the queues
+    settled). Unless it is "ok", every average is None and `reason` says what was seen. With "ok", a `reason` is a
+    warning that the runs were too short to trust the interval.
+    """
+
+    status: Status
+    jobs: int  # expected arrivals in all runs together, warm-up included
+    runs: int
+    seed: int
+    reason: str = ""
+    converged: bool = False  # whether ci / cost met the precision
+    cost: float | None = None
+    ci: float | None = None
+    holding_cost: float | None = None
+    holding_cost_ci: float | None = None
+    setup_cost: float | None = None
+    setup_cost_ci: float | None = None
+    switch_rate: float | None = None
+    switch_rate_ci: float | None = None
+    idle_share: float | None = None
+    idle_share_ci: float | None = None
+    queue_lengths: tuple[float, ...] | None = None
+    queue_lengths_ci: tuple[float, ...] | None = None
+    # For each run length that was reached: the cost and duration of each run's windows after the warm-up.
+    _by_horizon: dict[float, tuple[Floats, Floats]] = field(default_factory=dict, repr=False, compare=False)
+
+    def difference(self, other: "Evaluation") -> Estimate:
+        """This cost less the other's, with a paired interval, over the jobs that both met.
+
+        If one ran for longer, its extra jobs are left out, so the value can differ a little from `cost - other.cost`.
+        If the two never had a cost at the same run length, the interval is the wider, unpaired one.
+        """
+        if self.cost is None or self.ci is None or other.cost is None or other.ci is None:
+            raise SetupqError("Only two policies whose status is 'ok' have a difference in cost.")
+        if self.seed != other.seed:
+            raise SetupqError("These two met different jobs. Evaluate both with the same problem and seed.")
+        shared = self._by_horizon.keys() & other._by_horizon.keys()
+        if not shared:
+            return Estimate(self.cost - other.cost, math.hypot(self.ci, other.ci))
+        runs = min(self.runs, other.runs)
+        (cost, deviations), (other_cost, other_deviations) = (
+            _linearised(*(column[:runs] for column in each._by_horizon[max(shared)])) for each in (self, other)
+        )
+        return Estimate(cost - other_cost, _half_width(deviations - other_deviations))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, ready for JSON."""
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in public.items()}

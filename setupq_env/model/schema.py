@@ -1,0 +1,260 @@
+"""The keys of a problem file, and the way from a dict of them to a `Problem`.
+
+Single values are checked in `values`, and what must hold between queues in `Problem` itself.
+"""
+
+import math
+import os
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, cast, get_args
+
+import numpy as np
+from pydantic import ValidationError
+
+from setupq_env.errors import ProblemError
+from setupq_env.messages import located, quoted, suggestion
+from setupq_env.model.problem import FORMAT_VERSION, MAX_QUEUES, Problem, Queue, Service
+from setupq_env.model.values import as_figure, as_list, as_name, given_values, plain
+
+MAX_SAMPLES = 1_000_000  # in all queues together
+MAX_SCV = 1000.0  # beyond this nearly every draw is 0, and no simulation sees the mean
+
+PROBLEM_KEYS = ("format_version", "preemptive", "setup_costs", "queue", "notes")
+QUEUE_KEYS = (
+    "name",
+    "arrival_rate",
+    "service_rate",
+    "mean_service_time",
+    "holding_cost",
+    "setup_cost",
+    "setup_time",
+    "service",
+    "service_scv",
+    "service_samples",
+    "notes",
+)
+SERVICES: tuple[str, ...] = get_args(Service)
+_FIXED_SCV = {"exponential": 1.0, "deterministic": 0.0}
+
+SampleReader = Callable[[str], Collection[float]]
+
+
+@dataclass(frozen=True)
+class Document:
+    """A problem as it was read, not yet checked."""
+
+    data: object
+    cells: Mapping[int, Mapping[str, str]] = field(default_factory=dict)  # a spreadsheet's cell, by queue and key
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """The values given for one queue."""
+
+    values: Mapping[str, Any]
+    cells: Mapping[str, str]
+
+    def label(self, key: str) -> str:
+        return f"{key} (cell {self.cells[key]})" if key in self.cells else key
+
+    def figure(self, key: str, *, may_be_zero: bool = False) -> float:
+        if key not in self.values:
+            raise ProblemError(f"{self.label(key)} is missing. Give it a value.")
+        return as_figure(self.values[key], self.label(key), may_be_zero=may_be_zero)
+
+
+def build_problem(document: Document, read_samples: SampleReader) -> Problem:
+    """Check a document. `read_samples` turns the name of a file of service times into the times."""
+    data = _problem_values(document.data)
+    preemptive = data.get("preemptive", False)
+    if not isinstance(preemptive, bool | np.bool_):
+        raise ProblemError(f"preemptive is {quoted(preemptive)}. Give true or false, without quotes.")
+
+    queues = []
+    samples = 0
+    for index, table in enumerate(_queue_tables(data)):
+        cells = document.cells.get(index, {})
+        queues.append(_queue(index, table, cells, read_samples, from_to="setup_costs" in data))
+        samples += len(queues[-1].service_samples)
+        check_sample_count(samples)
+
+    matrix = _setup_matrix(data["setup_costs"], queues) if "setup_costs" in data else None
+    try:
+        return Problem(queues=tuple(queues), preemptive=bool(preemptive), setup_costs=matrix)
+    except ValidationError as error:
+        raise ProblemError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
+
+
+def check_version(version: object) -> None:
+    if isinstance(version, bool) or not isinstance(version, int | float | np.integer) or not 1 <= version < math.inf:
+        raise ProblemError(f"format_version is {quoted(version)}. Give the number {FORMAT_VERSION}, or leave it out.")
+    if version > FORMAT_VERSION:
+        raise ProblemError(
+            f"format_version is {quoted(version)}, newer than this setupq can read ({FORMAT_VERSION}). Upgrade setupq."
+        )
+
+
+def check_queue_count(count: int) -> None:
+    if count > MAX_QUEUES:
+        raise ProblemError(f"there are too many queues; the limit is {MAX_QUEUES}. Merge queues that are alike.")
+
+
+def check_sample_count(count: int) -> None:
+    if count > MAX_SAMPLES:
+        raise ProblemError(
+            f"there are too many service_samples; the limit is {MAX_SAMPLES:,} in all. Keep a random part of them."
+        )
+
+
+def _problem_values(data: object) -> dict[str, Any]:
+    if not isinstance(data, Mapping):
+        raise ProblemError(f"the problem is {quoted(data)}. Give a table of keys, with the queues under 'queue'.")
+    if data.get("format_version") is not None:  # first, since a newer format may have keys that are unknown here
+        check_version(plain(data["format_version"]))
+    for key in QUEUE_KEYS:
+        if key in data and key not in PROBLEM_KEYS:
+            raise ProblemError(f"the key '{key}' stands outside any queue. Move it into one, or remove it.")
+    values = given_values(data, PROBLEM_KEYS)
+    _check_notes(values)
+    return values
+
+
+def _check_notes(values: Mapping[str, Any]) -> None:
+    if isinstance(values.get("notes"), Mapping):  # a TOML [notes] table would swallow the keys after it
+        raise ProblemError("notes is a table of keys. Give it as text.")
+
+
+def _queue_tables(data: Mapping[str, Any]) -> Collection[Any]:
+    tables = as_list(data.get("queue", []), "queue", "queues; in TOML, start each with [[queue]]")
+    if len(tables) == 0:
+        raise ProblemError("there is no queue. List at least one under 'queue'; in TOML, start each with [[queue]].")
+    check_queue_count(len(tables))
+    return tables
+
+
+def _queue(index: int, table: object, cells: Mapping[str, str], read_samples: SampleReader, *, from_to: bool) -> Queue:
+    place = f"queue {index + 1}"
+    with located(place):
+        if not isinstance(table, Mapping):
+            raise ProblemError(f"it is {quoted(table)}. Give a table of keys such as arrival_rate.")
+        name = "" if table.get("name") is None else as_name(plain(table["name"]))
+
+    with located(f"{place} ({quoted(name)})" if name and name != place else place):
+        for key in PROBLEM_KEYS:
+            if key in table and key not in QUEUE_KEYS:
+                raise ProblemError(f"'{key}' belongs to the whole problem. Move it to the top, above the first queue.")
+        entry = _Entry(given_values(table, QUEUE_KEYS), cells)
+        _check_notes(entry.values)
+        if from_to and "setup_cost" in entry.values:
+            raise ProblemError(f"{entry.label('setup_cost')} is given as well as from-to setup_costs. Remove one.")
+        return Queue(
+            name=name or place,
+            arrival_rate=entry.figure("arrival_rate", may_be_zero=True),
+            **_service_fields(entry, read_samples),
+            holding_cost=entry.figure("holding_cost"),
+            setup_cost=None if from_to else entry.figure("setup_cost", may_be_zero=True),
+            setup_time=entry.figure("setup_time", may_be_zero=True) if "setup_time" in entry.values else 0.0,
+        )
+
+
+def _service_fields(entry: _Entry, read_samples: SampleReader) -> dict[str, Any]:
+    service = _service(entry)
+    if service == "empirical":
+        return _empirical_fields(entry, read_samples)
+    if "service_samples" in entry.values:
+        raise ProblemError(
+            f"{entry.label('service_samples')} is given, but service is {service}. "
+            "Set service to empirical, or remove the samples."
+        )
+    return {"service": service, "service_rate": _service_rate(entry), "service_scv": _service_scv(entry, service)}
+
+
+def _service(entry: _Entry) -> Service:
+    given = entry.values.get("service", "empirical" if "service_samples" in entry.values else "exponential")
+    if not isinstance(given, str) or given.strip().lower() not in SERVICES:
+        raise ProblemError(
+            f"{entry.label('service')} is {quoted(given)}.{suggestion(given, SERVICES)} "
+            f"The distributions are {', '.join(SERVICES)}."
+        )
+    return cast(Service, given.strip().lower())
+
+
+def _service_rate(entry: _Entry) -> float:
+    rate, mean = entry.label("service_rate"), entry.label("mean_service_time")
+    if "service_rate" in entry.values and "mean_service_time" in entry.values:
+        raise ProblemError(f"both {rate} and {mean} are given. Keep one of them.")
+    if "service_rate" in entry.values:
+        return entry.figure("service_rate")
+    if "mean_service_time" in entry.values:
+        return 1 / entry.figure("mean_service_time")
+    raise ProblemError(f"{rate} is missing. Give it, or {mean}.")
+
+
+def _service_scv(entry: _Entry, service: Service) -> float:
+    label = entry.label("service_scv")
+    if "service_scv" not in entry.values:
+        if service in _FIXED_SCV:
+            return _FIXED_SCV[service]
+        raise ProblemError(f"{label} is missing. Give the variance / mean² of the {service} service times.")
+
+    scv = entry.figure("service_scv", may_be_zero=True)
+    if service in _FIXED_SCV:
+        if scv != _FIXED_SCV[service]:
+            raise ProblemError(
+                f"{label} is {scv:g}, but for {service} service it is always {_FIXED_SCV[service]:g}. "
+                "Remove it, or set service to gamma, lognormal or uniform."
+            )
+    elif scv == 0:
+        raise ProblemError(f"{label} is 0. For times that never vary, set service to deterministic.")
+    elif service == "uniform" and scv > 1 / 3:
+        raise ProblemError(f"{label} is {scv}, but uniform service allows at most 1/3. Use gamma or lognormal.")
+    elif scv > MAX_SCV:
+        raise ProblemError(f"{label} is {scv:g}; the limit is {MAX_SCV:g}. Check that it is variance / mean².")
+    return scv
+
+
+def _empirical_fields(entry: _Entry, read_samples: SampleReader) -> dict[str, Any]:
+    """Each sample is equally likely, so the variance is the population's, not the estimate with n − 1."""
+    label = entry.label("service_samples")
+    if "service_samples" not in entry.values:
+        raise ProblemError(f"{label} is missing. Empirical service needs the measured times, or a file of them.")
+    for key in ("service_rate", "mean_service_time", "service_scv"):
+        if key in entry.values:
+            raise ProblemError(f"{entry.label(key)} is given, but it follows from service_samples. Remove it.")
+
+    given = entry.values["service_samples"]
+    if isinstance(given, str | os.PathLike):
+        with located(label):
+            given = read_samples(os.fsdecode(given))
+    given = as_list(given, label, "service times, or the name of a file of them")
+    if len(given) == 0:
+        raise ProblemError(f"{label} is empty. Give at least one service time.")
+    check_sample_count(len(given))
+
+    samples = tuple(as_figure(time, f"time {k} of {label}") for k, time in enumerate(given, start=1))
+    if min(samples) == max(samples):
+        mean, scv = samples[0], 0.0
+    else:
+        mean = math.fsum(samples) / len(samples)
+        scv = math.fsum((time / mean - 1) ** 2 for time in samples) / len(samples)
+    return {"service": "empirical", "service_rate": 1 / mean, "service_scv": scv, "service_samples": samples}
+
+
+def _setup_matrix(given: object, queues: list[Queue]) -> tuple[tuple[float, ...], ...]:
+    size = len(queues)
+    remedy = f"Give {size} rows of {size} costs: a row for each queue left, a column for each queue entered."
+    rows = as_list(given, "setup_costs", "rows, one for each queue")
+    if len(rows) != size:
+        raise ProblemError(f"setup_costs has {len(rows)} row(s) for {size} queue(s). {remedy}")
+
+    names = [quoted(queue.name) for queue in queues]
+    matrix = []
+    for left, row in zip(names, rows, strict=True):
+        costs = as_list(row, f"the row of setup_costs from {left}", "costs, one for each queue")
+        if len(costs) != size:
+            raise ProblemError(f"the row of setup_costs from {left} has {len(costs)} cost(s). {remedy}")
+        labels = (f"setup_costs from {left} to {entered}" for entered in names)
+        pairs = zip(costs, labels, strict=True)
+        matrix.append(tuple(as_figure(cost, label, may_be_zero=True) for cost, label in pairs))
+    return tuple(matrix)

@@ -1,0 +1,113 @@
+"""Copies of the system, held as the arrays that the dynamics work on."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from setupq_env.arguments import whole_number
+from setupq_env.errors import ProblemError, SetupqError
+from setupq_env.kernels import kernel
+from setupq_env.messages import quoted
+from setupq_env.model.problem import Problem
+from setupq_env.simulator.dynamics import FIGURES, MACHINE, QUEUE, begin_episode, observe
+from setupq_env.simulator.streams import branch, service_law
+
+MAX_START_LENGTH = 2**24  # float32 observations are exact up to here
+MAX_STEP_ARRIVALS = 10**8  # about a second's work, during which Ctrl-C is not heard
+
+
+def read_start(options: Mapping[str, Any] | None, n_queues: int) -> tuple[list[int], int]:
+    """The queue lengths and the position that `reset`'s options ask for."""
+    options = {} if options is None else options
+    if not isinstance(options, Mapping):
+        raise SetupqError(f"options must be a dict, such as {{'position': 1}}, not {options!r}.")
+    for key in options:
+        if key not in ("queue_lengths", "position"):
+            raise SetupqError(f"Unknown reset option {key!r}. The options are 'queue_lengths' and 'position'.")
+    given = np.asarray(options.get("queue_lengths", [0] * n_queues), dtype=object)
+    if given.shape != (n_queues,):
+        raise SetupqError(f"queue_lengths must list {n_queues} numbers, one for each queue, not {given.tolist()!r}.")
+    lengths = [whole_number("Each of queue_lengths", length, 0, MAX_START_LENGTH) for length in given]
+    return lengths, whole_number("position", options.get("position", 0), 0, n_queues - 1)
+
+
+def _check_step_lengths(problem: Problem) -> None:
+    """Refuse figures so lopsided that one step, which admits its arrivals one by one, would seem never to end."""
+    if problem.preemptive:  # every arrival ends a step
+        return
+    rate = problem.arrival_rates.sum()
+    for queue in problem.queues:
+        long_service = max(queue.service_samples, default=(1 + queue.service_scv) / queue.service_rate)
+        for part, duration in (("set-up", queue.setup_time), ("service", long_service)):
+            if rate * duration > MAX_STEP_ARRIVALS:
+                raise ProblemError(
+                    f"About {rate * duration:.1g} jobs can arrive during one {part} of {quoted(queue.name)}, and at "
+                    f"most {MAX_STEP_ARRIVALS:.0e} can be simulated. Check that all figures use the same unit of "
+                    "time; if so, count the most frequent jobs in batches."
+                )
+
+
+@kernel()
+def _assign_keys(machines: Any, key: Any) -> None:
+    for copy in range(len(machines)):
+        machines[copy].key = branch(key, copy)
+        machines[copy].episode = 0
+
+
+@kernel()
+def _begin_episodes(figures: Any, queues: Any, machines: Any, chosen: Any) -> None:
+    for copy in range(len(machines)):
+        if chosen[copy]:
+            begin_episode(figures, queues[copy], machines[copy])
+
+
+@kernel()
+def _observe_all(queues: Any, machines: Any, observations: Any, masks: Any) -> None:
+    for copy in range(len(machines)):
+        observe(queues[copy], machines[copy], observations[copy], masks[copy])
+
+
+class System:
+    """Independent copies of one problem's machine and queues."""
+
+    def __init__(self, problem: Problem, copies: int) -> None:
+        _check_step_lengths(problem)
+        self.n_queues = problem.n_queues
+        self.figures = np.zeros(self.n_queues, FIGURES)
+        samples: list[float] = []
+        for k, queue in enumerate(problem.queues):
+            law, parameter = service_law(queue)
+            interarrival = 1 / queue.arrival_rate if queue.arrival_rate else math.inf
+            fixed = (interarrival, queue.holding_cost, queue.setup_time, 1 / queue.service_rate)
+            self.figures[k] = (*fixed, parameter, law, len(samples), problem.preemptive)
+            samples += queue.service_samples
+        self.setup_costs = problem.setup_matrix
+        self.samples = np.array(samples, dtype=np.float64)
+        self.queues = np.zeros((copies, self.n_queues), QUEUE)
+        self.machines = np.zeros(copies, MACHINE)
+
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        """The leading arguments of each kernel that steps the copies."""
+        return self.figures, self.setup_costs, self.samples, self.queues, self.machines
+
+    def seed(self, generator: np.random.Generator, copies: slice = slice(None)) -> None:
+        """Give these copies their streams. The first of them meets the jobs of a single env with this generator."""
+        _assign_keys(self.machines[copies], generator.integers(2**64, dtype=np.uint64))
+
+    def reset(self, start: tuple[list[int], int] | None = None, chosen: NDArray[np.bool_] | None = None) -> None:
+        """Begin the next episode of the chosen copies, or of all."""
+        chosen = np.ones(len(self.machines), dtype=np.bool_) if chosen is None else chosen
+        _begin_episodes(self.figures, self.queues, self.machines, chosen)
+        if start is not None:
+            self.queues["length"][chosen], self.machines["position"][chosen] = start
+
+    def observe(self) -> tuple[NDArray[np.float32], NDArray[np.int8]]:
+        """New arrays with each copy's observation and action mask."""
+        observations = np.empty((len(self.machines), 2 * self.n_queues), np.float32)
+        masks = np.empty((len(self.machines), self.n_queues + 2), np.int8)
+        _observe_all(self.queues, self.machines, observations, masks)
+        return observations, masks

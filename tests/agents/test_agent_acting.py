@@ -1,0 +1,106 @@
+"""How an agent acts: its compiled forward pass, its masks, and its stability whatever its weights."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+from agent_support import DETOUR, TIMED, observations_of, random_agent, random_states
+from closed_forms import make_problem
+from setupq_agents import Agent
+from setupq_agents.policy.features import action_masks, describe
+from setupq_agents.policy.scales import cost_unit, pair_scales, queue_scales
+from setupq_agents.training.learners import borrowed_globals, make_learner
+from setupq_baselines import PaperHeuristic
+from setupq_env import IDLE, SERVE, SWITCH, SetupQueuesVectorEnv, evaluate, load_problem
+
+
+@pytest.mark.parametrize(
+    ("algo", "problem"),
+    [("informed", TIMED), ("informed", "large-1"), ("model-free", DETOUR), ("ppo", "paper-54"), ("dqn", "paper-13")],
+    ids=range(5),
+)
+def test_the_compiled_agent_takes_the_action_that_torch_scores_highest(algo, problem):
+    problem = load_problem(problem)
+    with borrowed_globals():
+        learner = make_learner(algo, problem, steps=1, seed=0)
+        for parameter in learner.model.policy.parameters():
+            torch.nn.init.normal_(parameter, std=0.25)
+    observations = observations_of(*random_states(problem.n_queues))
+    agent = Agent(problem, algo, learner.agent_tensors())
+    actions = agent.predict(observations)[0]
+    logits, allowed = learner.logits(observations)
+    scores = logits.detach().masked_fill(~allowed, -np.inf).numpy()
+    assert scores[np.arange(len(actions)), actions] == pytest.approx(scores.max(axis=1), rel=1e-4, abs=1e-4)
+    assert len(set(actions)) > 1
+    assert (agent.predict(observations)[0] == actions).all()  # now from the table
+    if algo in ("ppo", "dqn"):
+        assert (learner.model.predict(observations, deterministic=True)[0] == actions).mean() > 0.999
+
+
+@pytest.mark.parametrize("problem", ["paper-13", "paper-82", "large-3"])
+def test_an_untrained_informed_agent_is_the_heuristic(problem):
+    agent, heuristic = random_agent(problem, 0, spread=0), PaperHeuristic(problem)
+    lengths, positions = random_states(agent.problem.n_queues)
+    observations = observations_of(np.minimum(lengths, queue_scales(agent.problem)["far"].astype(int)), positions)
+    assert (agent.predict(observations)[0] == heuristic.predict(observations)[0]).mean() > 0.995  # but for ties
+
+
+def allowed(problem, lengths, position):
+    masks = action_masks(np.array([lengths]), np.array([position]), queue_scales(load_problem(problem)))
+    return set(np.flatnonzero(masks[0]))
+
+
+def test_masks_use_the_theorems_only_where_they_hold():
+    assert allowed("paper-25", [1, 2, 0], 0) == {SERVE}
+    assert allowed("paper-25", [1, 2, 0], 1) == {SERVE, IDLE, SWITCH}
+    assert allowed(TIMED, [1, 2, 0], 0) == {SERVE, IDLE, SWITCH + 1, SWITCH + 2}
+    assert allowed(DETOUR, [0, 1, 0], 1) == {SERVE, IDLE, SWITCH, SWITCH + 2}
+    triangular = make_problem([0.2, 0.1, 0.1], 0.6, [4, 2, 1], [[0, 2, 3], [2, 0, 2], [4, 2, 0]])
+    assert allowed(triangular, [1, 2, 0], 0) == {SERVE, IDLE, SWITCH + 1}
+
+
+def test_jobs_in_a_queue_without_arrivals_are_never_left_waiting():
+    assert allowed(make_problem([0.3, 0], 1, 1, 500), [0, 1], 0) == {SWITCH + 1}
+
+
+@pytest.mark.parametrize("problem", ["paper-13", "large-4", TIMED, DETOUR, make_problem([0.5], 1)], ids=range(5))
+def test_some_action_is_always_allowed(problem):
+    problem = load_problem(problem)
+    assert action_masks(*random_states(problem.n_queues), queue_scales(problem)).any(axis=1).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("problem", ["paper-25", TIMED, DETOUR], ids=range(3))
+def test_any_weights_drain_a_backlog(problem, seed):
+    agent = random_agent(problem, seed)
+    env = SetupQueuesVectorEnv(4, problem)
+    observations, _ = env.reset(seed=seed, options={"queue_lengths": [500] * 3})
+    far, drained = queue_scales(agent.problem)["far"], np.zeros(4, bool)
+    assert far.max() < 300
+    for _ in range(10_000):
+        observations = env.step(agent.predict(observations)[0])[0]
+        drained |= (observations[:, :3] < far).all(axis=1)
+        if drained.all():
+            break
+    assert drained.all()
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_features_do_not_depend_on_the_units(scale):
+    rescaled = TIMED.to_dict()
+    for queue in rescaled["queue"]:  # time in units of `scale`, and money in sevenths
+        queue |= {key: queue[key] * scale for key in ("arrival_rate", "service_rate")}
+        queue |= {"holding_cost": 7 * scale * queue["holding_cost"], "setup_cost": 7 * queue["setup_cost"]}
+        queue["setup_time"] = queue.get("setup_time", 0) / scale
+    rescaled, states = load_problem(rescaled), random_states(3)
+    ours, theirs = (describe(*states, queue_scales(each), pair_scales(each, True)) for each in (TIMED, rescaled))
+    assert np.allclose(ours, theirs, atol=1e-5)
+    assert cost_unit(rescaled) == pytest.approx(7 * cost_unit(TIMED))
+
+
+def test_threads_and_copies_share_no_scratch():
+    agent = random_agent("paper-25", 0, spread=0.001)
+    twin = pickle.loads(pickle.dumps(agent))
+    assert evaluate("paper-25", agent, 200_000, threads=2) == evaluate("paper-25", twin, 200_000, threads=1)

@@ -1,0 +1,1 @@
+"""Running a comparison, and its result."""

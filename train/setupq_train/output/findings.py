@@ -1,0 +1,119 @@
+"""A comparison's answer in plain words. One policy is called cheaper only where the paired interval shows it."""
+
+from dataclasses import dataclass
+
+from setupq_baselines import RULES
+from setupq_env import Estimate
+from setupq_train.comparison.result import Comparison, cost_of, phrase, training_of
+from setupq_train.output.text import listed, number, percent, with_interval
+
+
+@dataclass(frozen=True)
+class Findings:
+    headline: str
+    cost: str  # what the best policy costs, and how far that is from the optimum
+    savings: dict[str, str]  # a sentence for each other policy
+    cautions: list[str]
+
+
+def sentence(words: str) -> str:
+    return f"{words[:1].upper()}{words[1:].rstrip('.')}."
+
+
+def is_shown(difference: Estimate | None) -> bool:
+    """Whether the whole interval is above zero."""
+    return difference is not None and difference.value > difference.ci
+
+
+def findings(comparison: Comparison) -> Findings:
+    best = comparison.best
+    savings = {name: _saving(comparison, name) for name in comparison.ranking if name != best}
+    if best is None:
+        optimal = comparison.optimal
+        cost = "There is no optimum either." if optimal is None else f"The optimum is {number(optimal.cost, 5)}."
+        return Findings("None of these policies was shown to keep the queues stable.", cost, savings, [])
+    headline = _headline(comparison, best)
+    subject = "it" if headline.lower().startswith(f"{phrase(best)} is ".lower()) else phrase(best)
+    cost = f"{subject} costs {with_interval(*cost_of(comparison.results[best]))} per unit of time"
+    return Findings(headline, sentence(cost + _distance(comparison, best)), savings, _cautions(comparison))
+
+
+def _doubts(comparison: Comparison) -> list[str]:
+    """The evaluator's warnings that an interval may not hold."""
+    results = comparison.results.values()
+    return list(dict.fromkeys(result.reason for result in results if result.status == "ok" and result.reason))
+
+
+def _headline(comparison: Comparison, best: str) -> str:
+    stable = [name for name in comparison.ranking if comparison.results[name].status == "ok"]
+    level = [name for name in stable if not is_shown(comparison.saving(name))]
+    if _doubts(comparison):
+        return "The simulation was too short to rank these policies with confidence."
+    if len(stable) == 1:
+        return sentence(f"{phrase(best)} is the only policy here that was shown to be stable")
+    if len(level) == len(comparison.results):
+        return "No policy here is measurably cheaper than another."
+    unknown = [phrase(name) for name, result in comparison.results.items() if result.status == "undetermined"]
+    if len(level) > 1:
+        verdict = f"{listed([phrase(name) for name in level])} cost the least, and are too close to tell apart"
+    else:
+        verdict = f"{phrase(best)} is the cheapest of the {len(comparison.results) - len(unknown)} policies"
+        verdict += " that were measured" if unknown else ""
+    return sentence(f"{verdict}, but {listed(unknown)} may be cheaper still" if unknown else verdict)
+
+
+def _distance(comparison: Comparison, best: str) -> str:
+    optimal, gap = comparison.optimal, comparison.gap(best)
+    if optimal is None or gap is None:
+        return ". The optimum is not known, so a better policy may exist"
+    optimum = f"the {'stored ' if optimal.stored else ''}optimum of {number(optimal.cost, 5)}"
+    if is_shown(gap):
+        return f", which is {percent(gap.value)} ± {percent(gap.ci)} above {optimum}"
+    if gap.value + gap.ci < 0:
+        return f". That is below {optimum}, which no policy can truly be: simulate more jobs, or try another seed"
+    return f". That cannot be told from {optimum}, and is at most {percent(max(gap.value, 0) + gap.ci)} above it"
+
+
+def _saving(comparison: Comparison, name: str) -> str:
+    result, saving = comparison.results[name], comparison.saving(name)
+    if saving is None:
+        verdict = "is unstable" if result.status == "unstable" else "is undetermined"
+        return sentence(f"{phrase(name)} {verdict}: {result.reason}")
+    cost = cost_of(result).value
+    amount = f"{number(saving.value, like=cost)} ± {number(saving.ci, like=cost)}"
+    if saving == (0, 0):
+        return f"It costs the same as {phrase(name)}."
+    if not is_shown(saving):
+        return f"It cannot be told from {phrase(name)}: the difference is {amount}."
+    saves = "seems to save" if _doubts(comparison) else "saves"
+    return f"It {saves} {percent(saving.value / cost)} over {phrase(name)}: {amount} per unit of time."
+
+
+def _cautions(comparison: Comparison) -> list[str]:
+    results = {name: result for name, result in comparison.results.items() if result.status == "ok"}
+    cautions = [f"The intervals may not hold: {doubt}." for doubt in _doubts(comparison)]
+    for name, result in results.items():
+        if training_of(comparison.policies[name]) is not None:
+            ahead = [phrase(rule) for rule in RULES if rule in results and is_shown(result.difference(results[rule]))]
+            cautions += [sentence(f"{phrase(name)} costs more than {listed(ahead)}")] if ahead else []
+    settings = comparison._settings
+    rough = [phrase(name) for name, result in results.items() if not (result.converged or result.reason)]
+    if rough and settings.jobs is None:
+        cautions.append(
+            f"The simulation's budget ended before the interval was within {percent(settings.precision)} for "
+            f"{listed(rough)}. Simulate more jobs to narrow it."
+        )
+    return cautions
+
+
+def method_notes(comparison: Comparison) -> list[str]:
+    """What a reader must know to read the table rightly."""
+    notes = []
+    if comparison.optimal is None:
+        notes.append(f"There is no optimum, so gaps are measured from the best policy. {comparison.optimal_note}")
+    elif comparison.optimal_note:
+        stored = " The optimum shown is the stored one." if comparison.optimal.stored else ""
+        notes.append(comparison.optimal_note + stored)
+    if comparison.policies["heuristic"].extended:
+        notes.append("The heuristic is our extension of the paper's rule, which has no set-up times or from-to costs.")
+    return notes

@@ -1,0 +1,1 @@
+"""The resumable runner, on processes or Dask, and the tasks that it runs."""
