@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from setupq_env import Problem, load_problem
-from setupq_env.model.problem import Floats
+from setupq_env.arrays import Floats
 
 TOLERANCE = 1e-4
 BOX = (16, 14, 27)  # no cap of it can be lowered without moving example 39's optimum by more than TOLERANCE

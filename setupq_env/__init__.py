@@ -7,7 +7,9 @@ from setupq_env.errors import ProblemError, SetupqError
 from setupq_env.evaluation.estimates import Estimate, Evaluation
 from setupq_env.evaluation.evaluator import evaluate
 from setupq_env.files.loading import load_problem
+from setupq_env.kernels import kernel
 from setupq_env.model.problem import Problem
+from setupq_env.policy import CompiledPolicy
 from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
 from setupq_env.vector import SetupQueuesVectorEnv
 
@@ -15,6 +17,7 @@ __all__ = [
     "IDLE",
     "SERVE",
     "SWITCH",
+    "CompiledPolicy",
     "Estimate",
     "Evaluation",
     "Problem",
@@ -23,6 +26,7 @@ __all__ = [
     "SetupQueuesVectorEnv",
     "SetupqError",
     "evaluate",
+    "kernel",
     "load_problem",
 ]
 

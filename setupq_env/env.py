@@ -5,13 +5,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
 from setupq_env.arguments import finite_number
+from setupq_env.arrays import Bytes, Floats, Records, Singles
 from setupq_env.errors import SetupqError
 from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import kernel
-from setupq_env.model.problem import Floats
 from setupq_env.rendering import RENDER_MODES, render
 from setupq_env.simulator import spaces
 from setupq_env.simulator.dynamics import observe, step
@@ -30,14 +29,21 @@ def read_arguments(reference_cost: float, horizon: float | None, render_mode: st
 
 @kernel(nogil=False)
 def _step_one(
-    figures: Any, setup_costs: Floats, samples: Floats, queues: Any, machines: Any, action: int, seen: Any, mask: Any
+    parameters: Records,
+    setups: Records,
+    samples: Floats,
+    queues: Records,
+    machines: Records,
+    action: int,
+    seen: Singles,
+    mask: Bytes,
 ) -> tuple[float, float, float, float]:
-    duration, holding_cost, setup_cost = step(figures, setup_costs, samples, queues[0], machines[0], action)
+    duration, holding_cost, setup_cost = step(parameters, setups, samples, queues[0], machines[0], action)
     observe(queues[0], machines[0], seen, mask)
     return duration, holding_cost, setup_cost, machines[0].clock
 
 
-class SetupQueuesEnv(gym.Env[NDArray[np.float32], Any]):
+class SetupQueuesEnv(gym.Env[Singles, Any]):
     """One machine serves N queues. Waiting jobs cost money, and so does each changeover.
 
     ## Actions
@@ -94,7 +100,7 @@ class SetupQueuesEnv(gym.Env[NDArray[np.float32], Any]):
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+    ) -> tuple[Singles, dict[str, Any]]:
         start = read_start(options, self._n_queues)
         super().reset(seed=seed)
         if seed is not None or not self._started:
@@ -104,7 +110,7 @@ class SetupQueuesEnv(gym.Env[NDArray[np.float32], Any]):
         observations, masks = self._system.observe()
         return observations[0], {"action_mask": masks[0], "duration": 0.0, "holding_cost": 0.0, "setup_cost": 0.0}
 
-    def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Singles, float, bool, bool, dict[str, Any]]:
         n = self._n_queues
         if type(action) is np.int64:
             action = int(action)
@@ -118,7 +124,7 @@ class SetupQueuesEnv(gym.Env[NDArray[np.float32], Any]):
         reward = self.reference_cost * duration - holding_cost - setup_cost
         return observation, reward, False, clock >= self._horizon, info
 
-    def action_masks(self) -> NDArray[np.int8]:
+    def action_masks(self) -> Bytes:
         """1 for each action that is not an alias of another, as sb3-contrib's MaskablePPO asks."""
         return self._system.observe()[1][0]
 

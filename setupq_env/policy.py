@@ -1,26 +1,30 @@
 """Policies whose decisions are compiled, so that the evaluator runs them without returning to Python."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 from numba import types
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
+from setupq_env.arrays import Bytes, Floats, Ints
 from setupq_env.errors import SetupqError
 from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import kernel
-from setupq_env.model.problem import Floats, Problem
+from setupq_env.model.problem import Problem
 from setupq_env.simulator.spaces import read_observations
 
-# decide(lengths, position, memory, figures, table) -> action
+Decide = Callable[[Ints, int, Ints, Floats, Bytes], int]  # (lengths, position, memory, figures, table) -> action
 DECIDE = types.FunctionType(
     types.int64(types.int64[:], types.int64, types.int64[::1], types.float64[::1], types.int8[::1])
 )
 
 
 @kernel()
-def _decide_all(decide: Any, figures: Floats, table: Any, memory: Any, lengths: Any, positions: Any, out: Any) -> None:
+def _decide_all(
+    decide: Decide, figures: Floats, table: Bytes, memory: Ints, lengths: Ints, positions: Ints, out: Ints
+) -> None:
     for row in range(len(out)):
         out[row] = decide(lengths[row], positions[row], memory[row], figures, table)
 
@@ -54,7 +58,7 @@ class CompiledPolicy:
     def __init__(self, problem: ProblemSource) -> None:
         self.problem = load_problem(problem)
         self.figures: Floats = np.zeros(0)
-        self.table: NDArray[np.int8] = np.zeros(0, np.int8)
+        self.table: Bytes = np.zeros(0, np.int8)
 
     def check_problem(self, problem: Problem) -> None:
         """Refuse a problem that this policy cannot act on."""
@@ -65,8 +69,12 @@ class CompiledPolicy:
             )
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[NDArray[np.int64], tuple[NDArray[np.int64]] | None]:
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Ints, tuple[Ints] | None]:
         """The action for one observation, or the actions for a batch, and the state to pass in next time.
 
         The signature is Stable-Baselines3's. The policy is always deterministic.

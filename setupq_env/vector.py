@@ -7,14 +7,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import NDArray
 
 from setupq_env.arguments import whole_number
+from setupq_env.arrays import Bools, Bytes, Floats, Ints, Records, Singles
 from setupq_env.env import DEFAULT_PROBLEM, SetupQueuesEnv, read_arguments
 from setupq_env.errors import SetupqError
 from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import kernel
-from setupq_env.model.problem import Floats
 from setupq_env.rendering import render
 from setupq_env.simulator import spaces
 from setupq_env.simulator.dynamics import begin_episode, observe, step
@@ -23,16 +22,16 @@ from setupq_env.simulator.system import System, read_start
 
 @kernel()
 def _step_all(
-    figures: Any,
-    setup_costs: Floats,
+    parameters: Records,
+    setups: Records,
     samples: Floats,
-    queues: Any,
-    machines: Any,
-    actions: Any,
+    queues: Records,
+    machines: Records,
+    actions: Ints,
     limits: tuple[float, float, int],
-    ended: Any,
-    observations: Any,
-    masks: Any,
+    ended: Bools,
+    observations: Singles,
+    masks: Bytes,
     outcomes: Floats,
 ) -> int:
     """Step each copy, or restart it if it had `ended`. Returns how many have ended now."""
@@ -41,10 +40,10 @@ def _step_all(
     for copy in range(len(machines)):
         own, machine = queues[copy], machines[copy]
         if ended[copy]:
-            begin_episode(figures, own, machine)
+            begin_episode(parameters, own, machine)
             duration = holding_cost = setup_cost = 0.0
         else:
-            duration, holding_cost, setup_cost = step(figures, setup_costs, samples, own, machine, actions[copy])
+            duration, holding_cost, setup_cost = step(parameters, setups, samples, own, machine, actions[copy])
         observe(own, machine, observations[copy], masks[copy])
         outcomes[0, copy] = reference_cost * duration - holding_cost - setup_cost
         outcomes[1, copy], outcomes[2, copy], outcomes[3, copy] = duration, holding_cost, setup_cost
@@ -53,7 +52,7 @@ def _step_all(
     return count
 
 
-def _infos(masks: NDArray[np.int8], costs: Floats, present: NDArray[np.bool_]) -> dict[str, Any]:
+def _infos(masks: Bytes, costs: Floats, present: Bools) -> dict[str, Any]:
     """Gymnasium's vector infos: an array for each key, and under `_key` the copies that have it."""
     return {
         "action_mask": masks,
@@ -110,7 +109,7 @@ class SetupQueuesVectorEnv(VectorEnv):
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+    ) -> tuple[Singles, dict[str, Any]]:
         options = dict(options or {})
         chosen = np.array(options.pop("reset_mask", self._all))
         if chosen.shape != (self.num_envs,) or chosen.dtype != np.bool_:
@@ -125,7 +124,7 @@ class SetupQueuesVectorEnv(VectorEnv):
         observations, masks = self._system.observe()
         return observations, _infos(masks, np.zeros((3, self.num_envs)), chosen)
 
-    def _seed(self, seed: Any, chosen: NDArray[np.bool_]) -> None:
+    def _seed(self, seed: Any, chosen: Bools) -> None:
         if isinstance(seed, str) or not np.iterable(seed):
             common, own = None if seed is None else whole_number("seed", seed, 0), []
         else:
@@ -141,7 +140,7 @@ class SetupQueuesVectorEnv(VectorEnv):
             if each is not None and chosen[copy]:
                 self._system.seed(np.random.default_rng(each), slice(copy, copy + 1))
 
-    def step(self, actions: Any) -> tuple[NDArray[np.float32], Floats, Any, Any, dict[str, Any]]:
+    def step(self, actions: Any) -> tuple[Singles, Floats, Bools, Bools, dict[str, Any]]:
         count, n = self.num_envs, self._system.n_queues
         actions = spaces.read_actions(actions, count, n)
         if not self._started:
@@ -160,8 +159,8 @@ class SetupQueuesVectorEnv(VectorEnv):
         return observations, outcomes[0], np.zeros(count, np.bool_), truncated, infos
 
     def _restart(
-        self, final_observations: Any, final_masks: Any, costs: Floats, ended: NDArray[np.bool_]
-    ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+        self, final_observations: Singles, final_masks: Bytes, costs: Floats, ended: Bools
+    ) -> tuple[Singles, dict[str, Any]]:
         """Restart the copies that have just ended, and move their last step to `final_obs` and `final_info`."""
         self._system.reset(chosen=ended)
         self._ended[:] = False
@@ -174,7 +173,7 @@ class SetupQueuesVectorEnv(VectorEnv):
         infos["_final_obs"], infos["_final_info"] = ended.copy(), ended.copy()
         return observations, infos
 
-    def action_masks(self) -> NDArray[np.int8]:
+    def action_masks(self) -> Bytes:
         """Each copy's action mask, one to a row."""
         return self._system.observe()[1]
 

@@ -5,12 +5,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
-from numpy.typing import NDArray
 
-from setupq_agents.policy.features import FEATURES, action_masks, describe
-from setupq_agents.policy.scales import cost_unit, pair_scales, queue_scales
+from setupq_agents.policy.features import FEATURES, describe
+from setupq_agents.policy.scales import pair_scales
 from setupq_env import Problem, SetupqError, SetupQueuesEnv
 from setupq_env.arguments import whole_number
+from setupq_env.arrays import Bytes, Singles
+from setupq_env.model.scales import cost_unit
+from setupq_env.simulator.guard import action_masks, queue_scales
 from setupq_env.simulator.spaces import read_observations
 
 
@@ -20,7 +22,7 @@ def _problem_of(env: Any) -> Problem:
     return env.unwrapped.problem
 
 
-class QueueFeatures(gym.ObservationWrapper[NDArray[np.float32], Any, NDArray[np.float32]], RecordConstructorArgs):
+class QueueFeatures(gym.ObservationWrapper[Singles, Any, Singles], RecordConstructorArgs):
     """Observe 12 bounded features of each queue, free of the problem's units, in one flat array.
 
     With `prior=True`, one of them says how near the paper's heuristic is to switching there; otherwise it is 0.
@@ -34,7 +36,7 @@ class QueueFeatures(gym.ObservationWrapper[NDArray[np.float32], Any, NDArray[np.
         bound = np.ceil(max(4, (2 * self._queues["far"] / self._queues["batch"]).max(), self._pairs["cost"].max()))
         self.observation_space = gym.spaces.Box(-2, bound, (problem.n_queues * FEATURES,), np.float32)
 
-    def observation(self, observation: Any) -> NDArray[np.float32]:
+    def observation(self, observation: Singles) -> Singles:
         """The features of one of the env's own observations, or of a batch."""
         features = describe(*read_observations(observation, len(self._queues)), self._queues, self._pairs)
         return features.reshape(*np.shape(observation)[:-1], -1)
@@ -54,12 +56,12 @@ class StableActions(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             raise SetupqError("StableActions needs the env's own observation. Use QueueFeatures(StableActions(env)).")
         self._latest: Any = None
 
-    def masks_for(self, observation: Any) -> NDArray[np.int8]:
+    def masks_for(self, observation: Singles) -> Bytes:
         """The mask for one of the env's own observations, or the masks for a batch."""
         masks = action_masks(*read_observations(observation, len(self._queues)), self._queues)
         return masks.astype(np.int8).reshape(*np.shape(observation)[:-1], -1)
 
-    def action_masks(self) -> NDArray[np.int8]:
+    def action_masks(self) -> Bytes:
         if self._latest is None:
             raise gym.error.ResetNeeded("Call reset() before action_masks().")
         return self.masks_for(self._latest)

@@ -2,23 +2,31 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeGuard
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
+from setupq_env.arrays import Bytes, Ints, Singles
 from setupq_env.errors import SetupqError
 from setupq_env.model.problem import Problem
 from setupq_env.policy import CompiledPolicy
 from setupq_env.simulator import spaces
 
 
-def is_compiled(policy: Any) -> bool:
+class Model(Protocol):
+    def predict(self, observation: Any, /, *arguments: Any, **options: Any) -> Any: ...
+
+
+Policy = Model | Callable[[Singles], Any]
+
+
+def is_compiled(policy: Policy) -> TypeGuard[CompiledPolicy]:
     """Whether `decide` is the whole policy: a subclass with a `predict` of its own must be asked through that."""
     return isinstance(policy, CompiledPolicy) and getattr(policy.predict, "__func__", None) is CompiledPolicy.predict
 
 
-def batch_actor(policy: Any, problem: Problem) -> Callable[[Any, Any], NDArray[np.int64]]:
+def batch_actor(policy: Policy, problem: Problem) -> Callable[[Singles, Bytes], Ints]:
     """`act(observations, masks) -> actions`. It keeps a `predict`'s state from call to call."""
     n = problem.n_queues
     if isinstance(policy, CompiledPolicy):
@@ -28,20 +36,21 @@ def batch_actor(policy: Any, problem: Problem) -> Callable[[Any, Any], NDArray[n
             f"{policy!r} is not a policy. Pass a function from an observation to an action, "
             "or an object with a predict method, such as PaperHeuristic(problem)."
         )
+    predict: Any = getattr(policy, "predict", policy)
     if not hasattr(policy, "predict"):
-        return lambda observations, _: np.array([spaces.read_action(policy(each), n) for each in observations])
+        return lambda observations, _: np.array([spaces.read_action(predict(each), n) for each in observations])
 
-    accepted = inspect.signature(policy.predict).parameters
+    accepted = inspect.signature(predict).parameters
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
     state = None
 
-    def act(observations: Any, masks: Any) -> NDArray[np.int64]:
+    def act(observations: Singles, masks: Bytes) -> Ints:
         nonlocal state
         offered = {"state": state, "episode_start": np.full(len(observations), state is None), "deterministic": True}
         arguments = {name: value for name, value in offered.items() if takes_any or name in accepted}
         if "action_masks" in accepted:
             arguments["action_masks"] = masks
-        result = policy.predict(observations, **arguments)
+        result = predict(observations, **arguments)
         if not (isinstance(result, tuple) and len(result) == 2 and np.ndim(result[0]) == 1):
             raise SetupqError(
                 "A policy's predict must take a batch of observations and return (actions, state), as in "
@@ -51,3 +60,8 @@ def batch_actor(policy: Any, problem: Problem) -> Callable[[Any, Any], NDArray[n
         return spaces.read_actions(actions, len(observations), n)
 
     return act
+
+
+def actions_in(policy: Policy, problem: Problem, lengths: ArrayLike, positions: ArrayLike) -> Ints:
+    """What the policy does in each of a batch of states, with its memory empty."""
+    return batch_actor(policy, problem)(spaces.observations_of(lengths, positions), spaces.masks_of(lengths, positions))

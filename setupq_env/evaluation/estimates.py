@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from setupq_env.arrays import Floats
 from setupq_env.errors import SetupqError
-from setupq_env.model.problem import Floats
 
 CONFIDENCE = 0.99
 _FALSE_PATTERN = 0.005  # the chance that an interval is widened for no cause
@@ -19,6 +19,15 @@ class Estimate(NamedTuple):
 
     value: float
     ci: float
+
+
+def gap_to(cost: Estimate, reference: Estimate, difference: Estimate | None = None) -> Estimate:
+    """`cost / reference − 1`, with an interval that covers both errors. Give their paired `difference` if known."""
+    gap = cost.value / reference.value - 1
+    if difference is None:
+        return Estimate(gap, (cost.ci + (1 + gap) * reference.ci) / reference.value)
+    unshared = abs(cost.value - reference.value - difference.value)  # from jobs that only one of the two met
+    return Estimate(gap, (difference.ci + unshared + abs(gap) * reference.ci) / reference.value)
 
 
 def student_quantile(runs: int, tail: float) -> float:

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from setupq_env.arguments import finite_number, whole_number
-from setupq_env.evaluation.adapters import is_compiled
+from setupq_env.arrays import Floats
+from setupq_env.evaluation.adapters import Policy, is_compiled
 from setupq_env.evaluation.estimates import Evaluation, Status, per_time
 from setupq_env.evaluation.runs import AREAS, CLOCK, IDLE_TIME, SETUP_COST, SWITCHES, Runs
 from setupq_env.evaluation.stability import judge
 from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import Threads
-from setupq_env.model.problem import Floats, Problem
+from setupq_env.model.problem import Problem
 
 PYTHON_JOB_BUDGET = 5_000_000
 _FEWEST_RUNS, _MOST_RUNS = 8, 32
@@ -93,7 +94,7 @@ def _averages(problem: Problem, totals: Floats) -> tuple[dict[str, Any], tuple[F
 
 def evaluate(
     problem: ProblemSource,
-    policy: Any,
+    policy: Policy,
     jobs: int | None = None,
     seed: int = 0,
     *,

@@ -6,14 +6,17 @@ from typing import Any
 import numba
 import numpy as np
 
-from setupq_env.evaluation.adapters import batch_actor, is_compiled
+from setupq_env.arrays import Bytes, Floats, Ints, Records, Singles
+from setupq_env.evaluation.adapters import Policy, batch_actor, is_compiled
 from setupq_env.kernels import Threads, kernel
-from setupq_env.model.problem import Floats, Problem
-from setupq_env.policy import DECIDE, pointer
+from setupq_env.model.problem import Problem
+from setupq_env.policy import DECIDE, CompiledPolicy, Decide, pointer
 from setupq_env.simulator import spaces
-from setupq_env.simulator.dynamics import SWITCH, observe, step
-from setupq_env.simulator.system import System
+from setupq_env.simulator.dynamics import SWITCH, Machine, observe, step
+from setupq_env.simulator.system import System, SystemArrays
 
+PolicyArrays = tuple[Floats, Bytes, Ints]  # figures, table, and each run's memory
+Log = tuple[Floats, Ints, Floats]  # the times, how many of them each run has passed, and the totals
 # The columns of a run's totals. From AREAS on, the integral of each queue's length.
 CLOCK, SETUP_COST, SWITCHES, IDLE_TIME, AREAS = range(5)
 _SLICE = 200_000  # a run's steps between returns to Python, so that Ctrl-C is heard
@@ -21,7 +24,7 @@ _SAMPLE = 2000  # a run's steps from which its pace can be told
 
 
 @kernel()
-def _note_totals(queues: Any, machine: Any, times: Floats, passed: int, totals: Floats) -> int:
+def _note_totals(queues: Records, machine: Machine, times: Floats, passed: int, totals: Floats) -> int:
     """Fill a row of `totals` for each time newly passed, and return how many are passed now."""
     while passed < len(times) and machine.clock >= times[passed]:
         row = totals[passed]
@@ -34,10 +37,19 @@ def _note_totals(queues: Any, machine: Any, times: Floats, passed: int, totals: 
 
 
 @kernel()
-def _run(decide: Any, policy: Any, arrays: Any, log: Any, start: int, stop: int, goal: int, max_steps: int) -> int:
+def _run(
+    decide: Decide,
+    policy: PolicyArrays,
+    arrays: SystemArrays,
+    log: Log,
+    start: int,
+    stop: int,
+    goal: int,
+    max_steps: int,
+) -> int:
     """Run these copies until they pass the time numbered `goal`. Returns 0, or an action outside the space."""
-    policy_figures, table, memory = policy
-    figures, setup_costs, samples, queues, machines = arrays
+    figures, table, memory = policy
+    parameters, setups, samples, queues, machines = arrays
     times, passed, totals = log
     for copy in range(start, stop):
         own, machine, remembered = queues[copy], machines[copy], memory[copy]
@@ -45,10 +57,10 @@ def _run(decide: Any, policy: Any, arrays: Any, log: Any, start: int, stop: int,
         while passed[copy] <= goal and machine.steps < max_steps:
             until = times[passed[copy]]
             while machine.clock < until and machine.steps < max_steps:
-                action = decide(lengths, machine.position, remembered, policy_figures, table)
+                action = decide(lengths, machine.position, remembered, figures, table)
                 if not 0 <= action < SWITCH + len(own):
                     return action
-                step(figures, setup_costs, samples, own, machine, action)
+                step(parameters, setups, samples, own, machine, action)
             passed[copy] = _note_totals(own, machine, times, passed[copy], totals[copy])
     return 0
 
@@ -59,13 +71,13 @@ def _compiled_run(*argument_types: Any) -> Any:
 
 
 @kernel()
-def _step_runs(arrays: Any, log: Any, actions: Any, observations: Any, masks: Any) -> int:
+def _step_runs(arrays: SystemArrays, log: Log, actions: Ints, observations: Singles, masks: Bytes) -> int:
     """Step every copy once. Returns how many times all of them have passed."""
-    figures, setup_costs, samples, queues, machines = arrays
+    parameters, setups, samples, queues, machines = arrays
     times, passed, totals = log
     least = len(times)
     for copy in range(len(machines)):
-        step(figures, setup_costs, samples, queues[copy], machines[copy], actions[copy])
+        step(parameters, setups, samples, queues[copy], machines[copy], actions[copy])
         observe(queues[copy], machines[copy], observations[copy], masks[copy])
         passed[copy] = _note_totals(queues[copy], machines[copy], times, passed[copy], totals[copy])
         least = min(least, passed[copy])
@@ -78,7 +90,7 @@ class Runs:
     `totals[r, t]` holds run r's totals at its first decision at or after `times[t]`.
     """
 
-    def __init__(self, problem: Problem, policy: Any, count: int, seed: int, times: Floats) -> None:
+    def __init__(self, problem: Problem, policy: Policy, count: int, seed: int, times: Floats) -> None:
         self.policy = policy
         self.system = System(problem, count)
         self.system.seed(np.random.default_rng(seed))
@@ -98,14 +110,14 @@ class Runs:
             if steps >= max_steps or hopeless:
                 return False
             if is_compiled(self.policy):
-                self._advance_compiled(goal, min(max_steps, steps + _SLICE), threads)
+                self._advance_compiled(self.policy, goal, min(max_steps, steps + _SLICE), threads)
             else:
                 self._advance_in_python(goal, min(max_steps - steps, _SAMPLE))
         return True
 
-    def _advance_compiled(self, goal: int, max_steps: int, threads: Threads) -> None:
-        decide = pointer(self.policy.decide)
-        arrays = ((self.policy.figures, self.policy.table, self._memory), self.system.arrays, self._log)
+    def _advance_compiled(self, policy: CompiledPolicy, goal: int, max_steps: int, threads: Threads) -> None:
+        decide = pointer(policy.decide)
+        arrays = ((policy.figures, policy.table, self._memory), self.system.arrays, self._log)
         run = _compiled_run(*map(numba.typeof, (*arrays, 0, 0, goal, max_steps)))
         for action in threads.split(lambda *own: run(decide, *arrays, *own, goal, max_steps), len(self._passed)):
             if action:

@@ -8,21 +8,14 @@ import math
 
 import numpy as np
 
+from setupq_env.arrays import Floats
 from setupq_env.evaluation.estimates import Status, student_quantile
-from setupq_env.model.problem import Floats, Problem
+from setupq_env.model.problem import Problem
+from setupq_env.model.scales import usual_lengths
 
 _STEADY_GROWTH = 1.7  # from one window to the next; 2 in the limit
 _UNSETTLED = 1.25  # from the first window to the last
 _FALSE_ALARM = 1e-5
-
-
-def usual_lengths(problem: Problem) -> Floats:
-    """A generous length for each queue under a sensible policy: congestion, a batch, and a round of set-ups."""
-    arrivals, slack = problem.arrival_rates, 1 - problem.load
-    work = arrivals @ problem.service_second_moments / 2 / slack
-    batch = np.sqrt(2 * arrivals * problem.setup_matrix.max(axis=0) / problem.holding_costs)
-    congestion = np.minimum(problem.service_rates, arrivals / slack) * work
-    return 1 + congestion + batch + arrivals * problem.setup_times.sum() / slack
 
 
 def judge(problem: Problem, means: Floats, final: bool) -> tuple[Status, str]:

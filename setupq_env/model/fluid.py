@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from setupq_env.model.problem import Floats, Problem
+from setupq_env.arrays import Floats
+from setupq_env.model.problem import Problem
 
 
 def priorities(problem: Problem) -> Floats:
@@ -53,9 +54,9 @@ def step_costs(problem: Problem) -> StepCosts:
         service_squared, completion = np.zeros(n), problem.service_rates * service
     else:
         service, service_squared, completion = 1 / problem.service_rates, problem.service_second_moments, np.ones(n)
-    durations = np.concatenate([service, [1 / arrivals.sum()], problem.setup_times])
+    durations = np.concatenate([service, [1 / arrivals.sum()], problem.changeovers.longest_times])
     # E[duration²] where arrivals fall inside the step, and 0 where the first of them ends it.
-    squares = np.concatenate([service_squared, [0.0], problem.setup_times**2])
+    squares = np.concatenate([service_squared, [0.0], problem.changeovers.longest_times**2])
 
     drifts = np.outer(durations, arrivals)
     drifts[:n] -= np.diag(completion)

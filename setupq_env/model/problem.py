@@ -1,22 +1,22 @@
 """The problem: one machine's queues, rates and costs, checked and immutable."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from setupq_env.arrays import Floats
 from setupq_env.messages import quoted
+from setupq_env.model.changeovers import Changeovers
+from setupq_env.model.distributions import DISTRIBUTIONS, Distribution, distribution
 
 FORMAT_VERSION = 1
 MAX_QUEUES = 1000
 _ROUNDING = 1e-12  # loads that add up to 1 on paper can fall just short of it in floating point
 
-Service = Literal["exponential", "deterministic", "gamma", "lognormal", "uniform", "empirical"]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-Floats = NDArray[np.float64]
 
 
 class Queue(BaseModel):
@@ -30,9 +30,13 @@ class Queue(BaseModel):
     holding_cost: Positive
     setup_cost: NonNegative | None = None  # None where the problem has from-to costs
     setup_time: NonNegative = 0.0
-    service: Service = "exponential"
+    service: Annotated[str, Field(pattern=f"^({'|'.join(DISTRIBUTIONS)})$")] = "exponential"
     service_scv: NonNegative = 1.0
     service_samples: tuple[Positive, ...] = Field(default=(), repr=False)
+
+    @property
+    def service_law(self) -> Distribution:
+        return distribution(self.service, 1 / self.service_rate, self.service_scv, self.service_samples)
 
 
 class Problem(BaseModel):
@@ -130,6 +134,11 @@ class Problem(BaseModel):
         return self._column("setup_cost") * (1 - np.eye(self.n_queues))
 
     @property
+    def changeovers(self) -> Changeovers:
+        times = self.setup_times
+        return Changeovers(self.setup_matrix, times * (1 - np.eye(self.n_queues)), times, self.setup_costs is not None)
+
+    @property
     def loads(self) -> Floats:
         return self.arrival_rates / self.service_rates
 
@@ -144,9 +153,9 @@ class Problem(BaseModel):
         for queue in self.queues:
             entry = queue.model_dump(mode="json", exclude_defaults=True)
             entry.pop("service_scv", None)
-            if queue.service == "empirical":
+            if DISTRIBUTIONS[queue.service].measured:
                 del entry["service_rate"]
-            elif queue.service not in ("exponential", "deterministic"):
+            elif DISTRIBUTIONS[queue.service].fixed_scv is None:
                 entry["service_scv"] = queue.service_scv
             queues.append(entry)
         matrix = {} if self.setup_costs is None else {"setup_costs": [list(row) for row in self.setup_costs]}

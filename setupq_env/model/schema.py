@@ -7,18 +7,19 @@ import math
 import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any, cast, get_args
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
 from setupq_env.errors import ProblemError
 from setupq_env.messages import located, quoted, suggestion
-from setupq_env.model.problem import FORMAT_VERSION, MAX_QUEUES, Problem, Queue, Service
+from setupq_env.model.distributions import DISTRIBUTIONS, Distribution, Empirical
+from setupq_env.model.problem import FORMAT_VERSION, MAX_QUEUES, Problem, Queue
 from setupq_env.model.values import as_figure, as_list, as_name, given_values, plain
 
 MAX_SAMPLES = 1_000_000  # in all queues together
-MAX_SCV = 1000.0  # beyond this nearly every draw is 0, and no simulation sees the mean
 
 PROBLEM_KEYS = ("format_version", "preemptive", "setup_costs", "queue", "notes")
 QUEUE_KEYS = (
@@ -34,8 +35,7 @@ QUEUE_KEYS = (
     "service_samples",
     "notes",
 )
-SERVICES: tuple[str, ...] = get_args(Service)
-_FIXED_SCV = {"exponential": 1.0, "deterministic": 0.0}
+SERVICES = tuple(DISTRIBUTIONS)
 
 SampleReader = Callable[[str], Collection[float]]
 
@@ -160,24 +160,25 @@ def _queue(index: int, table: object, cells: Mapping[str, str], read_samples: Sa
 
 def _service_fields(entry: _Entry, read_samples: SampleReader) -> dict[str, Any]:
     service = _service(entry)
-    if service == "empirical":
+    if service.measured:
         return _empirical_fields(entry, read_samples)
     if "service_samples" in entry.values:
         raise ProblemError(
-            f"{entry.label('service_samples')} is given, but service is {service}. "
+            f"{entry.label('service_samples')} is given, but service is {service.name}. "
             "Set service to empirical, or remove the samples."
         )
-    return {"service": service, "service_rate": _service_rate(entry), "service_scv": _service_scv(entry, service)}
+    rate = _service_rate(entry)
+    return {"service": service.name, "service_rate": rate, "service_scv": _service_scv(entry, service)}
 
 
-def _service(entry: _Entry) -> Service:
+def _service(entry: _Entry) -> type[Distribution]:
     given = entry.values.get("service", "empirical" if "service_samples" in entry.values else "exponential")
     if not isinstance(given, str) or given.strip().lower() not in SERVICES:
         raise ProblemError(
             f"{entry.label('service')} is {quoted(given)}.{suggestion(given, SERVICES)} "
             f"The distributions are {', '.join(SERVICES)}."
         )
-    return cast(Service, given.strip().lower())
+    return DISTRIBUTIONS[given.strip().lower()]
 
 
 def _service_rate(entry: _Entry) -> float:
@@ -191,31 +192,29 @@ def _service_rate(entry: _Entry) -> float:
     raise ProblemError(f"{rate} is missing. Give it, or {mean}.")
 
 
-def _service_scv(entry: _Entry, service: Service) -> float:
-    label = entry.label("service_scv")
+def _service_scv(entry: _Entry, service: type[Distribution]) -> float:
+    label, name, fixed = entry.label("service_scv"), service.name, service.fixed_scv
     if "service_scv" not in entry.values:
-        if service in _FIXED_SCV:
-            return _FIXED_SCV[service]
-        raise ProblemError(f"{label} is missing. Give the variance / mean² of the {service} service times.")
+        if fixed is None:
+            raise ProblemError(f"{label} is missing. Give the variance / mean² of the {name} service times.")
+        return fixed
 
     scv = entry.figure("service_scv", may_be_zero=True)
-    if service in _FIXED_SCV:
-        if scv != _FIXED_SCV[service]:
-            raise ProblemError(
-                f"{label} is {scv:g}, but for {service} service it is always {_FIXED_SCV[service]:g}. "
-                "Remove it, or set service to gamma, lognormal or uniform."
-            )
-    elif scv == 0:
+    if fixed is not None and scv != fixed:
+        raise ProblemError(
+            f"{label} is {scv:g}, but for {name} service it is always {fixed:g}. "
+            "Remove it, or set service to gamma, lognormal or uniform."
+        )
+    if fixed is None and scv == 0:
         raise ProblemError(f"{label} is 0. For times that never vary, set service to deterministic.")
-    elif service == "uniform" and scv > 1 / 3:
-        raise ProblemError(f"{label} is {scv}, but uniform service allows at most 1/3. Use gamma or lognormal.")
-    elif scv > MAX_SCV:
-        raise ProblemError(f"{label} is {scv:g}; the limit is {MAX_SCV:g}. Check that it is variance / mean².")
+    if scv > service.largest_scv:
+        limit = Fraction(service.largest_scv).limit_denominator()
+        remedy = "Use gamma or lognormal" if limit < Distribution.largest_scv else "Check that it is variance / mean²"
+        raise ProblemError(f"{label} is {scv}, but {name} service allows at most {limit}. {remedy}.")
     return scv
 
 
 def _empirical_fields(entry: _Entry, read_samples: SampleReader) -> dict[str, Any]:
-    """Each sample is equally likely, so the variance is the population's, not the estimate with n − 1."""
     label = entry.label("service_samples")
     if "service_samples" not in entry.values:
         raise ProblemError(f"{label} is missing. Empirical service needs the measured times, or a file of them.")
@@ -232,13 +231,8 @@ def _empirical_fields(entry: _Entry, read_samples: SampleReader) -> dict[str, An
         raise ProblemError(f"{label} is empty. Give at least one service time.")
     check_sample_count(len(given))
 
-    samples = tuple(as_figure(time, f"time {k} of {label}") for k, time in enumerate(given, start=1))
-    if min(samples) == max(samples):
-        mean, scv = samples[0], 0.0
-    else:
-        mean = math.fsum(samples) / len(samples)
-        scv = math.fsum((time / mean - 1) ** 2 for time in samples) / len(samples)
-    return {"service": "empirical", "service_rate": 1 / mean, "service_scv": scv, "service_samples": samples}
+    law = Empirical.of(tuple(as_figure(time, f"time {k} of {label}") for k, time in enumerate(given, start=1)))
+    return {"service": law.name, "service_rate": 1 / law.mean, "service_scv": law.scv, "service_samples": law.samples}
 
 
 def _setup_matrix(given: object, queues: list[Queue]) -> tuple[tuple[float, ...], ...]:

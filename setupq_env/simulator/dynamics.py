@@ -5,65 +5,57 @@ The jobs therefore do not depend on the actions.
 """
 
 import math
-from typing import Any
 
-import numpy as np
-
+from setupq_env.arrays import Bytes, Floats, Record, Records, Singles
 from setupq_env.kernels import kernel
-from setupq_env.model.problem import Floats
-from setupq_env.simulator.streams import branch, exponential, service_time
+from setupq_env.kernels.streams import Stream, branch, exponential
+from setupq_env.model.distributions import Sampler, draw
 
 SERVE, IDLE, SWITCH = 0, 1, 2  # SWITCH + j switches to queue j
 
-# What is fixed about a queue.
-FIGURES = np.dtype(
-    [
-        ("mean_interarrival", "f8"),
-        ("holding_cost", "f8"),
-        ("setup_time", "f8"),
-        ("mean_service_time", "f8"),
-        ("parameter", "f8"),
-        ("law", "i8"),
-        ("first_sample", "i8"),
-        ("preemptive", "i8"),
-    ],
-    align=True,
-)
-# What changes. `remaining` is the work left of an interrupted job, and `area` the integral of the length.
-QUEUE = np.dtype(
-    [
-        ("length", "i8"),
-        ("next_arrival", "f8"),
-        ("area", "f8"),
-        ("remaining", "f8"),
-        ("arrivals", "u8"),
-        ("services", "u8"),
-    ],
-    align=True,
-)
-MACHINE = np.dtype(
-    [
-        ("position", "i8"),
-        ("clock", "f8"),
-        ("steps", "i8"),
-        ("switches", "i8"),
-        ("setup_cost", "f8"),
-        ("idle_time", "f8"),
-        ("key", "u8"),
-        ("episode", "i8"),
-    ],
-    align=True,
-)
+
+class QueueParameters(Record):
+    mean_interarrival: float
+    holding_cost: float
+    service: Sampler
+    preemptive: int
+
+
+class Setup(Record):
+    """One switch, from a row's queue to a column's."""
+
+    cost: float
+    mean_time: float
+
+
+class QueueState(Record):
+    length: int
+    next_arrival: float
+    area: float  # the integral of the length
+    remaining: float  # the work left of an interrupted job
+    arrivals: Stream
+    services: Stream
+
+
+class Machine(Record):
+    position: int
+    clock: float
+    steps: int
+    switches: int
+    setup_cost: float
+    idle_time: float
+    key: Stream
+    episode: int
 
 
 @kernel(forceinline=True)
-def _schedule_arrival(figures: Any, queue: Any) -> None:
+def _schedule_arrival(parameters: QueueParameters, queue: QueueState) -> None:
     queue.arrivals, gap = exponential(queue.arrivals)
-    queue.next_arrival += gap * figures.mean_interarrival
+    queue.next_arrival += gap * parameters.mean_interarrival
 
 
 @kernel()
-def begin_episode(figures: Any, queues: Any, machine: Any) -> None:
+def begin_episode(parameters: Records, queues: Records, machine: Machine) -> None:
     """Empty the system, put the server at queue 0, and give each queue new streams."""
     key = branch(machine.key, machine.episode)
     machine.episode += 1
@@ -74,11 +66,11 @@ def begin_episode(figures: Any, queues: Any, machine: Any) -> None:
         queue.length = 0
         queue.next_arrival = queue.area = queue.remaining = 0.0
         queue.arrivals, queue.services = branch(key, 2 * k), branch(key, 2 * k + 1)
-        _schedule_arrival(figures[k], queue)
+        _schedule_arrival(parameters[k], queue)
 
 
 @kernel(forceinline=True)
-def _next_arrival(queues: Any) -> float:
+def _next_arrival(queues: Records) -> float:
     soonest = math.inf
     for k in range(len(queues)):
         soonest = min(soonest, queues[k].next_arrival)
@@ -86,7 +78,7 @@ def _next_arrival(queues: Any) -> float:
 
 
 @kernel(forceinline=True)
-def _pass_time(figures: Any, queues: Any, duration: float, end: float) -> float:
+def _pass_time(parameters: Records, queues: Records, duration: float, end: float) -> float:
     """Admit the arrivals up to `end`, and return the exact holding cost of the step."""
     holding_cost = 0.0
     for k in range(len(queues)):
@@ -95,23 +87,23 @@ def _pass_time(figures: Any, queues: Any, duration: float, end: float) -> float:
         while queue.next_arrival <= end:
             area += end - queue.next_arrival
             queue.length += 1
-            _schedule_arrival(figures[k], queue)
+            _schedule_arrival(parameters[k], queue)
         queue.area += area
-        holding_cost += figures[k].holding_cost * area
+        holding_cost += parameters[k].holding_cost * area
     return holding_cost
 
 
 @kernel(inline="always")
 def step(
-    figures: Any, setup_costs: Floats, samples: Floats, queues: Any, machine: Any, action: int
+    parameters: Records, setups: Records, samples: Floats, queues: Records, machine: Machine, action: int
 ) -> tuple[float, float, float]:
     """Take a valid action. Returns the step's duration, holding cost and set-up cost."""
     position = machine.position
     setup_cost = duration = 0.0
     if action >= SWITCH and action - SWITCH != position:
-        setup_cost = setup_costs[position, action - SWITCH]
+        setup = setups[position, action - SWITCH]
+        setup_cost, duration = setup.cost, setup.mean_time
         position = machine.position = action - SWITCH
-        duration = figures[position].setup_time
         machine.switches += 1
         machine.setup_cost += setup_cost
 
@@ -126,16 +118,16 @@ def step(
     else:
         duration = queue.remaining
         if duration == 0:
-            queue.services, duration = service_time(queue.services, figures[position], samples)
+            queue.services, duration = draw(queue.services, parameters[position].service, samples)
         end = machine.clock + duration
         completed, queue.remaining = 1, 0.0
-        if figures[position].preemptive:
+        if parameters[position].preemptive:
             interruption = _next_arrival(queues)
             if interruption < end:
                 completed, queue.remaining = 0, end - interruption
                 end, duration = interruption, interruption - machine.clock
 
-    holding_cost = _pass_time(figures, queues, duration, end)
+    holding_cost = _pass_time(parameters, queues, duration, end)
     queue.length -= completed
     machine.clock = end
     machine.steps += 1
@@ -143,7 +135,7 @@ def step(
 
 
 @kernel(inline="always")
-def observe(queues: Any, machine: Any, observation: Any, mask: Any) -> None:
+def observe(queues: Records, machine: Machine, observation: Singles, mask: Bytes) -> None:
     """Fill in the observation and the action mask."""
     n = len(queues)
     for k in range(n):

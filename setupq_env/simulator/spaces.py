@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
+from setupq_env.arrays import Bytes, Ints, Singles
 from setupq_env.errors import SetupqError
-from setupq_env.simulator.dynamics import SWITCH
+from setupq_env.simulator.dynamics import SERVE, SWITCH
 
 
 def observation_space(n_queues: int) -> Space[Any]:
@@ -20,14 +21,14 @@ def action_space(n_queues: int) -> Discrete:
     return Discrete(SWITCH + n_queues)
 
 
-def action_error(action: Any, n_queues: int) -> SetupqError:
+def action_error(action: object, n_queues: int) -> SetupqError:
     return SetupqError(
         f"The action {action!r} is not in the action space. Use an integer: 0 to serve, 1 to idle, "
         f"or {SWITCH} to {SWITCH + n_queues - 1} to switch to a queue."
     )
 
 
-def read_action(action: Any, n_queues: int) -> int:
+def read_action(action: object, n_queues: int) -> int:
     """One action as an int: a Python or numpy integer, or a 0-d array of one."""
     value = action.item() if isinstance(action, np.generic | np.ndarray) and action.ndim == 0 else action
     if not isinstance(value, int) or not 0 <= value < SWITCH + n_queues:
@@ -35,7 +36,7 @@ def read_action(action: Any, n_queues: int) -> int:
     return int(value)
 
 
-def read_actions(actions: Any, count: int, n_queues: int) -> NDArray[np.int64]:
+def read_actions(actions: ArrayLike, count: int, n_queues: int) -> Ints:
     """One action for each of `count` copies."""
     try:
         array = np.asarray(actions)
@@ -52,7 +53,7 @@ def read_actions(actions: Any, count: int, n_queues: int) -> NDArray[np.int64]:
     return array
 
 
-def read_observations(observation: Any, n_queues: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+def read_observations(observation: ArrayLike, n_queues: int) -> tuple[Ints, Ints]:
     """The queue lengths and positions in one observation or a batch, each with a leading batch axis."""
     array = np.asarray(observation)
     if array.ndim not in (1, 2) or array.shape[-1] != 2 * n_queues or array.dtype.kind not in "fiu":
@@ -64,3 +65,18 @@ def read_observations(observation: Any, n_queues: int) -> tuple[NDArray[np.int64
     if array.size and not 0 <= array.min() <= array.max() < 2**62:
         raise SetupqError("An observation holds a negative or non-finite number. Pass the env's own, unscaled.")
     return array[:, :n_queues].astype(np.int64, order="C"), array[:, n_queues:].argmax(axis=1).astype(np.int64)
+
+
+def observations_of(lengths: ArrayLike, positions: ArrayLike) -> Singles:
+    """The observation for `lengths[..., queue]`, with the server at one position or at one for each row."""
+    lengths = np.asarray(lengths, np.float32)
+    present = np.arange(lengths.shape[-1]) == np.asarray(positions)[..., None]
+    return np.concatenate(np.broadcast_arrays(lengths, present), axis=-1)
+
+
+def masks_of(lengths: ArrayLike, positions: ArrayLike) -> Bytes:
+    """The env's action masks in the same states."""
+    lengths, present = np.split(observations_of(lengths, positions), 2, axis=-1)
+    masks = np.concatenate([np.ones((*present.shape[:-1], SWITCH), np.int8), present == 0], axis=-1)
+    masks[..., SERVE] = (lengths * present).any(axis=-1)
+    return masks

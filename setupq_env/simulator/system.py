@@ -5,16 +5,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from setupq_env.arguments import whole_number
+from setupq_env.arrays import Bools, Bytes, Floats, Records, Singles
 from setupq_env.errors import ProblemError, SetupqError
 from setupq_env.kernels import kernel
+from setupq_env.kernels.streams import Stream, branch
 from setupq_env.messages import quoted
 from setupq_env.model.problem import Problem
-from setupq_env.simulator.dynamics import FIGURES, MACHINE, QUEUE, begin_episode, observe
-from setupq_env.simulator.streams import branch, service_law
+from setupq_env.simulator.dynamics import Machine, QueueParameters, QueueState, Setup, begin_episode, observe
 
+SystemArrays = tuple[Records, Records, Floats, Records, Records]
 MAX_START_LENGTH = 2**24  # float32 observations are exact up to here
 MAX_STEP_ARRIVALS = 10**8  # about a second's work, during which Ctrl-C is not heard
 
@@ -39,9 +40,9 @@ def _check_step_lengths(problem: Problem) -> None:
     if problem.preemptive:  # every arrival ends a step
         return
     rate = problem.arrival_rates.sum()
-    for queue in problem.queues:
+    for queue, long_setup in zip(problem.queues, problem.changeovers.longest_times, strict=True):
         long_service = max(queue.service_samples, default=(1 + queue.service_scv) / queue.service_rate)
-        for part, duration in (("set-up", queue.setup_time), ("service", long_service)):
+        for part, duration in (("set-up", long_setup), ("service", long_service)):
             if rate * duration > MAX_STEP_ARRIVALS:
                 raise ProblemError(
                     f"About {rate * duration:.1g} jobs can arrive during one {part} of {quoted(queue.name)}, and at "
@@ -51,21 +52,21 @@ def _check_step_lengths(problem: Problem) -> None:
 
 
 @kernel()
-def _assign_keys(machines: Any, key: Any) -> None:
+def _assign_keys(machines: Records, key: Stream) -> None:
     for copy in range(len(machines)):
         machines[copy].key = branch(key, copy)
         machines[copy].episode = 0
 
 
 @kernel()
-def _begin_episodes(figures: Any, queues: Any, machines: Any, chosen: Any) -> None:
+def _begin_episodes(parameters: Records, queues: Records, machines: Records, chosen: Bools) -> None:
     for copy in range(len(machines)):
         if chosen[copy]:
-            begin_episode(figures, queues[copy], machines[copy])
+            begin_episode(parameters, queues[copy], machines[copy])
 
 
 @kernel()
-def _observe_all(queues: Any, machines: Any, observations: Any, masks: Any) -> None:
+def _observe_all(queues: Records, machines: Records, observations: Singles, masks: Bytes) -> None:
     for copy in range(len(machines)):
         observe(queues[copy], machines[copy], observations[copy], masks[copy])
 
@@ -76,36 +77,37 @@ class System:
     def __init__(self, problem: Problem, copies: int) -> None:
         _check_step_lengths(problem)
         self.n_queues = problem.n_queues
-        self.figures = np.zeros(self.n_queues, FIGURES)
+        self.parameters = np.zeros(self.n_queues, QueueParameters.dtype)
         samples: list[float] = []
         for k, queue in enumerate(problem.queues):
-            law, parameter = service_law(queue)
             interarrival = 1 / queue.arrival_rate if queue.arrival_rate else math.inf
-            fixed = (interarrival, queue.holding_cost, queue.setup_time, 1 / queue.service_rate)
-            self.figures[k] = (*fixed, parameter, law, len(samples), problem.preemptive)
+            service = queue.service_law.sampler(len(samples))
+            self.parameters[k] = (interarrival, queue.holding_cost, service, problem.preemptive)
             samples += queue.service_samples
-        self.setup_costs = problem.setup_matrix
+        changeovers = problem.changeovers
+        self.setups = np.zeros(changeovers.costs.shape, Setup.dtype)
+        self.setups["cost"], self.setups["mean_time"] = changeovers.costs, changeovers.times
         self.samples = np.array(samples, dtype=np.float64)
-        self.queues = np.zeros((copies, self.n_queues), QUEUE)
-        self.machines = np.zeros(copies, MACHINE)
+        self.queues = np.zeros((copies, self.n_queues), QueueState.dtype)
+        self.machines = np.zeros(copies, Machine.dtype)
 
     @property
-    def arrays(self) -> tuple[Any, ...]:
+    def arrays(self) -> SystemArrays:
         """The leading arguments of each kernel that steps the copies."""
-        return self.figures, self.setup_costs, self.samples, self.queues, self.machines
+        return self.parameters, self.setups, self.samples, self.queues, self.machines
 
     def seed(self, generator: np.random.Generator, copies: slice = slice(None)) -> None:
         """Give these copies their streams. The first of them meets the jobs of a single env with this generator."""
         _assign_keys(self.machines[copies], generator.integers(2**64, dtype=np.uint64))
 
-    def reset(self, start: tuple[list[int], int] | None = None, chosen: NDArray[np.bool_] | None = None) -> None:
+    def reset(self, start: tuple[list[int], int] | None = None, chosen: Bools | None = None) -> None:
         """Begin the next episode of the chosen copies, or of all."""
         chosen = np.ones(len(self.machines), dtype=np.bool_) if chosen is None else chosen
-        _begin_episodes(self.figures, self.queues, self.machines, chosen)
+        _begin_episodes(self.parameters, self.queues, self.machines, chosen)
         if start is not None:
             self.queues["length"][chosen], self.machines["position"][chosen] = start
 
-    def observe(self) -> tuple[NDArray[np.float32], NDArray[np.int8]]:
+    def observe(self) -> tuple[Singles, Bytes]:
         """New arrays with each copy's observation and action mask."""
         observations = np.empty((len(self.machines), 2 * self.n_queues), np.float32)
         masks = np.empty((len(self.machines), self.n_queues + 2), np.int8)

@@ -5,8 +5,9 @@ import numpy as np
 from closed_forms import make_problem
 from setupq_agents import Agent
 from setupq_agents.policy.forward import shared_layout
-from setupq_agents.policy.scales import pair_scales, queue_scales
+from setupq_agents.policy.scales import pair_scales
 from setupq_env import load_problem
+from setupq_env.simulator.guard import queue_scales
 
 TIMED = make_problem([0.2, 0.15, 0.25], [0.9, 0.6, 1.1], [4, 2, 1], [3, 0, 9], setup_time=[1.5, 0, 3])
 DETOUR = make_problem([0.3, 0.1, 0.3], 1, [1, 1.2, 1], [[0, 1, 100], [1, 0, 1], [100, 1, 0]])

@@ -9,11 +9,13 @@ import torch
 from agent_support import DETOUR, TIMED, observations_of, random_agent, random_states
 from closed_forms import make_problem
 from setupq_agents import Agent
-from setupq_agents.policy.features import action_masks, describe
-from setupq_agents.policy.scales import cost_unit, pair_scales, queue_scales
+from setupq_agents.policy.features import describe
+from setupq_agents.policy.scales import pair_scales
 from setupq_agents.training.learners import borrowed_globals, make_learner
 from setupq_baselines import PaperHeuristic
 from setupq_env import IDLE, SERVE, SWITCH, SetupQueuesVectorEnv, evaluate, load_problem
+from setupq_env.model.scales import cost_unit
+from setupq_env.simulator.guard import action_masks, queue_scales
 
 
 @pytest.mark.parametrize(

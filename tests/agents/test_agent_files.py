@@ -13,9 +13,9 @@ import pytest
 import safetensors.numpy
 
 from setupq_agents import load
-from setupq_agents.policy.records import digest
 from setupq_baselines import evaluate_exactly
 from setupq_env import SetupqError, evaluate, load_problem
+from setupq_env.files.tensors import digest
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "agent-v1"  # the default agent for paper-25
 

@@ -15,7 +15,7 @@ from stable_baselines3 import PPO
 from agent_support import observations_of, random_agent, random_states
 from closed_forms import make_problem, priority_lengths
 from setupq_agents import load, train
-from setupq_agents.training.judging import Yardstick
+from setupq_agents.training.judging import Baselines
 from setupq_baselines import RULES, evaluate_exactly, solve
 from setupq_env import SetupqError, load_problem
 
@@ -165,13 +165,13 @@ def test_the_pupil_starts_near_its_teacher(teacher, algo):
 
 
 def test_the_verdict_names_the_rules_that_are_better():
-    yardstick = Yardstick(load_problem("paper-25"), solve("paper-25"), 100_000, seed=0)
+    baselines = Baselines(load_problem("paper-25"), solve("paper-25"), 100_000, seed=0)
     imitation = RULES["exhaustive"]("paper-25")
     imitation.steps = 0
-    verdict = yardstick.verdict(imitation, 0)
+    verdict = baselines.verdict(imitation, 0)
     assert verdict.worse_than == ["heuristic"]
     assert verdict.gap == pytest.approx(43 / 23.108 - 1, abs=0.03)
-    assert yardstick.verdict(random_agent("paper-25", 0, spread=0), 0).worse_than == []
+    assert baselines.verdict(random_agent("paper-25", 0, spread=0), 0).worse_than == []
 
 
 def test_a_diverged_agent_has_no_cost_and_is_worse_than_every_rule():

@@ -33,7 +33,7 @@ def test_section_3_thresholds():
 @pytest.mark.parametrize("name", ["paper-4", "paper-13", "paper-25", "paper-36", "paper-39"])
 def test_theorems_1_and_2_hold_though_the_search_does_not_assume_them(name):
     problem = load_problem(name)
-    outcome = Search(problem, 1e-6, Budget(None, None)).run()
+    outcome = Search(problem, Budget(1e-6)).run()
     region, actions = outcome.region, outcome.actions
     lengths = region.lengths()
     # The inner states: those that are still in the region when stretched by a half.

@@ -8,28 +8,35 @@ from typing import Any
 
 import numpy as np
 import safetensors.numpy
-from numpy.typing import NDArray
 
-from setupq_agents.policy import records
 from setupq_agents.policy.algorithms import ALGORITHMS, find_algorithm
-from setupq_agents.policy.records import DamageError, Tensors
-from setupq_agents.policy.scales import queue_scales
-from setupq_agents.training.judging import CurvePoint, Result
-from setupq_env.errors import SetupqError
-from setupq_env.files.loading import ProblemSource, load_problem
+from setupq_agents.policy.records import CurvePoint, Result, RunRecord
+from setupq_env import CompiledPolicy, Problem, SetupqError, load_problem
+from setupq_env.arrays import Ints, Tensors
+from setupq_env.files.loading import ProblemSource
 from setupq_env.files.storage import writable_folder, write_atomically
-from setupq_env.model.problem import Problem, without_names
-from setupq_env.policy import CompiledPolicy
+from setupq_env.files.tensors import (
+    DamageError,
+    check_tensors,
+    digest,
+    explaining_damage,
+    parse_record,
+    read_bytes,
+    read_tensors,
+    stored_problem,
+)
+from setupq_env.model.problem import without_names
+from setupq_env.simulator.guard import queue_scales
 
 AGENT_FILE, WEIGHTS_FILE = "agent.json", "weights.safetensors"
 _TABLE_SIZE, _MOST_TABLED_QUEUES = 2**23, 8
 
 
-class AgentRecord(records.Record):
+class AgentRecord(RunRecord):
     result: Result
 
 
-def _box(problem: Problem) -> NDArray[np.int64]:
+def _box(problem: Problem) -> Ints:
     """The sides of the box of states whose actions are noted. With many queues, states seldom come again."""
     n = problem.n_queues
     if n > _MOST_TABLED_QUEUES:
@@ -102,7 +109,7 @@ class Agent(CompiledPolicy):
             steps=self.steps,
             problem=self.problem.to_dict(),
             curve=self.curve,
-            sha256=records.digest(self._tensors),
+            sha256=digest(self._tensors),
             result=Result(**self.result),
         )
         write_atomically(folder / WEIGHTS_FILE, safetensors.numpy.save(self._tensors))
@@ -110,15 +117,12 @@ class Agent(CompiledPolicy):
 
 
 def _read(folder: Path) -> Agent:
-    record = records.parse_record(records.read_bytes(folder / AGENT_FILE), AgentRecord, folder / AGENT_FILE)
+    record = parse_record(read_bytes(folder / AGENT_FILE), AgentRecord, folder / AGENT_FILE)
     if record.algo not in ALGORITHMS:
         raise DamageError(f"its algorithm is none of {', '.join(ALGORITHMS)}")
-    try:
-        problem = load_problem(record.problem)
-    except SetupqError as error:
-        raise DamageError(f"its problem is not valid ({str(error).rstrip('.')})") from None
-    tensors = records.read_tensors(folder / WEIGHTS_FILE)
-    records.check_tensors(tensors, find_algorithm(record.algo).layout(problem.n_queues), record.sha256)
+    problem = stored_problem(record.problem)
+    tensors, _ = read_tensors(folder / WEIGHTS_FILE)
+    check_tensors(tensors, find_algorithm(record.algo).layout(problem.n_queues), record.sha256)
     agent = Agent(problem, record.algo, tensors, record.seed, record.steps)
     agent.curve, agent.result = record.curve, record.result.model_dump()
     return agent
@@ -135,7 +139,7 @@ def load(folder: str | os.PathLike[str], problem: ProblemSource | None = None) -
             f"There is no saved agent in {folder}: it has no {AGENT_FILE}. Give the folder that training wrote to. "
             "If that was interrupted, run it again to finish."
         )
-    with records.explaining_damage(f"The saved agent in {folder}", "Copy it again, or train a new one."):
+    with explaining_damage(f"The saved agent in {folder}", "Copy it again, or train a new one."):
         agent = _read(folder)
     if problem is not None:
         agent.check_problem(load_problem(problem))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from setupq_agents.policy import forward
-from setupq_env.errors import SetupqError
+from setupq_env import SetupqError
 
 
 class Algorithm(NamedTuple):

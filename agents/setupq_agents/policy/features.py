@@ -1,32 +1,22 @@
-"""What the network sees of a state, and which actions it may take there. Training and acting share these kernels.
-
-The masks make every agent stable, whatever its weights. Once a queue is `crowded` the machine may not idle, and once
-one is `far` it may not visit an empty queue, so it works without pause.
-
-Set-up times need more. While a queue is crowded, the machine leaves waiting jobs only for a batch with a higher cμ,
-so it cannot go round without serving. While one is far, it empties the present queue and then goes to a far one,
-which keeps set-ups to a tenth of the spare time.
-"""
+"""What the network sees of a state. Training and acting share these kernels."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from setupq_agents.policy.scales import TRAITS
-from setupq_env.kernels import kernel
-from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
+from setupq_agents.policy.scales import PairScales
+from setupq_env import kernel
+from setupq_env.arrays import Ints, Records, Singles
+from setupq_env.simulator.guard import TRAITS, QueueScales
 
 # The columns of a queue's features. All but the prior depend on no other queue's length.
 WAITING, LOG_BATCHES, BATCHES, CONGESTION, PRESENT, SWITCH_COST, GAIN, PRIOR, FIRST_TRAIT = range(9)
 FEATURES = FIRST_TRAIT + TRAITS
 PRIOR_WEIGHT = 4.0  # from the feature to a logit
-CALM, CROWDED, FAR = range(3)
 
 
 @kernel(inline="always")
-def _prior(length: float, queue: Any, pair: Any, busy: int) -> float:
+def _prior(length: float, queue: QueueScales, pair: PairScales, busy: int) -> float:
     """A soft form of the heuristic: positive from its threshold on, and then rising with its score."""
     threshold = pair.threshold[busy]
     if threshold == 0:
@@ -39,7 +29,7 @@ def _prior(length: float, queue: Any, pair: Any, busy: int) -> float:
 
 
 @kernel(inline="always")
-def describe_queue(lengths: Any, position: int, k: int, queues: Any, pairs: Any, out: Any) -> None:
+def describe_queue(lengths: Ints, position: int, k: int, queues: Records, pairs: Records, out: Singles) -> None:
     """Fill `out` with queue k's features. They stop changing once the queue is `far`."""
     queue, pair = queues[k], pairs[position * len(lengths) + k]
     length = min(lengths[k], queue.far)
@@ -55,61 +45,15 @@ def describe_queue(lengths: Any, position: int, k: int, queues: Any, pairs: Any,
         out[FIRST_TRAIT + trait] = queue.traits[trait]
 
 
-@kernel(inline="always")
-def zone_of(lengths: Any, queues: Any) -> int:
-    zone = CALM
-    for k in range(len(lengths)):
-        if lengths[k] >= queues[k].far:
-            return FAR
-        if lengths[k] >= queues[k].crowded:
-            zone = CROWDED
-    return zone
-
-
 @kernel()
-def allows(action: int, lengths: Any, position: int, zone: int, queues: Any) -> bool:
-    """Whether the action is open to the agent. At least one always is."""
-    busy = lengths[position] > 0
-    if action == SERVE:
-        return busy
-    if busy and queues[position].keeps_server:
-        return False
-    if action == IDLE:
-        return zone == CALM
-    target = action - SWITCH
-    if target == position:
-        return False
-    queue, length = queues[target], lengths[target]
-    if zone == CALM or not queue.timed:
-        return length > 0 or (zone != FAR and queue.visit_empty > 0)
-    if zone == FAR:
-        return not busy and length >= queue.far
-    return (queue.priority > queues[position].priority and length >= queue.interrupting) if busy else length > 0
-
-
-@kernel()
-def _describe_all(lengths: Any, positions: Any, queues: Any, pairs: Any, out: Any) -> None:
+def _describe_all(lengths: Ints, positions: Ints, queues: Records, pairs: Records, out: Singles) -> None:
     for row in range(len(positions)):
         for k in range(len(queues)):
             describe_queue(lengths[row], positions[row], k, queues, pairs, out[row, k])
 
 
-@kernel()
-def _mask_all(lengths: Any, positions: Any, queues: Any, out: Any) -> None:
-    for row in range(len(positions)):
-        zone = zone_of(lengths[row], queues)
-        for action in range(out.shape[1]):
-            out[row, action] = allows(action, lengths[row], positions[row], zone, queues)
-
-
-def describe(lengths: Any, positions: Any, queues: Any, pairs: Any) -> NDArray[np.float32]:
+def describe(lengths: Ints, positions: Ints, queues: Records, pairs: Records) -> Singles:
     """The features of a batch of states, with the shape (state, queue, feature)."""
     features = np.empty((*lengths.shape, FEATURES), np.float32)
     _describe_all(lengths, positions, queues, pairs, features)
     return features
-
-
-def action_masks(lengths: Any, positions: Any, queues: Any) -> NDArray[np.bool_]:
-    masks = np.empty((len(positions), SWITCH + len(queues)), np.bool_)
-    _mask_all(lengths, positions, queues, masks)
-    return masks

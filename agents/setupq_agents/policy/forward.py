@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from setupq_agents.policy.features import FEATURES, PRIOR, PRIOR_WEIGHT, allows, describe_queue, zone_of
-from setupq_agents.policy.layers import LANES, WIDEST, add_scaled, affine, one_output, rectify, scratch
-from setupq_agents.policy.scales import PAIR_SCALES, QUEUE_SCALES
-from setupq_env.kernels import kernel
-from setupq_env.model.problem import Floats
-from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
+from setupq_agents.policy.features import FEATURES, PRIOR, PRIOR_WEIGHT, describe_queue
+from setupq_agents.policy.layers import LANES, WIDEST, add_scaled, affine, one_output, rectify
+from setupq_agents.policy.scales import PairScales
+from setupq_env import IDLE, SERVE, SWITCH, kernel
+from setupq_env.arrays import Bytes, Floats, Ints, Singles
+from setupq_env.files.tensors import Layout
+from setupq_env.kernels.lanes import scratch
+from setupq_env.simulator.guard import QueueScales, allows, zone_of
 
 EMBEDDING, HIDDEN = LANES, WIDEST
 # The actor's outputs: a query to match with each queue's embedding, its trust in the prior, and two logits.
 TRUST, STAY_LOGITS, OUTPUTS = EMBEDDING, EMBEDDING + 1, EMBEDDING + 3
 IDLE_HANDICAP = 6.0  # on the logit of idling beside waiting jobs, which is seldom right
+QUEUE_SCALES, PAIR_SCALES = QueueScales.dtype, PairScales.dtype
 _QUEUE_WORDS, _PAIR_WORDS = QUEUE_SCALES.itemsize // 8, PAIR_SCALES.itemsize // 8
-
-Layout = dict[str, tuple[tuple[int, ...], type]]
 
 
 def _layers(**sizes: tuple[int, int]) -> Layout:
@@ -49,7 +50,7 @@ def _split(array: Any, size: int) -> tuple[Any, Any]:
 
 
 @kernel(inline="always")
-def _embedding(layer: Any, identities: Any, k: int, features: Any) -> Any:
+def _embedding(layer: Singles, identities: Singles, k: int, features: Singles) -> Singles:
     embedding = affine(layer, features, FEATURES, EMBEDDING)
     add_scaled(embedding, 0, 1.0, identities, k * EMBEDDING)
     rectify(embedding, 0)
@@ -57,7 +58,7 @@ def _embedding(layer: Any, identities: Any, k: int, features: Any) -> Any:
 
 
 @kernel(inline="always")
-def _activate(hidden: Any, tanh: bool) -> Any:
+def _activate(hidden: Singles, tanh: bool) -> Singles:
     if tanh:
         for j in range(HIDDEN):
             hidden[j] = 1 - 2 / (1 + np.exp(2 * hidden[j]))
@@ -68,10 +69,10 @@ def _activate(hidden: Any, tanh: bool) -> Any:
 
 
 @kernel()
-def _shared_forward(lengths: Any, position: int, figures: Floats) -> int:
+def _shared_forward(lengths: Ints, position: int, tensors: Floats, tanh: bool) -> int:
     """The best action by `network.Actor`."""
     n = len(lengths)
-    queue_words, rest = _split(figures, n * _QUEUE_WORDS)
+    queue_words, rest = _split(tensors, n * _QUEUE_WORDS)
     pair_words, rest = _split(rest, n * n * _PAIR_WORDS)
     queues, pairs = queue_words.view(QUEUE_SCALES), pair_words.view(PAIR_SCALES)
     identities, weights = _split(rest.view(np.float32), n * EMBEDDING)
@@ -79,15 +80,15 @@ def _shared_forward(lengths: Any, position: int, figures: Floats) -> int:
     first, weights = _split(weights, (2 * EMBEDDING + 1) * HIDDEN)
     second, last = _split(weights, (HIDDEN + 1) * HIDDEN)
 
-    features, context = scratch(), scratch()
+    features, context = scratch(WIDEST), scratch(WIDEST)
     for k in range(n):
         describe_queue(lengths, position, k, queues, pairs, features)
         embedding = _embedding(embed, identities, k, features)
         add_scaled(context, 0, 1 / np.sqrt(n), embedding, 0)
         if k == position:
             add_scaled(context, EMBEDDING, 1.0, embedding, 0)
-    inner = _activate(affine(first, context, 2 * EMBEDDING, HIDDEN), False)
-    outer = _activate(affine(second, inner, HIDDEN, HIDDEN), False)
+    inner = _activate(affine(first, context, 2 * EMBEDDING, HIDDEN), tanh)
+    outer = _activate(affine(second, inner, HIDDEN, HIDDEN), tanh)
     query = affine(last, outer, HIDDEN, OUTPUTS)
     trust = PRIOR_WEIGHT + one_output(last, outer, HIDDEN, OUTPUTS, TRUST)
 
@@ -110,12 +111,12 @@ def _shared_forward(lengths: Any, position: int, figures: Floats) -> int:
 
 
 @kernel()
-def _plain_forward(lengths: Any, position: int, figures: Floats, tanh: bool) -> int:
+def _plain_forward(lengths: Ints, position: int, tensors: Floats, tanh: bool) -> int:
     """The best action by Stable-Baselines3's `MlpPolicy`, on the env's own observation."""
     n = len(lengths)
-    first, weights = _split(figures.view(np.float32), (2 * n + 1) * HIDDEN)
+    first, weights = _split(tensors.view(np.float32), (2 * n + 1) * HIDDEN)
     second, last = _split(weights, (HIDDEN + 1) * HIDDEN)
-    inner = scratch()
+    inner = scratch(WIDEST)
     for start in (0, LANES):
         add_scaled(inner, start, 1.0, first, 2 * n * HIDDEN + start)
         add_scaled(inner, start, 1.0, first, (n + position) * HIDDEN + start)
@@ -131,7 +132,7 @@ def _plain_forward(lengths: Any, position: int, figures: Floats, tanh: bool) -> 
 
 
 @kernel(inline="always")
-def _cell(lengths: Any, position: int, sides: Floats) -> int:
+def _cell(lengths: Ints, position: int, sides: Floats) -> int:
     """The state's place in `table`, or -1 if it is outside the box."""
     cell = position
     for k in range(len(lengths)):
@@ -141,31 +142,27 @@ def _cell(lengths: Any, position: int, sides: Floats) -> int:
     return cell
 
 
-@kernel()
-def shared_action(lengths: Any, position: int, memory: Any, figures: Floats, table: Any) -> int:
-    cell = _cell(lengths, position, figures)
-    if cell < 0:
-        return _shared_forward(lengths, position, figures[len(lengths) :])
-    if table[cell] == 0:
-        table[cell] = 1 + _shared_forward(lengths, position, figures[len(lengths) :])
-    return table[cell] - 1
-
-
 @kernel(inline="always")
-def _plain_action(lengths: Any, position: int, figures: Floats, table: Any, tanh: bool) -> int:
+def _noted(forward: Any, lengths: Ints, position: int, figures: Floats, table: Bytes, tanh: bool) -> int:
     cell = _cell(lengths, position, figures)
-    if cell < 0:
-        return _plain_forward(lengths, position, figures[len(lengths) :], tanh)
-    if table[cell] == 0:
-        table[cell] = 1 + _plain_forward(lengths, position, figures[len(lengths) :], tanh)
-    return table[cell] - 1
+    if cell >= 0 and table[cell]:
+        return table[cell] - 1
+    action = forward(lengths, position, figures[len(lengths) :], tanh)
+    if cell >= 0:
+        table[cell] = 1 + action
+    return action
 
 
 @kernel()
-def tanh_action(lengths: Any, position: int, memory: Any, figures: Floats, table: Any) -> int:
-    return _plain_action(lengths, position, figures, table, True)
+def shared_action(lengths: Ints, position: int, memory: Ints, figures: Floats, table: Bytes) -> int:
+    return _noted(_shared_forward, lengths, position, figures, table, False)
 
 
 @kernel()
-def relu_action(lengths: Any, position: int, memory: Any, figures: Floats, table: Any) -> int:
-    return _plain_action(lengths, position, figures, table, False)
+def tanh_action(lengths: Ints, position: int, memory: Ints, figures: Floats, table: Bytes) -> int:
+    return _noted(_plain_forward, lengths, position, figures, table, True)
+
+
+@kernel()
+def relu_action(lengths: Ints, position: int, memory: Ints, figures: Floats, table: Bytes) -> int:
+    return _noted(_plain_forward, lengths, position, figures, table, False)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from sb3_contrib.common.maskable.buffers import MaskableRolloutBuffer
 
-from setupq_env.model.problem import Floats
+from setupq_env.arrays import Floats
 
 
 class AverageRewardBuffer(MaskableRolloutBuffer):

@@ -9,18 +9,25 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from setupq_agents.policy import records
 from setupq_agents.policy.agent import refuse_finished
-from setupq_agents.policy.records import DamageError, Tensors
-from setupq_agents.training.judging import CurvePoint
-from setupq_env.errors import SetupqError
+from setupq_agents.policy.records import CurvePoint, RunRecord
+from setupq_env import SetupqError
+from setupq_env.arrays import Tensors
 from setupq_env.files.storage import writable_folder, write_atomically
+from setupq_env.files.tensors import (
+    DamageError,
+    check_tensors,
+    digest,
+    explaining_damage,
+    parse_record,
+    read_tensors,
+)
 
 CHECKPOINT_FILE, CURVE_FILE, TENSORBOARD_FOLDER = "checkpoint.safetensors", "curve.csv", "tensorboard"
 _RESTART = "Choose another folder, or start afresh with --overwrite (overwrite=True in Python)."
 
 
-class Checkpoint(records.Record):
+class Checkpoint(RunRecord):
     """`steps` is the number asked for, or 0 for the default. The last point of `curve` says how far the run got."""
 
     teacher: str | None
@@ -43,7 +50,7 @@ class RunFolder:
         self._unfinished = self._read_checkpoint()
 
     def _explaining_damage(self) -> Any:
-        return records.explaining_damage(f"The checkpoint in {self.path}", _RESTART)
+        return explaining_damage(f"The checkpoint in {self.path}", _RESTART)
 
     def _read_checkpoint(self) -> tuple[Checkpoint, Tensors] | None:
         path = self.path / CHECKPOINT_FILE
@@ -51,9 +58,9 @@ class RunFolder:
             return None
         try:
             with self._explaining_damage():
-                tensors = records.read_tensors(path)
-                record = records.parse_record(tensors.pop("record", np.zeros(0)).tobytes(), Checkpoint, path)
-                if not record.curve or records.digest(tensors) != record.sha256:
+                tensors, _ = read_tensors(path)
+                record = parse_record(tensors.pop("record", np.zeros(0)).tobytes(), Checkpoint, path)
+                if not record.curve or digest(tensors) != record.sha256:
                     raise DamageError("its tensors do not match their checksum")
             if not record.same_run(self.run):
                 raise SetupqError(
@@ -73,7 +80,7 @@ class RunFolder:
         record, tensors = self._unfinished
         try:
             with self._explaining_damage():
-                records.check_tensors(tensors, {name: (t.shape, t.dtype) for name, t in like.items()}, record.sha256)
+                check_tensors(tensors, {name: (t.shape, t.dtype) for name, t in like.items()}, record.sha256)
         except SetupqError:
             if self.overwrite:
                 return None
@@ -82,7 +89,7 @@ class RunFolder:
 
     def note(self, curve: list[CurvePoint], tensors: Tensors) -> None:
         """Write the checkpoint, as one file so that it is whole or absent, and log the curve's newest point."""
-        record = self.run.model_copy(update={"curve": curve, "sha256": records.digest(tensors)})
+        record = self.run.model_copy(update={"curve": curve, "sha256": digest(tensors)})
         packed = {name: np.require(tensor, requirements="C") for name, tensor in tensors.items()}
         packed["record"] = np.frombuffer(record.model_dump_json().encode(), np.uint8)
         write_atomically(self.path / CURVE_FILE, _curve_csv(curve))

@@ -1,14 +1,12 @@
 """A warm start: the network learns to copy a teacher, on the states that the teacher visits."""
 
-from typing import Any
-
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from setupq_agents.training.learners import Learner
 from setupq_env import IDLE, SERVE, SWITCH, Problem, SetupQueuesVectorEnv
-from setupq_env.evaluation.adapters import batch_actor
+from setupq_env.arrays import Ints, Singles
+from setupq_env.evaluation.adapters import Policy, batch_actor
 from setupq_env.simulator.spaces import read_observations
 
 _COPIES, _STEPS = 64, 512
@@ -16,7 +14,7 @@ _UPDATES, _BATCH = 400, 512
 _DOUBT = 0.02  # the probability left to the other actions, so that the pupil still explores
 
 
-def _demonstrations(problem: Problem, teacher: Any, seed: int) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
+def _demonstrations(problem: Problem, teacher: Policy, seed: int) -> tuple[Singles, Ints]:
     """Observations, and the teacher's actions with each alias replaced by the action that it stands for."""
     env, act = SetupQueuesVectorEnv(_COPIES, problem), batch_actor(teacher, problem)
     observation, infos = env.reset(seed=seed)
@@ -32,7 +30,7 @@ def _demonstrations(problem: Problem, teacher: Any, seed: int) -> tuple[NDArray[
     return observations, actions
 
 
-def imitate(learner: Learner, problem: Problem, teacher: Any, seed: int) -> None:
+def imitate(learner: Learner, problem: Problem, teacher: Policy, seed: int) -> None:
     observations, actions = _demonstrations(problem, teacher, seed)
     optimizer = torch.optim.Adam(learner.model.policy.parameters())
     generator = np.random.default_rng(seed)

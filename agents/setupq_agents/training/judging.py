@@ -1,53 +1,17 @@
 """Measuring an agent against the rules and the optimum, on the same jobs."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
-from pydantic import BaseModel, ConfigDict
 
-from setupq_agents.policy.scales import queue_scales
-from setupq_baselines import RULES, Optimum, solve, stored_optimum
-from setupq_env import Evaluation, Problem, SetupqError, evaluate
-from setupq_env.evaluation.estimates import Status
+from setupq_agents.policy.agent import Agent
+from setupq_agents.policy.records import CurvePoint, Result
+from setupq_baselines import RULES, Optimum, Solution, solve, stored_optimum
+from setupq_env import Estimate, Evaluation, Problem, SetupqError, evaluate
+from setupq_env.evaluation.adapters import Policy
+from setupq_env.evaluation.estimates import gap_to
+from setupq_env.model.scales import visit_batches
 
 _PRECISION = 0.005
 _QUICK_SOLVE_SECONDS = 10
-
-
-@dataclass(frozen=True)
-class CurvePoint:
-    """The latest measurement, `steps` into a run of `total_steps`.
-
-    `ci` is a 99% half-width. `baselines` has each rule's cost on the same jobs, or None if it has no cost, and
-    "optimal" where there is an optimum.
-    """
-
-    steps: int
-    total_steps: int
-    status: Status
-    cost: float | None
-    ci: float | None
-    baselines: dict[str, float | None]
-
-
-class Result(BaseModel):
-    """An agent's `result`. docs/training.md describes each key."""
-
-    model_config = ConfigDict(allow_inf_nan=False, extra="allow")
-
-    status: Status
-    reason: str
-    cost: float | None
-    ci: float | None
-    jobs: int
-    gap: float | None
-    gap_ci: float | None
-    baselines: dict[str, float | None]
-    differences: dict[str, dict[str, float]]
-    worse_than: list[str]
-    steps: int
-    best_steps: int
 
 
 def find_optimum(problem: Problem) -> Optimum | None:
@@ -65,28 +29,28 @@ def find_optimum(problem: Problem) -> Optimum | None:
 def curve_jobs(problem: Problem, steps: int) -> int:
     """Jobs for each measurement: a small part of the run's work, but enough for long cycles to settle."""
     jobs = max(50_000, min(steps // 2, 500_000, 2_000_000 // problem.n_queues))
-    return int(np.clip(5000 * queue_scales(problem)["batch"].max(), jobs, 20 * jobs))
+    return int(np.clip(5000 * visit_batches(problem).max(), jobs, 20 * jobs))
 
 
-class Yardstick:
+class Baselines:
     """One set of jobs, and what the baselines cost on it."""
 
-    def __init__(self, problem: Problem, optimum: Any, jobs: int, seed: int) -> None:
+    def __init__(self, problem: Problem, optimum: Optimum | None, jobs: int, seed: int) -> None:
         self.problem, self.optimum, self.jobs, self.seed = problem, optimum, jobs, seed
         self.rules = {name: self.measure(rule(problem)) for name, rule in RULES.items()}
         self.costs = {name: evaluation.cost for name, evaluation in self.rules.items()}
-        self.optimal = self.measure(optimum.policy) if hasattr(optimum, "policy") else None
+        self.optimal = self.measure(optimum.policy) if isinstance(optimum, Solution) else None
         if optimum is not None:  # a stored optimum has no policy to simulate
             self.costs["optimal"] = optimum.cost if self.optimal is None else self.optimal.cost
 
-    def measure(self, policy: Any) -> Evaluation:
+    def measure(self, policy: Policy) -> Evaluation:
         return evaluate(self.problem, policy, self.jobs, self.seed, threads=1)
 
-    def point(self, policy: Any, steps: int, total_steps: int) -> CurvePoint:
+    def point(self, policy: Policy, steps: int, total_steps: int) -> CurvePoint:
         evaluation = self.measure(policy)
         return CurvePoint(steps, total_steps, evaluation.status, evaluation.cost, evaluation.ci, dict(self.costs))
 
-    def verdict(self, agent: Any, best_steps: int) -> Result:
+    def verdict(self, agent: Agent, best_steps: int) -> Result:
         """The agent's cost, its gap to the optimum, and the rules that beat it by more than the paired interval."""
         own = self.measure(agent)
         rivals = {name: rule for name, rule in self.rules.items() if rule.status == "ok"}
@@ -107,10 +71,10 @@ class Yardstick:
     def _gap(self, own: Evaluation) -> tuple[float | None, float | None]:
         if self.optimum is None or own.cost is None or own.ci is None:
             return None, None
-        excess, ci = own.cost - self.optimum.cost, own.ci
-        if self.optimal is not None and self.optimal.status == "ok":
+        if self.optimal is not None and self.optimal.status == "ok":  # pairing takes out the luck of the jobs
             excess, ci = own.difference(self.optimal)
-        return excess / self.optimum.cost, ci / self.optimum.cost
+            return gap_to(Estimate(self.optimum.cost + excess, ci), Estimate(self.optimum.cost, 0.0))
+        return gap_to(Estimate(own.cost, own.ci), Estimate(self.optimum.cost, 0.0))
 
 
 def final_jobs(best: CurvePoint, jobs: int) -> int:

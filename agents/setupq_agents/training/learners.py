@@ -11,15 +11,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from setupq_agents.policy.features import action_masks
-from setupq_agents.policy.records import Tensors
 from setupq_agents.training.ppo import AverageRewardPPO, default_steps
 from setupq_env import Problem
+from setupq_env.arrays import Singles, Tensors
+from setupq_env.simulator.guard import action_masks
 from setupq_env.simulator.spaces import read_observations
 
 _GLOBAL_STATE = threading.RLock()
@@ -39,7 +38,7 @@ def borrowed_globals() -> Iterator[None]:
             np.random.set_state(numpy_state)
 
 
-def _matrix(layer: Any) -> NDArray[np.float32]:
+def _matrix(layer: Any) -> Singles:
     return torch.vstack([layer.weight.T, layer.bias]).detach().numpy()
 
 
@@ -65,10 +64,10 @@ class Learner(ABC):
 
     @abstractmethod
     def agent_tensors(self) -> Tensors:
-        """What `acting.py` needs to act as the model does now."""
+        """What `policy/forward.py` needs to act as the model does now."""
 
     @abstractmethod
-    def logits(self, observations: NDArray[np.float32]) -> tuple[torch.Tensor, torch.Tensor]:
+    def logits(self, observations: Singles) -> tuple[torch.Tensor, torch.Tensor]:
         """Each action's score for the env's own observations, and whether the action is allowed."""
 
     @property
@@ -118,7 +117,7 @@ class AverageRewardLearner(Learner):
         tensors["identities"] = actor.identities.detach().numpy().copy()
         return tensors | {name: _matrix(getattr(actor, name)) for name in ("embed", "first", "second", "last")}
 
-    def logits(self, observations: NDArray[np.float32]) -> tuple[torch.Tensor, torch.Tensor]:
+    def logits(self, observations: Singles) -> tuple[torch.Tensor, torch.Tensor]:
         states = read_observations(observations, self.env.n_queues)
         logits = self.model.policy.actor(torch.from_numpy(self.env.features(*states)))
         return logits, torch.from_numpy(action_masks(*states, self.env.queues))
@@ -152,7 +151,7 @@ class StockLearner(Learner):
     def agent_tensors(self) -> Tensors:
         return dict(zip(("first", "second", "last"), map(_matrix, list(self.network)[::2]), strict=True))
 
-    def logits(self, observations: NDArray[np.float32]) -> tuple[torch.Tensor, torch.Tensor]:
+    def logits(self, observations: Singles) -> tuple[torch.Tensor, torch.Tensor]:
         logits = self.network(torch.from_numpy(observations))
         return logits, torch.ones_like(logits, dtype=torch.bool)
 

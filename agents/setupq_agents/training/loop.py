@@ -10,15 +10,15 @@ import numpy as np
 
 from setupq_agents.policy.agent import Agent
 from setupq_agents.policy.algorithms import find_algorithm
-from setupq_agents.policy.records import Tensors
+from setupq_agents.policy.records import CurvePoint
 from setupq_agents.training.checkpoints import Checkpoint, RunFolder
-from setupq_agents.training.judging import CurvePoint, Yardstick, curve_jobs, final_jobs, find_optimum
+from setupq_agents.training.judging import Baselines, curve_jobs, final_jobs, find_optimum
 from setupq_baselines import RULES, solve
+from setupq_env import Problem, SetupqError, load_problem
 from setupq_env.arguments import whole_number
-from setupq_env.errors import SetupqError
+from setupq_env.arrays import Tensors
 from setupq_env.evaluation.adapters import batch_actor
-from setupq_env.files.loading import ProblemSource, load_problem
-from setupq_env.model.problem import Problem
+from setupq_env.files.loading import ProblemSource
 
 if TYPE_CHECKING:
     from setupq_agents.training.learners import Learner
@@ -52,7 +52,7 @@ class _Run:
         self.problem, self.algo, self.seed = problem, algo, seed
         self.learner, self.folder, self.progress = learner, folder, progress
         jobs = curve_jobs(problem, learner.total_steps)
-        self.yardstick = Yardstick(problem, optimum, jobs, _derived_seed(seed, _CURVE))
+        self.baselines = Baselines(problem, optimum, jobs, _derived_seed(seed, _CURVE))
         self.curve: list[CurvePoint] = []
         self.best = learner.agent_tensors()
         self._stages = max(_FEWEST_STAGES, learner.total_steps // _LONGEST_STAGE)
@@ -72,7 +72,7 @@ class _Run:
     def measure(self) -> None:
         tensors = self.learner.agent_tensors()
         agent = Agent(self.problem, self.algo, tensors)
-        self.curve.append(self.yardstick.point(agent, self.learner.steps, self.learner.total_steps))
+        self.curve.append(self.baselines.point(agent, self.learner.steps, self.learner.total_steps))
         if _best(self.curve) is self.curve[-1]:
             self.best = tensors
         if self.folder:
@@ -101,8 +101,8 @@ class _Run:
     def finish(self) -> Agent:
         agent = Agent(self.problem, self.algo, self.best, self.seed, self.learner.steps)
         best = _best(self.curve)
-        jobs = final_jobs(best, self.yardstick.jobs)
-        fresh = Yardstick(self.problem, self.yardstick.optimum, jobs, _derived_seed(self.seed, _FINAL))
+        jobs = final_jobs(best, self.baselines.jobs)
+        fresh = Baselines(self.problem, self.baselines.optimum, jobs, _derived_seed(self.seed, _FINAL))
         agent.curve = self.curve
         agent.result = fresh.verdict(agent, best.steps).model_dump()
         return agent

@@ -1,8 +1,8 @@
 """The actor and the critic, which share their weights across queues, and the two as a Stable-Baselines3 policy.
 
 Each queue's features become an embedding. The sum of these and the present queue's own make the context. The actor
-scores each queue by matching its embedding with a query made from the context. `acting.py` has the same forward pass
-in numba.
+scores each queue by matching its embedding with a query made from the context. `policy/forward.py` has the same
+forward pass in numba.
 """
 
 from typing import Any
@@ -97,13 +97,15 @@ class QueuePolicy(MaskableActorCriticPolicy):
         # With the actions first, the softmax runs along whole rows, which is several times faster on so few.
         return torch.where(allowed, self.actor(features), _FORBIDDEN).T.contiguous().log_softmax(dim=0)
 
-    def forward(self, obs: Any, deterministic: bool = False, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(
+        self, obs: Tensor, deterministic: bool = False, action_masks: Any = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         logs = self.log_probabilities(obs, action_masks)
         gumbel = 0.0 if deterministic else -torch.rand_like(logs).clamp_(min=1e-20).log_().neg_().log_()
         actions = (logs + gumbel).max(dim=0).indices
         return actions, self.critic(obs), logs.gather(0, actions[None])[0]
 
-    def evaluate_actions(self, obs: Any, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
+    def evaluate_actions(self, obs: Tensor, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
         logs = self.log_probabilities(obs, action_masks)
         # In place of the entropy, whose gradient vanishes just where a wrong action has become certain.
         barrier = (logs * (action_masks / action_masks.sum(dim=1, keepdim=True)).T).sum(dim=0)

@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium.spaces import Box
-from numpy.typing import NDArray
 from stable_baselines3.common.vec_env import VecEnv
 
-from setupq_agents.policy.features import FEATURES, action_masks, describe
-from setupq_agents.policy.scales import cost_unit, pair_scales, queue_scales
+from setupq_agents.policy.features import FEATURES, describe
+from setupq_agents.policy.scales import pair_scales
 from setupq_env import IDLE, SWITCH, Problem, SetupQueuesVectorEnv
+from setupq_env.arrays import Bools, Floats, Ints, Singles
 from setupq_env.model.fluid import step_costs
-from setupq_env.model.problem import Floats
+from setupq_env.model.scales import cost_unit
+from setupq_env.simulator.guard import action_masks, queue_scales
 from setupq_env.simulator.spaces import read_observations
 
 
@@ -34,18 +35,18 @@ class TrainingEnv(VecEnv):
         self.lengths = np.zeros((copies, self.n_queues), np.int64)
         self.positions = np.zeros(copies, np.int64)
         self.durations: Floats = np.zeros(copies)
-        self._costs, self._timed = step_costs(problem), problem.setup_times > 0
+        self._costs, self._timed = step_costs(problem), problem.changeovers.longest_times > 0
         self._never_done = np.zeros(copies, np.bool_)
         features = Box(-np.inf, np.inf, (self.n_queues, FEATURES), np.float32)
         super().__init__(copies, features, self.native.single_action_space)
 
-    def features(self, lengths: Any, positions: Any) -> NDArray[np.float32]:
+    def features(self, lengths: Ints, positions: Ints) -> Singles:
         return describe(lengths, positions, self.queues, self.pairs)
 
-    def action_masks(self) -> NDArray[np.bool_]:
+    def action_masks(self) -> Bools:
         return action_masks(self.lengths, self.positions, self.queues)
 
-    def reset(self) -> NDArray[np.float32]:
+    def reset(self) -> Singles:
         """Give each copy new jobs, and leave it in the state that `lengths` and `positions` hold."""
         self.native.reset(seed=self._seeds[0])
         self._reset_seeds()
@@ -54,7 +55,7 @@ class TrainingEnv(VecEnv):
             self.native.reset(options={"reset_mask": chosen, "queue_lengths": lengths, "position": position})
         return self.features(self.lengths, self.positions)
 
-    def step_async(self, actions: NDArray[np.int64]) -> None:
+    def step_async(self, actions: Ints) -> None:
         self._actions = actions
 
     def step_wait(self) -> Any:
@@ -70,14 +71,14 @@ class TrainingEnv(VecEnv):
             rewards, self.durations = rewards / self.unit, infos["duration"]
         return self.features(self.lengths, self.positions), rewards, self._never_done, []
 
-    def _kinds_of_step(self, before: Any, origins: Any) -> NDArray[np.int64]:
+    def _kinds_of_step(self, before: Ints, origins: Ints) -> Ints:
         """Each copy's row of `StepCosts`."""
         n, here = self.n_queues, self.positions
         idled = (self._actions == IDLE) | (before[np.arange(self.num_envs), here] == 0)
         set_up = (self._actions >= SWITCH) & (here != origins) & self._timed[here]
         return np.where(set_up, n + 1 + here, np.where(idled, n, here))
 
-    def _luck(self, before: Any, rows: Any) -> Any:
+    def _luck(self, before: Ints, rows: Ints) -> Any:
         if self.marginal_values is None:
             return 0.0
         served = before - (rows[:, None] == np.arange(self.n_queues))

@@ -1,22 +1,18 @@
 """The classical rules: exhaustive, gated and cμ. Each idles where it is when the system is empty."""
 
-from typing import Any
-
 import numpy as np
 
+from setupq_env import IDLE, SERVE, SWITCH, CompiledPolicy, kernel
+from setupq_env.arrays import Bytes, Floats, Ints
 from setupq_env.files.loading import ProblemSource
-from setupq_env.kernels import kernel
 from setupq_env.model.fluid import priorities
-from setupq_env.model.problem import Floats
-from setupq_env.policy import CompiledPolicy
-from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
 
 _SKIP_EMPTY, _PREEMPTIVE, _SETUP_TIMES = range(3)  # in figures
 _GATE, _GATE_PLACE, _LAST_LENGTH = range(3)  # in memory; the place is 0 until a gate is set, then position + 1
 
 
 @kernel(inline="always")
-def _next_queue(lengths: Any, position: int, skip_empty: float) -> int:
+def _next_queue(lengths: Ints, position: int, skip_empty: float) -> int:
     """The next queue in cyclic order, or the present one if there is nowhere to go."""
     k = position
     for _ in range(len(lengths)):
@@ -27,7 +23,7 @@ def _next_queue(lengths: Any, position: int, skip_empty: float) -> int:
 
 
 @kernel()
-def _exhaustive(lengths: Any, position: int, memory: Any, figures: Floats, table: Any) -> int:
+def _exhaustive(lengths: Ints, position: int, memory: Ints, figures: Floats, table: Bytes) -> int:
     if lengths[position] > 0:
         return SERVE
     target = _next_queue(lengths, position, figures[_SKIP_EMPTY])
@@ -35,7 +31,7 @@ def _exhaustive(lengths: Any, position: int, memory: Any, figures: Floats, table
 
 
 @kernel()
-def _gated(lengths: Any, position: int, memory: Any, figures: Floats, table: Any) -> int:
+def _gated(lengths: Ints, position: int, memory: Ints, figures: Floats, table: Bytes) -> int:
     if memory[_GATE_PLACE] != position + 1:
         gate = lengths[position]
     else:
@@ -55,7 +51,7 @@ def _gated(lengths: Any, position: int, memory: Any, figures: Floats, table: Any
 
 
 @kernel()
-def _cmu(lengths: Any, position: int, memory: Any, figures: Floats, table: Any) -> int:
+def _cmu(lengths: Ints, position: int, memory: Ints, figures: Floats, table: Bytes) -> int:
     target, best = position, figures[position] if lengths[position] > 0 else 0.0
     for k in range(len(lengths)):
         if lengths[k] > 0 and figures[k] > best:
@@ -68,7 +64,9 @@ def _cmu(lengths: Any, position: int, memory: Any, figures: Floats, table: Any) 
 class _Cyclic(CompiledPolicy):
     def __init__(self, problem: ProblemSource, *, skip_empty: bool = True) -> None:
         super().__init__(problem)
-        self.figures = np.array([skip_empty, self.problem.preemptive, *self.problem.setup_times], dtype=np.float64)
+        self.figures = np.array(
+            [skip_empty, self.problem.preemptive, *self.problem.changeovers.longest_times], dtype=np.float64
+        )
 
 
 class Exhaustive(_Cyclic):

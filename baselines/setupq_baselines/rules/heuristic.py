@@ -12,20 +12,19 @@ otherwise be spent idle. The score is then cⱼμⱼ − max(cμ) Bⱼ/xⱼ, whe
 when set-ups are short and cheap, and visits each queue at about its economic batch size when they are long.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from setupq_env import IDLE, SERVE, SWITCH, CompiledPolicy, Problem, kernel
+from setupq_env.arrays import Bytes, Floats, Ints
 from setupq_env.files.loading import ProblemSource
-from setupq_env.kernels import kernel
 from setupq_env.model.fluid import priorities
-from setupq_env.model.problem import Floats, Problem
-from setupq_env.policy import CompiledPolicy
-from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
+from setupq_env.model.scales import economic_batches, mean_work
 
 
 @kernel()
-def heuristic_action(lengths: Any, position: int, memory: Any, figures: Floats, table: Any) -> int:
+def heuristic_action(lengths: Ints, position: int, memory: Ints, figures: Floats, table: Bytes) -> int:
     """`figures` has the shape (position, whether it has jobs, target, [threshold, cμ, charge])."""
     n, busy = len(lengths), lengths[position] > 0
     row = (2 * position + busy) * 3 * n
@@ -53,31 +52,26 @@ def _switch_thresholds(problem: Problem, costs: Floats) -> Floats:
     return _whole(np.where(gain > 0, np.cbrt(y) ** 2 * np.cbrt(problem.arrival_rates / mu[:, None]), np.inf))
 
 
-def _batches(problem: Problem, costs: Floats) -> Floats:
-    """The number of jobs at which a set-up costs as much as their waiting, eq. 4.14."""
-    return np.sqrt(problem.arrival_rates * costs * (1 - problem.loads) / problem.holding_costs)
-
-
 def _idle_thresholds(problem: Problem) -> Floats:
     """Iⱼ at each queue i, eq. 4.14, or 4.11 for two queues."""
-    costs = problem.setup_matrix
-    return _whole(_batches(problem, costs + costs.T if problem.n_queues == 2 else costs))
+    costs = problem.changeovers.costs
+    return _whole(economic_batches(problem, costs + costs.T if problem.n_queues == 2 else costs))
 
 
 def _charges(problem: Problem, costs: Floats) -> Floats:
     """What a score divides by xⱼ and takes from cⱼμⱼ."""
-    if problem.setup_times.any():
-        return priorities(problem).max() * _batches(problem, costs)
+    if problem.changeovers.timed:
+        return priorities(problem).max() * economic_batches(problem, costs)
     return costs * (problem.service_rates - problem.arrival_rates)
 
 
 def _priced(problem: Problem, price: float) -> Floats:
-    return problem.setup_matrix + price * problem.setup_times * (1 - np.eye(problem.n_queues))
+    return problem.changeovers.costs + price * problem.changeovers.times
 
 
 def _overhead(problem: Problem, price: float) -> float:
     """About the largest share of time that can go on set-ups while the queue with the lowest cμ stays long."""
-    costs, cmu, times = _priced(problem, price), priorities(problem), problem.setup_times
+    costs, cmu, times = _priced(problem, price), priorities(problem), problem.changeovers.longest_times
     interruptions = (times + times[:, None]) / _switch_thresholds(problem, costs)
     lead = cmu - cmu.min()
     outscoring = _charges(problem, costs) / np.where(lead > 0, lead, 1)
@@ -88,14 +82,33 @@ def _overhead(problem: Problem, price: float) -> float:
 
 def _time_price(problem: Problem) -> float:
     """The holding cost of the jobs that a set-up keeps waiting, raised until set-ups leave half the spare time."""
-    if not problem.setup_times.any():
+    if not problem.changeovers.timed:
         return 0.0
     slack = 1 - problem.load
-    wait = (problem.arrival_rates @ problem.service_second_moments + problem.setup_times.sum()) / (2 * slack)
+    wait = mean_work(problem) + problem.changeovers.longest_times.sum() / (2 * slack)
     price = float(problem.holding_costs @ problem.arrival_rates * wait)
     while _overhead(problem, price) > slack / 2:
         price *= 1.25
     return price
+
+
+class HeuristicTable(NamedTuple):
+    """The first two are indexed [whether the present queue has jobs, position, target]."""
+
+    thresholds: Floats
+    charges: Floats
+    priorities: Floats
+
+    def packed(self) -> Floats:
+        """The `figures` of `heuristic_action`."""
+        parts = np.broadcast_arrays(self.thresholds, self.priorities, self.charges)
+        return np.stack(parts, axis=-1).swapaxes(0, 1).ravel()
+
+
+def heuristic_table(problem: Problem) -> HeuristicTable:
+    costs = _priced(problem, _time_price(problem))
+    thresholds = np.stack([_idle_thresholds(problem), _switch_thresholds(problem, costs)])
+    return HeuristicTable(thresholds, _charges(problem, np.stack([costs, costs + costs.T])), priorities(problem))
 
 
 class PaperHeuristic(CompiledPolicy):
@@ -110,11 +123,7 @@ class PaperHeuristic(CompiledPolicy):
 
     def __init__(self, problem: ProblemSource) -> None:
         super().__init__(problem)
-        problem = self.problem
-        self.extended = bool(problem.setup_costs is not None or problem.setup_times.any())
-        costs = _priced(problem, _time_price(problem))
-        self.switch_thresholds = _switch_thresholds(problem, costs)
-        self.idle_thresholds = _idle_thresholds(problem)
-        thresholds = np.stack([self.idle_thresholds, self.switch_thresholds], axis=1)
-        charges = _charges(problem, np.stack([costs, costs + costs.T], axis=1))
-        self.figures = np.stack(np.broadcast_arrays(thresholds, priorities(problem), charges), axis=-1).ravel()
+        changeovers, table = self.problem.changeovers, heuristic_table(self.problem)
+        self.extended = changeovers.from_to or changeovers.timed
+        self.idle_thresholds, self.switch_thresholds = table.thresholds
+        self.figures = table.packed()

@@ -1,11 +1,9 @@
 """Anderson acceleration of a fixed-point iteration (Walker and Ni, 2011)."""
 
-from typing import Any
-
 import numpy as np
 
-from setupq_env.kernels import kernel
-from setupq_env.model.problem import Floats
+from setupq_env import kernel
+from setupq_env.arrays import Floats, Singles
 
 _SUMS = {"contract", "reassoc"}
 _CHUNK = 1024
@@ -13,7 +11,7 @@ _RESTART = 25.0  # times the least squared residual so far
 
 
 @kernel(fastmath=_SUMS)
-def _record(before: Floats, after: Floats, unit: float, residuals: Any, slot: int, products: Floats) -> None:
+def _record(before: Floats, after: Floats, unit: float, residuals: Singles, slot: int, products: Floats) -> None:
     """Store this residual, and its inner product with each of the first `len(products)` stored."""
     for first in range(0, len(after), _CHUNK):
         new, old, residual = after[first : first + _CHUNK], before[first:], residuals[slot, first:]
@@ -28,7 +26,7 @@ def _record(before: Floats, after: Floats, unit: float, residuals: Any, slot: in
 
 @kernel(fastmath=_SUMS)
 def _combine(
-    after: Floats, latest: Floats, unit: float, moves: Any, slot: int, weights: Floats, before: Floats
+    after: Floats, latest: Floats, unit: float, moves: Singles, slot: int, weights: Floats, before: Floats
 ) -> None:
     """Store the move from the `latest` output to this one, then add the weighted moves to this one."""
     for first in range(0, len(after), _CHUNK):

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from setupq_env.model.problem import Floats, Queue
+from setupq_env.arrays import Floats
+from setupq_env.model.distributions import Distribution, Exponential, Survival
 
 _LONGEST = 2**14  # arrivals in one service that are tabulated; the rest counts as error
 
@@ -28,40 +28,6 @@ class Law(NamedTuple):
         """P(more than n arrive), as weights: the chance that the state after n arrivals meets another."""
         beyond = np.cumsum(np.append(self.head, self.weights.sum())[::-1])[::-1]
         return Law(beyond[1:].copy(), self.weights * self.ratios / (1 - self.ratios), self.ratios)
-
-
-def _mixed_poisson(means: Floats, weights: Floats) -> Callable[[Floats], Floats]:
-    def survival(counts: Floats) -> Floats:
-        order = np.argsort(means)
-        ordered, shares = means[order], weights[order]
-        above = np.append(np.cumsum(shares[::-1])[::-1], 0.0)
-        result = np.empty(len(counts))
-        for index, n in enumerate(counts):  # only the means near n need the gamma function
-            reach = 9 * math.sqrt(n + 1)
-            low, high = np.searchsorted(ordered, (n - reach, n + reach + 40))
-            result[index] = special.gammainc(n + 1, ordered[low:high]) @ shares[low:high] + above[high]
-        return result
-
-    return survival
-
-
-def _survival_function(queue: Queue, mean: float) -> Callable[[Floats], Floats]:
-    """n -> P(more than n arrivals in a service), where `mean` arrive on average."""
-    scv = queue.service_scv
-    if queue.service == "empirical":
-        times, repeats = np.unique(queue.service_samples, return_counts=True)
-        return _mixed_poisson(mean * queue.service_rate * times, repeats / repeats.sum())
-    if scv < 1e-12:
-        return _mixed_poisson(np.array([mean]), np.ones(1))
-    if queue.service == "lognormal":
-        sigma = math.sqrt(math.log1p(scv))
-        normal = np.arange(-8.5, 8.5 + sigma, min(0.25, 0.005 / sigma))
-        density = np.exp(-(normal**2) / 2)
-        return _mixed_poisson(mean * np.exp(sigma * (normal - sigma / 2)), density / density.sum())
-    if queue.service == "uniform":
-        nodes, weights = special.roots_legendre(32 + int(8 * math.sqrt(mean)))
-        return _mixed_poisson(mean * (1 + min(1.0, math.sqrt(3 * scv)) * nodes), weights / 2)
-    return lambda counts: special.betainc(counts + 1, 1 / scv, mean * scv / (1 + mean * scv))  # negative binomial
 
 
 def _geometric_tail(tail: Floats, mean: float) -> tuple[Floats, Floats]:
@@ -81,7 +47,7 @@ def _mixed_tail(tail: Floats, mean: float) -> tuple[Floats, Floats]:
     return weights[weights > 0] * tail[0] / weights.sum(), ratios[weights > 0]
 
 
-def _fit(survival: Callable[[Floats], Floats], mean: float, allowed: float) -> tuple[Law, float]:
+def _fit(survival: Survival, mean: float, allowed: float) -> tuple[Law, float]:
     """The cheapest law found within `allowed` of the true one, or else the nearest, and its distance."""
     at_least = np.ones(1)  # P(n or more)
     while True:
@@ -110,14 +76,9 @@ def _fit(survival: Callable[[Floats], Floats], mean: float, allowed: float) -> t
     return min(tried, key=lambda each: each[1])
 
 
-def arrivals_in_service(queue: Queue, arrival_rate: float, allowed: float) -> tuple[Law, float]:
-    """The law of arrivals during a service, and its error: the mean number of jobs too many or too few."""
-    mean = arrival_rate / queue.service_rate
-    if queue.service == "exponential":
+def arrivals_during(time: Distribution, rate: float, allowed: float) -> tuple[Law, float]:
+    """The law of arrivals during a service or a set-up, and its error: the mean number of jobs too many or too few."""
+    mean = rate * time.mean
+    if isinstance(time, Exponential):
         return Law(np.zeros(0), np.ones(1), np.array([mean / (1 + mean)])), 0.0
-    return _fit(_survival_function(queue, mean), mean, allowed)
-
-
-def arrivals_in_time(mean: float, allowed: float) -> tuple[Law, float]:
-    """The same for a fixed time in which `mean` jobs arrive on average."""
-    return _fit(_mixed_poisson(np.array([mean]), np.ones(1)), mean, allowed)
+    return _fit(time.arrivals(rate), mean, allowed)

@@ -11,15 +11,14 @@ most the greatest over its own actions (Odoni, 1969). These are the proven bound
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from setupq_baselines.solver.lanes import if_equal, if_less, lane, lanes_of, row, set_row, with_lane
-from setupq_baselines.solver.model import SERVING, SETTING_UP, WAITING, Model, Steps
+from setupq_baselines.solver.model import SERVING, SETTING_UP, WAITING, Laws, Model, Steps
 from setupq_baselines.solver.operators import apply_laws, over_neighbours
 from setupq_baselines.solver.region import Grid
-from setupq_env.kernels import Threads, kernel
-from setupq_env.model.problem import Floats
-from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
+from setupq_env import IDLE, SERVE, SWITCH, kernel
+from setupq_env.arrays import Bytes, Floats
+from setupq_env.kernels import Threads
+from setupq_env.kernels.lanes import if_equal, if_less, lane, lanes_of, row, set_row, with_lane
 
 DAMPING = 0.95  # the chain can be periodic
 THREAD_GRAIN = 30_000  # states; with fewer, handing over to a thread costs more than it saves
@@ -30,18 +29,18 @@ class _Arrays(NamedTuple):
     served: Floats  # the expected value after the arrivals of a service; the values themselves if preemptive
     set_up: Floats  # the same for a set-up time
     spare: Floats
-    actions: NDArray[np.int8]
+    actions: Bytes
 
 
 @kernel()
-def _expect(grid: Any, steps: Any, laws: Any, arrays: Any) -> None:
+def _expect(grid: Grid, steps: Steps, laws: tuple[Laws, ...], arrays: _Arrays) -> None:
     links = (grid.up, grid.blocked, np.int64(0), np.int64(1))
     apply_laws(arrays.served, arrays.spare, arrays.values, laws[0], links, steps.shares)
     apply_laws(arrays.set_up, arrays.spare, arrays.values, laws[1], links, steps.shares)
 
 
 @kernel(forceinline=True)
-def _step_cost(steps: Any, kind: int, lengths: Any, gain: float) -> Any:
+def _step_cost(steps: Steps, kind: int, lengths: Any, gain: float) -> Any:
     cost = row(steps.constants, kind, lengths) - gain * row(steps.durations, kind, lengths)
     for k in range(len(steps.shares)):
         cost += lane(lengths, k) * row(steps.slopes, kind * len(steps.shares) + k, lengths)
@@ -49,7 +48,7 @@ def _step_cost(steps: Any, kind: int, lengths: Any, gain: float) -> Any:
 
 
 @kernel(forceinline=True)
-def _action_values(grid: Any, steps: Any, arrays: Any, gain: float, state: Any) -> Any:
+def _action_values(grid: Grid, steps: Steps, arrays: _Arrays, gain: float, state: np.uint64) -> Any:
     """Q for serving, idling and entering at each position. Serving an empty queue is idling, as in the env."""
     shares = steps.shares
     lengths, own = row(grid.lengths, state, shares), row(arrays.values, state, shares)
@@ -67,7 +66,9 @@ def _action_values(grid: Any, steps: Any, arrays: Any, gain: float, state: Any) 
 
 
 @kernel()
-def _update(grid: Any, steps: Any, arrays: Any, gain: float, fixed: bool, out: Floats, start: int, stop: int) -> None:
+def _update(
+    grid: Grid, steps: Steps, arrays: _Arrays, gain: float, fixed: bool, out: Floats, start: int, stop: int
+) -> None:
     """One damped step of value iteration on these states, with the best actions or the `fixed` ones."""
     shares = steps.shares
     for state in range(np.uint64(start), np.uint64(stop)):
@@ -87,7 +88,9 @@ def _update(grid: Any, steps: Any, arrays: Any, gain: float, fixed: bool, out: F
 
 
 @kernel()
-def _sweep_in_place(grid: Any, steps: Any, laws: Any, arrays: Any, gain: float, fixed: bool, count: int) -> None:
+def _sweep_in_place(
+    grid: Grid, steps: Steps, laws: tuple[Laws, ...], arrays: _Arrays, gain: float, fixed: bool, count: int
+) -> None:
     """The same as sweeping into a copy, except that a preemptive service sees the new values below it, which helps."""
     for _ in range(count):
         _expect(grid, steps, laws, arrays)
@@ -110,7 +113,7 @@ def _consider(held: Any, action: int, change: Any, duration: Any, fixed: bool) -
 
 @kernel()
 def _measure(
-    grid: Any, steps: Any, arrays: Any, gain: float, fixed: bool, weights: Floats, start: int, stop: int
+    grid: Grid, steps: Steps, arrays: _Arrays, gain: float, fixed: bool, weights: Floats, start: int, stop: int
 ) -> Any:
     """Choose the actions, unless fixed. Returns the bounds on (Q − V)/τ, and the weighted sums of Q − V and of τ."""
     shares = steps.shares
@@ -150,11 +153,11 @@ class Bounds(NamedTuple):
 class ValueIteration:
     """`values[state, position]` and `actions[state, position]`, on one grid. Given actions stay fixed."""
 
-    def __init__(self, model: Model, grid: Grid, steps: Steps, threads: Threads, actions: Any = None) -> None:
+    def __init__(self, model: Model, grid: Grid, steps: Steps, threads: Threads, actions: Bytes | None = None) -> None:
         self.model, self.grid, self.steps, self.threads = model, grid, steps, threads
         self.size, n = grid.up.shape
         self.fixed = actions is not None
-        self.actions: NDArray[np.int8] = actions if self.fixed else np.zeros((self.size, n), np.int8)
+        self.actions: Bytes = np.zeros((self.size, n), np.int8) if actions is None else actions
         # Arrays that go unused are never given memory.
         self.values, self._served, self._set_up, self._spare = np.zeros((4, self.size + 1, n))
 

@@ -4,6 +4,7 @@ import contextlib
 import math
 import sys
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,8 @@ import psutil
 
 from setupq_baselines.solver.region import Outline, Region
 from setupq_baselines.solver.stage import bytes_per_state
+from setupq_env import SetupqError
 from setupq_env.arguments import finite_number
-from setupq_env.errors import SetupqError
 
 DEFAULT_MEMORY = 7e9
 _MOST_QUEUES, _MOST_STATES = 30, 2**31
@@ -42,11 +43,28 @@ def _about(log_count: float) -> str:
     return f"{float(f'{math.exp(log_count):.2g}'):,.10g}" if log_count < 20 else f"10^{log_count / math.log(10):.0f}"
 
 
+@dataclass(frozen=True)
 class Budget:
-    def __init__(self, max_memory: float | None, max_seconds: float | None) -> None:
-        asked = DEFAULT_MEMORY if max_memory is None else finite_number("max_memory", max_memory, positive=True)
-        self.memory = min(asked, _free_memory())
-        self.seconds = math.inf if max_seconds is None else finite_number("max_seconds", max_seconds, positive=True)
+    """What the solver is asked for, and what it may spend. None is no limit on time, and the default on memory."""
+
+    tolerance: float = 1e-3
+    max_seconds: float | None = 900
+    max_memory: float | None = None  # bytes
+
+    def __post_init__(self) -> None:
+        if not 1e-9 <= finite_number("tolerance", self.tolerance) < 1:
+            raise SetupqError(f"tolerance is a fraction from 1e-9 to below 1, not {self.tolerance!r}. Try 0.001.")
+        for name in ("max_seconds", "max_memory"):
+            if getattr(self, name) is not None:
+                finite_number(name, getattr(self, name), positive=True)
+
+
+class Meter:
+    """A budget while it is being spent."""
+
+    def __init__(self, budget: Budget) -> None:
+        self.memory = min(budget.max_memory or DEFAULT_MEMORY, _free_memory())
+        self.seconds = budget.max_seconds or math.inf
         self._start = time.monotonic()
 
     @property

@@ -4,21 +4,21 @@ import math
 import textwrap
 
 import numpy as np
-from numpy.typing import NDArray
 
 from setupq_baselines.solver.policy import OptimalPolicy
+from setupq_env import IDLE, SERVE, SWITCH
+from setupq_env.arrays import Ints
+from setupq_env.evaluation.adapters import actions_in
 from setupq_env.model.fluid import priorities
-from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
 
 _ROWS, _COLUMNS = 7, 16
 
 
-def _actions(policy: OptimalPolicy, i: int, here: int, j: int, there: NDArray[np.int64]) -> NDArray[np.int64]:
+def _actions(policy: OptimalPolicy, i: int, here: int, j: int, there: Ints) -> Ints:
     """The actions at queue i when it has `here` jobs, queue j has each of `there`, and the rest have none."""
-    n = policy.problem.n_queues
-    observations = np.zeros((len(there), 2 * n), np.float32)
-    observations[:, i], observations[:, j], observations[:, n + i] = here, there, 1
-    return policy.predict(observations)[0]
+    lengths = np.zeros((len(there), policy.problem.n_queues))
+    lengths[:, i], lengths[:, j] = here, there
+    return actions_in(policy, policy.problem, lengths, i)
 
 
 def _threshold(policy: OptimalPolicy, i: int, here: int, j: int) -> int | None:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from setupq_baselines.solver.arrivals import Law, arrivals_in_service, arrivals_in_time
+from setupq_baselines.solver.arrivals import Law, arrivals_during
+from setupq_env import Problem
+from setupq_env.arrays import Floats
 from setupq_env.model.fluid import fluid_hessian, step_costs
-from setupq_env.model.problem import Floats, Problem
 
 SERVING, WAITING, SETTING_UP = range(3)  # the kinds of step
 
@@ -59,8 +60,10 @@ class Model:
         sensitivity = float(rates @ self.job_weights)
         allowed = tolerance / (100 * sensitivity)
         nothing = (Law(np.zeros(0), np.zeros(0), np.zeros(0)), 0.0)
-        services = [nothing if problem.preemptive else arrivals_in_service(q, total, allowed) for q in problem.queues]
-        setups = [arrivals_in_time(total * time, allowed) if time else nothing for time in problem.setup_times]
+        changeovers = problem.changeovers
+        times = [queue.service_law for queue in problem.queues], [changeovers.time_law(j - 1, j) for j in range(n)]
+        services = [nothing if problem.preemptive else arrivals_during(time, total, allowed) for time in times[0]]
+        setups = [arrivals_during(time, total, allowed) if time.mean else nothing for time in times[1]]
         self.laws = tuple(_side_by_side([law for law, _ in fits]) for fits in (services, setups))
         self.exposures = tuple(_side_by_side([law.survival() for law, _ in fits]) for fits in (services, setups))
         self.law_error = sensitivity * (max(error for _, error in services) + max(error for _, error in setups))
@@ -93,6 +96,6 @@ class Model:
             slopes=np.ascontiguousarray(costs.slopes[rows].transpose(0, 2, 1).reshape(-1, n)),
             constants=(costs.constants + costs.drifts @ charges)[rows],
             durations=costs.durations[rows],
-            entry_costs=np.ascontiguousarray(problem.setup_matrix.T + np.diag(np.full(n, np.inf))),
-            has_setup_times=bool(problem.setup_times.any()),
+            entry_costs=np.ascontiguousarray(problem.changeovers.costs.T + np.diag(np.full(n, np.inf))),
+            has_setup_times=bool(problem.changeovers.times.any()),
         )

@@ -1,17 +1,17 @@
 """Where a policy spends its time: the stationary distribution of the embedded chain, by power iteration."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from setupq_baselines.solver.bellman import DAMPING, THREAD_GRAIN
-from setupq_baselines.solver.lanes import if_equal, if_less, lane, lanes_of, row, set_row
-from setupq_baselines.solver.model import SETTING_UP, Model, Steps
+from setupq_baselines.solver.model import SETTING_UP, Laws, Model, Steps
 from setupq_baselines.solver.operators import apply_laws, over_neighbours
 from setupq_baselines.solver.region import Grid
-from setupq_env.kernels import Threads, kernel
-from setupq_env.model.problem import Floats
-from setupq_env.simulator.dynamics import IDLE, SWITCH
+from setupq_env import IDLE, SWITCH, kernel
+from setupq_env.arrays import Bytes, Floats
+from setupq_env.kernels import Threads
+from setupq_env.kernels.lanes import if_equal, if_less, lane, lanes_of, row, set_row
 
 
 class _Flows(NamedTuple):
@@ -26,7 +26,7 @@ class _Flows(NamedTuple):
 
 
 @kernel()
-def _begin_steps(grid: Any, steps: Any, actions: Any, mass: Floats, flows: Any, start: int, stop: int) -> None:
+def _begin_steps(grid: Grid, steps: Steps, actions: Bytes, mass: Floats, flows: _Flows, start: int, stop: int) -> None:
     shares, setup_times = steps.shares, row(steps.durations, SETTING_UP, steps.shares)
     switches = SWITCH + lanes_of(steps.positions)
     for state in range(np.uint64(start), np.uint64(stop)):
@@ -45,14 +45,14 @@ def _begin_steps(grid: Any, steps: Any, actions: Any, mass: Floats, flows: Any, 
 
 
 @kernel()
-def _admit_arrivals(grid: Any, steps: Any, laws: Any, flows: Any) -> None:
+def _admit_arrivals(grid: Grid, steps: Steps, laws: tuple[Laws, ...], flows: _Flows) -> None:
     links = (grid.down, grid.blocked, len(grid.up) - 1, np.int64(-1))
     apply_laws(flows.served, flows.spare, flows.serving, laws[0], links, steps.shares)
     apply_laws(flows.set_up, flows.spare, flows.setting_up, laws[1], links, steps.shares)
 
 
 @kernel()
-def _end_steps(grid: Any, steps: Any, mass: Floats, flows: Any, start: int, stop: int) -> None:
+def _end_steps(grid: Grid, steps: Steps, mass: Floats, flows: _Flows, start: int, stop: int) -> None:
     shares = steps.shares
     for state in range(np.uint64(start), np.uint64(stop)):
         ending = over_neighbours(flows.waiting, grid.down, shares, state) + row(flows.served, state, shares)
@@ -63,7 +63,9 @@ def _end_steps(grid: Any, steps: Any, mass: Floats, flows: Any, start: int, stop
 
 
 @kernel()
-def _sweep_many(grid: Any, steps: Any, laws: Any, actions: Any, mass: Floats, flows: Any, count: int) -> None:
+def _sweep_many(
+    grid: Grid, steps: Steps, laws: tuple[Laws, ...], actions: Bytes, mass: Floats, flows: _Flows, count: int
+) -> None:
     for _ in range(count):
         _begin_steps(grid, steps, actions, mass, flows, np.int64(0), len(actions))
         _admit_arrivals(grid, steps, laws, flows)
@@ -73,14 +75,14 @@ def _sweep_many(grid: Any, steps: Any, laws: Any, actions: Any, mass: Floats, fl
 class PowerIteration:
     """Moves `mass[state, position]`, in place, towards the distribution at decisions under `actions`."""
 
-    def __init__(self, model: Model, grid: Grid, steps: Steps, threads: Threads, actions: Any, mass: Floats) -> None:
+    def __init__(self, model: Model, grid: Grid, steps: Steps, threads: Threads, actions: Bytes, mass: Floats) -> None:
         self.model, self.grid, self.steps, self.threads = model, grid, steps, threads
         self.actions, self.mass = actions, mass
         self._flows = _Flows(*np.zeros((6, *mass.shape)))
         if model.problem.preemptive:
             self._flows = self._flows._replace(served=self._flows.serving)
 
-    def _begin(self, laws: Any) -> None:
+    def _begin(self, laws: tuple[Laws, ...]) -> None:
         arguments = (self.grid, self.steps, self.actions, self.mass, self._flows)
         self.threads.split(lambda *own: _begin_steps(*arguments, *own), len(self.actions), THREAD_GRAIN)
         _admit_arrivals(self.grid, self.steps, laws, self._flows)

@@ -7,14 +7,18 @@ of those above, the same kernels apply A's transpose, which moves probability in
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from setupq_baselines.solver.lanes import row, set_row
-from setupq_env.kernels import kernel
-from setupq_env.model.problem import Floats
+from setupq_baselines.solver.model import Laws
+from setupq_env import kernel
+from setupq_env.arrays import Floats
+from setupq_env.kernels.lanes import row, set_row
+
+Links = tuple[NDArray[np.uint32], Floats, int, int]  # neighbours, blocked, the first state, ±1 towards the neighbours
 
 
 @kernel(forceinline=True)
-def over_neighbours(values: Floats, neighbours: Any, shares: Any, state: Any) -> Any:
+def over_neighbours(values: Floats, neighbours: NDArray[np.uint32], shares: tuple[float, ...], state: np.uint64) -> Any:
     """Σₖ shares[k] × the values at neighbour k."""
     total = shares[0] * row(values, neighbours[state, 0], shares)
     for k in range(1, len(shares)):
@@ -23,7 +27,7 @@ def over_neighbours(values: Floats, neighbours: Any, shares: Any, state: Any) ->
 
 
 @kernel()
-def _add_arrival(out: Floats, heads: Floats, term: int, base: Floats, links: Any, shares: Any) -> None:
+def _add_arrival(out: Floats, heads: Floats, term: int, base: Floats, links: Links, shares: tuple[float, ...]) -> None:
     """out ← heads[term] × base + A out: a step of Horner's rule. Each state is replaced before its neighbours are."""
     neighbours, blocked, first, direction = links
     weight = row(heads, term, shares)
@@ -34,7 +38,7 @@ def _add_arrival(out: Floats, heads: Floats, term: int, base: Floats, links: Any
 
 
 @kernel()
-def _geometric(out: Floats, laws: Any, series: int, base: Floats, links: Any, shares: Any) -> None:
+def _geometric(out: Floats, laws: Laws, series: int, base: Floats, links: Links, shares: tuple[float, ...]) -> None:
     """out ← weight (1 − ratio) Σₙ (ratio A)ⁿ base. A is triangular, so one pass, neighbours first, solves it."""
     neighbours, blocked, first, direction = links
     last = first + direction * (len(blocked) - 1)
@@ -47,11 +51,8 @@ def _geometric(out: Floats, laws: Any, series: int, base: Floats, links: Any, sh
 
 
 @kernel()
-def apply_laws(out: Floats, spare: Floats, base: Floats, laws: Any, links: Any, shares: Any) -> None:
-    """out ← Σₙ P(n) Aⁿ base, each position with its own law. With no laws, `out` is left alone.
-
-    `links` is (neighbours, blocked, the first state, +1 or −1 towards the neighbours).
-    """
+def apply_laws(out: Floats, spare: Floats, base: Floats, laws: Laws, links: Links, shares: tuple[float, ...]) -> None:
+    """out ← Σₙ P(n) Aⁿ base, each position with its own law. With no laws, `out` is left alone."""
     for series in range(len(laws.weights)):
         _geometric(spare if series else out, laws, series, base, links, shares)
         for state in range(len(out) if series else 0):

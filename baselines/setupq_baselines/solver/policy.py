@@ -5,27 +5,23 @@ are in a solved state, and acts as there. Further out it follows the heuristic, 
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from setupq_baselines.rules.heuristic import PaperHeuristic, heuristic_action
 from setupq_baselines.solver.region import Region
-from setupq_env.kernels import kernel
+from setupq_env import IDLE, SERVE, SWITCH, CompiledPolicy, Problem, kernel
+from setupq_env.arrays import Bytes, Floats, Ints
 from setupq_env.model.fluid import priorities
-from setupq_env.model.problem import Floats, Problem
-from setupq_env.policy import CompiledPolicy
-from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
 
 _SCALES = (1.0, 0.85, 0.72, 0.6, 0.5)
 
 
 @kernel()
-def _look_up(lengths: Any, position: int, memory: Any, figures: Floats, table: Any) -> int:
-    """`figures` holds the heuristic's, then the region's axis, caps, strides and offsets."""
+def _look_up(lengths: Ints, position: int, memory: Ints, figures: Floats, table: Bytes) -> int:
+    """`figures` holds where the heuristic's start, then the region's axis, caps, strides and offsets, then those."""
     n = len(lengths)
-    region = figures[6 * n * n :]
+    region = figures[1:]
     caps, strides, offsets = region[1:], region[1 + n :], region[1 + 2 * n :]
     for scale in _SCALES:
         column, inside = 0, True
@@ -37,18 +33,18 @@ def _look_up(lengths: Any, position: int, memory: Any, figures: Floats, table: A
             place = int(offsets[column]) + math.ceil(scale * lengths[int(region[0])])
             if place < offsets[column + 1] and (scale == 1 or table[place * n + position] != IDLE):
                 return int(table[place * n + position])
-    return int(heuristic_action(lengths, position, memory, figures, table))
+    return int(heuristic_action(lengths, position, memory, figures[int(figures[0]) :], table))
 
 
-def tidied(problem: Problem, region: Region, actions: NDArray[np.int8]) -> NDArray[np.int8]:
+def obeying_theorems(problem: Problem, region: Region, actions: Bytes) -> Bytes:
     """Where the paper's theorems hold, settle ties and the edge's distortions as they say. The cost cannot rise."""
-    if problem.setup_times.any():
+    if problem.changeovers.timed:
         return actions
-    lengths, costs, actions = region.lengths().T, problem.setup_matrix, actions.copy()
+    lengths, costs, actions = region.lengths().T, problem.changeovers.costs, actions.copy()
     if (costs[:, None, :] <= costs[:, :, None] + costs[None, :, :]).all():  # Theorem 2
         for j, own in enumerate(lengths):
             actions[(actions == SWITCH + j) & (own == 0)[:, None]] = IDLE
-    if problem.setup_costs is None:  # Theorem 1
+    if not problem.changeovers.from_to:  # Theorem 1
         values = priorities(problem)
         for i in np.flatnonzero(values == values.max()):
             actions[lengths[i] > 0, i] = SERVE
@@ -60,9 +56,9 @@ class OptimalPolicy(CompiledPolicy):
 
     decide = staticmethod(_look_up)
 
-    def __init__(self, problem: Problem, region: Region, actions: NDArray[np.int8]) -> None:
+    def __init__(self, problem: Problem, region: Region, actions: Bytes) -> None:
         super().__init__(problem)
         self.region = region
-        layout = ([region.axis], region.caps, region.strides, region.offsets)
-        self.figures = np.concatenate([PaperHeuristic(problem).figures, *layout])
+        layout = np.concatenate([[region.axis], region.caps, region.strides, region.offsets])
+        self.figures = np.concatenate([[1 + len(layout)], layout, PaperHeuristic(problem).figures])
         self.table = np.array(actions, np.int8).ravel()

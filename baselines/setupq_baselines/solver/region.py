@@ -7,15 +7,14 @@ every smaller x. It is stored as heights: for each setting of the other queues, 
 import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from setupq_env.kernels import kernel
-from setupq_env.model.problem import Floats, Problem
-
-Ints = NDArray[np.int64]
+from setupq_env import Problem, kernel
+from setupq_env.arrays import Floats, Ints
+from setupq_env.model.scales import economic_batches, round_arrivals
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,11 +83,10 @@ class Outline(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Outline":
         """`congestion` is about the rise in a queue's length that makes a state e times rarer."""
-        rates, slack, costs = problem.arrival_rates, 1 - problem.load, problem.setup_matrix
+        rates, costs = problem.arrival_rates, problem.changeovers.costs
         others = ~np.eye(len(rates), dtype=bool)
         round_trip = np.min(costs + costs.T, axis=0, where=others, initial=(costs + costs.T).max())
-        batches = np.sqrt(rates * round_trip * (1 - problem.loads) / problem.holding_costs)
-        batches += rates * (1 - problem.loads) * problem.setup_times.sum() / slack
+        batches = economic_batches(problem, round_trip) + (1 - problem.loads) * round_arrivals(problem)
         work = rates @ problem.service_second_moments / 2
         # Work piles up in the queues that are served last.
         priorities = problem.holding_costs * problem.service_rates
@@ -133,7 +131,9 @@ class Grid(NamedTuple):
 
 
 @kernel()
-def _link(grid: Any, numbers: Any, offsets: Any, strides: Any, caps: Any, axis: int, shares: Floats) -> None:
+def _link(
+    grid: Grid, numbers: NDArray[np.uint32], offsets: Ints, strides: Ints, caps: Ints, axis: int, shares: Floats
+) -> None:
     lengths, up, down, blocked = grid
     for state in range(len(up)):
         column, height = 0, lengths[state, axis]

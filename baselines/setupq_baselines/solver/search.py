@@ -6,20 +6,17 @@ that how much the edge distorts the cost. The next region reaches further wherev
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import NamedTuple
 
 from setupq_baselines.solver.bellman import Bounds
-from setupq_baselines.solver.budget import Budget
+from setupq_baselines.solver.budget import Budget, Meter
 from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.region import Outline, Region
-from setupq_baselines.solver.stage import Stage
-from setupq_env.arguments import finite_number, whole_number
-from setupq_env.errors import SetupqError
+from setupq_baselines.solver.stage import FixedActions, Stage
+from setupq_env import Problem
+from setupq_env.arguments import whole_number
+from setupq_env.arrays import Bytes
 from setupq_env.kernels import Threads
-from setupq_env.model.problem import Problem
 
 Progress = Callable[[int, float], None]
 _FIRST_DEPTH = 3.0
@@ -34,7 +31,7 @@ class Outcome(NamedTuple):
     region: Region
     bounds: Bounds
     truncation_error: float
-    actions: NDArray[np.int8]
+    actions: Bytes
     reason: str = ""  # why the search stopped short, if it did
 
     @property
@@ -57,19 +54,16 @@ class Search:
     def __init__(
         self,
         problem: Problem,
-        tolerance: float,
         budget: Budget,
         progress: Progress | None = None,
-        actions_of: Any = None,
+        actions_of: FixedActions | None = None,
         is_unstable: Callable[[], bool] = lambda: False,
     ) -> None:
-        self.tolerance = finite_number("tolerance", tolerance, positive=True)
-        if not 1e-9 <= self.tolerance < 1:
-            raise SetupqError(f"tolerance is a share of the cost, from 1e-9 to below 1, not {tolerance:g}. Try 0.001.")
+        self.tolerance, self.meter = float(budget.tolerance), Meter(budget)
         self.outline = Outline.of(problem)
-        budget.check(self.outline, _FIRST_DEPTH, self.tolerance)
+        self.meter.check(self.outline, _FIRST_DEPTH, self.tolerance)
         self.model = Model(problem, self.tolerance)
-        self.budget, self.progress, self.actions_of, self.is_unstable = budget, progress, actions_of, is_unstable
+        self.progress, self.actions_of, self.is_unstable = progress, actions_of, is_unstable
         self.best: Outcome | None = None
         self._earlier: tuple[Bounds, float] | None = None  # the last stage's bounds and edge cost
 
@@ -89,7 +83,7 @@ class Search:
         while depth < 30 and self.outline.log_size(depth + 1) < math.log(_CHEAP_STATES):
             depth += 1
         roomy = self.outline.region(depth)
-        return roomy if self.budget.fits(roomy) else self.outline.region(_FIRST_DEPTH)
+        return roomy if self.meter.fits(roomy) else self.outline.region(_FIRST_DEPTH)
 
     def _grow(self, threads: Threads) -> str:
         """Run stage after stage. Returns why it stopped short of the tolerance, or nothing."""
@@ -100,25 +94,25 @@ class Search:
         while True:
             finished = self._solve(stage)
             outcome = self._outcome(stage)
-            if self.best is None or outcome.error <= self.best.error or (finished and self.budget.has_time):
+            if self.best is None or outcome.error <= self.best.error or (finished and self.meter.has_time):
                 self.best = outcome
             if outcome.error <= self.tolerance:
                 self.best = outcome
                 return ""
-            if not self.budget.has_time:
-                return f"the time budget of {self.budget.seconds:g} s ran out"
+            if not self.meter.has_time:
+                return f"the time budget of {self.meter.seconds:g} s ran out"
             if stage.lost_share > max(1e-3, lost_before / 2) and self.is_unstable():
                 self.best = outcome._replace(truncation_error=math.inf)
                 return "the policy is unstable: it runs into the edge however far out that is"
             if not finished and stage.lost_share < 1e-3:
-                in_arrivals = problem.setup_times * problem.arrival_rates.sum()
+                in_arrivals = problem.changeovers.times * problem.arrival_rates.sum()
                 tiny = ((in_arrivals > 0) & (in_arrivals < 1e-3)).any()
                 return "the bounds stopped closing" + "; try 0 for set-up times that are next to nothing" * bool(tiny)
             if stage.edge_cost < 0.01 * self.model.law_error * stage.gain:
                 return "the service times have too long a tail for this tolerance"
             region = self._next_region(stage)
             if region is None:
-                return f"the memory budget of {self.budget.memory / 1e9:.2g} GB ran out"
+                return f"the memory budget of {self.meter.memory / 1e9:.2g} GB ran out"
             self._earlier, lost_before = (stage.bounds, stage.edge_cost), stage.lost_share
             smaller, stage = stage, Stage(self.model, region, stage.gain, threads, self.actions_of)
             stage.continue_from(smaller)
@@ -129,7 +123,7 @@ class Search:
         factor = min(1.6, 3 ** (1 / (stage.region.caps > 0).sum()))
         for stretch in (factor, math.sqrt(factor)):
             region = stage.next_region(0.6 * _EDGE_SHARE * self.tolerance * stage.gain, stretch)
-            if self.budget.fits(region):
+            if self.meter.fits(region):
                 return region
         return None
 
@@ -139,7 +133,7 @@ class Search:
         def go_on() -> bool:
             if self.progress:
                 self.progress(stage.region.size, self.best.error if self.best else math.inf)
-            return self.budget.has_time
+            return self.meter.has_time
 
         negligible = 1e-3 * self.tolerance * stage.gain
         if self.actions_of and stage.settle(negligible, go_on) and stage.lost_share > _HEAVY_LOSS:
@@ -148,11 +142,11 @@ class Search:
         goal = max((1 - 2 * _EDGE_SHARE) * self.tolerance, min(0.05, expected))
         while True:
             converged = stage.converge(goal, go_on)
-            if not self.budget.has_time:
+            if not self.meter.has_time:
                 return False
             stage.settle(negligible, go_on)
             stage.measure()  # with the settled distribution, the estimate is far inside the bounds
-            if not converged or not self.budget.has_time:
+            if not converged or not self.meter.has_time:
                 return False
             error = self._truncation_error(stage) / stage.gain
             goal = 0.999 * (self.tolerance - 2 * error) if error <= _EDGE_SHARE * self.tolerance else error

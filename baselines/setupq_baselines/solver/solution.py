@@ -11,15 +11,14 @@ from numpy.typing import NDArray
 
 from setupq_baselines.solver.budget import Budget
 from setupq_baselines.solver.description import describe
-from setupq_baselines.solver.policy import OptimalPolicy, tidied
+from setupq_baselines.solver.policy import OptimalPolicy, obeying_theorems
 from setupq_baselines.solver.search import Outcome, Progress, Search
 from setupq_baselines.solver.solution_file import read_solution, write_solution
-from setupq_env.errors import SetupqError
-from setupq_env.evaluation.adapters import batch_actor
-from setupq_env.evaluation.evaluator import evaluate
-from setupq_env.files.loading import ProblemSource, load_problem
-from setupq_env.model.problem import Problem
-from setupq_env.simulator.dynamics import SERVE, SWITCH
+from setupq_env import SERVE, SWITCH, Problem, SetupqError, evaluate, load_problem
+from setupq_env.arrays import Bytes
+from setupq_env.evaluation.adapters import Policy, actions_in, batch_actor
+from setupq_env.files.loading import ProblemSource
+from setupq_env.simulator.spaces import observations_of
 
 _BATCH = 2**15  # states that a policy is asked about at once
 
@@ -41,10 +40,15 @@ class ExactCost:
     states: int
     reason: str = ""
 
+    @property
+    def error(self) -> float:
+        """How far the true cost can be from `cost`."""
+        return max(self.upper - self.cost, self.cost - self.lower)
+
     def to_dict(self) -> dict[str, Any]:
         """The figures, ready for JSON. One that is infinite becomes None."""
-        figures = {name: getattr(self, name) for name in ExactCost.__dataclass_fields__}
-        return {name: None if value == math.inf else value for name, value in figures.items()}
+        fields = {name: getattr(self, name) for name in ExactCost.__dataclass_fields__}
+        return {name: None if value == math.inf else value for name, value in fields.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,11 +79,11 @@ class Solution(Optimum):
 
 def load_solution(path: str | os.PathLike[str]) -> Solution:
     """Open what `Solution.save` wrote. The file holds only JSON and arrays, so opening it runs no code."""
-    figures, policy = read_solution(path)
-    return Solution(**figures, problem=policy.problem, policy=policy)
+    fields, policy = read_solution(path)
+    return Solution(**fields, problem=policy.problem, policy=policy)
 
 
-def _figures(outcome: Outcome) -> dict[str, Any]:
+def _fields(outcome: Outcome) -> dict[str, Any]:
     return {
         "cost": float(outcome.bounds.estimate),
         "lower": float(outcome.lower),
@@ -110,29 +114,24 @@ def solve(
     - `progress(states, error)`: called now and then, with the relative error so far.
     """
     problem = load_problem(problem)
-    outcome = Search(problem, tolerance, Budget(max_memory, max_seconds), progress).run(threads)
-    policy = OptimalPolicy(problem, outcome.region, tidied(problem, outcome.region, outcome.actions))
-    return Solution(**_figures(outcome), problem=problem, policy=policy)
+    outcome = Search(problem, Budget(tolerance, max_seconds, max_memory), progress).run(threads)
+    policy = OptimalPolicy(problem, outcome.region, obeying_theorems(problem, outcome.region, outcome.actions))
+    return Solution(**_fields(outcome), problem=problem, policy=policy)
 
 
-def _all_actions(problem: Problem, policy: Any, lengths: NDArray[np.int32]) -> NDArray[np.int8]:
+def _all_actions(problem: Problem, policy: Policy, lengths: NDArray[np.int32]) -> Bytes:
     """The policy's action at each position in each state."""
-    n, act = problem.n_queues, batch_actor(policy, problem)
     actions = np.empty(lengths.shape, np.int8)
     for start in range(0, len(lengths), _BATCH):
-        some = lengths[start : start + _BATCH]
-        for i in range(n):
-            observations, masks = np.zeros((len(some), 2 * n), np.float32), np.ones((len(some), n + 2), np.int8)
-            observations[:, :n], observations[:, n + i] = some, 1
-            masks[:, SERVE], masks[:, SWITCH + i] = some[:, i] > 0, 0
-            chosen = act(observations, masks)
+        for i in range(problem.n_queues):
+            chosen = actions_in(policy, problem, lengths[start : start + _BATCH], i)
             actions[start : start + _BATCH, i] = np.where(chosen == SWITCH + i, SERVE, chosen)
     return actions
 
 
-def _refuse_memory(problem: Problem, policy: Any) -> None:
+def _refuse_memory(problem: Problem, policy: Policy) -> None:
     batch_actor(policy, problem)  # refuses what is not a policy for this problem
-    start = np.eye(1, 2 * problem.n_queues, problem.n_queues, np.float32)
+    start = observations_of(np.zeros((1, problem.n_queues)), 0)
     if hasattr(policy, "predict") and policy.predict(start)[1] is not None:
         raise SetupqError(
             "This policy keeps a state between decisions, as the gated rule does, so it has no exact cost here. "
@@ -142,7 +141,7 @@ def _refuse_memory(problem: Problem, policy: Any) -> None:
 
 def evaluate_exactly(
     problem: ProblemSource,
-    policy: Any,
+    policy: Policy,
     tolerance: float = 1e-3,
     *,
     max_memory: float | None = None,
@@ -158,12 +157,11 @@ def evaluate_exactly(
     _refuse_memory(problem, policy)
     search = Search(
         problem,
-        tolerance,
-        Budget(max_memory, max_seconds),
+        Budget(tolerance, max_seconds, max_memory),
         progress,
         actions_of=lambda lengths: _all_actions(problem, policy, lengths),
         is_unstable=cache(lambda: evaluate(problem, policy, jobs=2_000_000, threads=threads).status == "unstable"),
     )
     outcome = search.run(threads)
-    result = ExactCost(**_figures(outcome))
+    result = ExactCost(**_fields(outcome))
     return result if result.upper < math.inf else replace(result, cost=math.inf)

@@ -1,29 +1,34 @@
-"""A solution on disk: one safetensors file, whose header holds the problem and the figures as JSON."""
+"""A solution on disk: one safetensors file, whose header holds the problem and the cost as JSON."""
 
-import hashlib
-import json
 import math
 import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors
 import safetensors.numpy
 from pydantic import BaseModel, ConfigDict
 
 from setupq_baselines.solver.policy import OptimalPolicy
 from setupq_baselines.solver.region import Region
-from setupq_env.errors import SetupqError
-from setupq_env.files.loading import load_problem
+from setupq_env import SWITCH, SetupqError
+from setupq_env.arrays import Bytes, Ints, Tensors
 from setupq_env.files.storage import write_atomically
-from setupq_env.simulator.dynamics import SWITCH
+from setupq_env.files.tensors import (
+    DamageError,
+    checksum,
+    explaining_damage,
+    parse_record,
+    read_tensors,
+    stored_problem,
+)
 
 FORMAT_VERSION = 1
 _KEY = "setupq_solution"
+_LARGEST_FILE = 2**33  # a solve takes some 200 times the memory of its file
 
 
-class _Figures(BaseModel):
+class _Cost(BaseModel):
     model_config = ConfigDict(strict=True, extra="forbid")
 
     cost: float
@@ -35,56 +40,53 @@ class _Figures(BaseModel):
     reason: str
 
 
-def _checksum(header: str, arrays: dict[str, Any]) -> str:
-    return hashlib.sha256(header.encode() + arrays["heights"].tobytes() + arrays["actions"].tobytes()).hexdigest()
+class _Header(BaseModel):
+    model_config = ConfigDict(strict=True)
+
+    format_version: int = FORMAT_VERSION
+    problem: dict[str, Any]
+    figures: _Cost
+    axis: int
 
 
-def write_solution(path: str | os.PathLike[str], figures: dict[str, Any], policy: OptimalPolicy) -> None:
-    problem, region = policy.problem, policy.region
-    header = json.dumps(
-        {"format_version": FORMAT_VERSION, "problem": problem.to_dict(), "figures": figures, "axis": region.axis}
-    )
-    arrays: dict[str, Any] = {
+def _checksum(header: str, arrays: Tensors) -> str:
+    return checksum(header.encode(), arrays["heights"].tobytes(), arrays["actions"].tobytes())
+
+
+def write_solution(path: str | os.PathLike[str], cost: dict[str, Any], policy: OptimalPolicy) -> None:
+    region = policy.region
+    header = _Header(problem=policy.problem.to_dict(), figures=_Cost(**cost), axis=region.axis).model_dump_json()
+    arrays: Tensors = {
         "heights": np.ascontiguousarray(region.heights),
         "actions": policy.table.reshape(region.size, -1),
     }
     write_atomically(path, safetensors.numpy.save(arrays, {_KEY: header, "sha256": _checksum(header, arrays)}))
 
 
-def _policy(header: dict[str, Any], heights: Any, actions: Any) -> OptimalPolicy:
+def _policy(header: _Header, heights: Ints, actions: Bytes) -> OptimalPolicy:
     """The kernel trusts these arrays, so check all that it assumes."""
-    problem, axis = load_problem(dict(header["problem"])), header["axis"]
+    problem, axis = stored_problem(header.problem), header.axis
     n = problem.n_queues
     if not (
         (heights.dtype, actions.dtype, heights.ndim) == (np.int64, np.int8, n)
-        and type(axis) is int
         and axis in range(n)
         and heights.shape[axis] == 1
-        and 0 <= heights.min() <= heights.max() <= len(actions)
+        and heights.any()
+        and 0 <= heights.min() <= heights.max() <= actions.size
         and actions.shape == (heights.sum(), n)
         and 0 <= actions.min() <= actions.max() < SWITCH + n
     ):
-        raise ValueError("the table does not fit the problem")
+        raise DamageError("its table does not fit its problem")
     return OptimalPolicy(problem, Region(heights, axis), actions)
 
 
 def read_solution(path: str | os.PathLike[str]) -> tuple[dict[str, Any], OptimalPolicy]:
-    remedy = "Give a file that setupq solve --out wrote, or solve the problem again."
-    if not Path(path).is_file():
+    path, remedy = Path(path), "Give a file that setupq solve --out wrote, or solve the problem again."
+    if not path.is_file():
         raise SetupqError(f"There is no file at {path}. {remedy}")
-    try:
-        with safetensors.safe_open(os.fspath(path), "numpy") as file:
-            metadata = file.metadata()
-            header = json.loads(metadata[_KEY])
-            version = header["format_version"]
-            if version <= FORMAT_VERSION:
-                arrays = {name: file.get_tensor(name) for name in ("heights", "actions")}
-                if metadata["sha256"] != _checksum(metadata[_KEY], arrays):
-                    raise ValueError("the checksum differs")
-                figures = _Figures(**header["figures"]).model_dump()
-                return {k: math.inf if v is None else v for k, v in figures.items()}, _policy(header, **arrays)
-    except OSError as error:
-        raise SetupqError(f"Cannot read {path}: {error.strerror or error}. {remedy}") from None
-    except (safetensors.SafetensorError, ValueError, KeyError, TypeError, RecursionError):
-        raise SetupqError(f"{path} is damaged, or is not a saved solution. {remedy}") from None
-    raise SetupqError(f"{path} has format version {version}, and this setupq reads {FORMAT_VERSION}. Upgrade setupq.")
+    with explaining_damage(str(path), remedy):
+        arrays, texts = read_tensors(path, _LARGEST_FILE)
+        header = parse_record(texts.get(_KEY, ""), _Header, path)
+        if arrays.keys() != {"heights", "actions"} or texts.get("sha256") != _checksum(texts[_KEY], arrays):
+            raise DamageError("its tensors do not match their checksum")
+        return {name: math.inf if value is None else value for name, value in header.figures}, _policy(header, **arrays)

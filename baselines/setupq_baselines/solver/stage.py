@@ -3,18 +3,20 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from setupq_baselines.solver.anderson import Anderson
 from setupq_baselines.solver.bellman import Bounds, ValueIteration
 from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.occupancy import PowerIteration
 from setupq_baselines.solver.region import Region, make_grid
-from setupq_env.kernels import Threads, kernel
-from setupq_env.model.problem import Floats
+from setupq_env import kernel
+from setupq_env.arrays import Bools, Bytes, Floats
+from setupq_env.kernels import Threads
 
+FixedActions = Callable[[NDArray[np.int32]], Bytes]  # from lengths[state, queue] to actions[state, position]
 _SWEEPS = 16  # between two mixes
 _PATIENCE = 300  # mixes with no gain, at least, before an iteration counts as stalled
 
@@ -25,7 +27,7 @@ def bytes_per_state(n_queues: int) -> int:
 
 
 @kernel()
-def _extend(values: Floats, known: Any, down: Any) -> None:
+def _extend(values: Floats, known: Bools, down: NDArray[np.uint32]) -> None:
     """Give each new state the greatest value among the states just below it."""
     for state in range(len(down)):
         for i in range(0 if known[state] else values.shape[1]):
@@ -38,7 +40,9 @@ def _extend(values: Floats, known: Any, down: Any) -> None:
 class Stage:
     """`actions_of(lengths)` gives a fixed policy's actions. Without it, the best policy is sought."""
 
-    def __init__(self, model: Model, region: Region, gain: float, threads: Threads, actions_of: Any = None) -> None:
+    def __init__(
+        self, model: Model, region: Region, gain: float, threads: Threads, actions_of: FixedActions | None = None
+    ) -> None:
         self.model, self.region, self.gain, self.threads = model, region, gain, threads
         self.grid, self.numbers = make_grid(region, model.problem)
         self._edge = np.flatnonzero(self.grid.blocked)
@@ -126,7 +130,8 @@ class Stage:
 
         A lost job takes with it what it would have added to the values. The edge flattens those, so they are read
         further in. A charge for lost jobs also scares the policy off the edge, which hides losses, the more so the
-        longer the queue.
+        longer the queue. The factors 3, 0.3 and 0.02 are margins, and benchmarks/solver_errors.py checks that they
+        keep the error honest.
         """
         lengths, values = self.grid.lengths[self._edge], self.iteration.values
         worth = np.zeros(lengths.shape)
@@ -149,7 +154,7 @@ class Stage:
         for k in np.flatnonzero(self.charges):
             near = self.shares[self.grid.lengths[:, k] + 1 >= min(caps[k] - 2, 0.8 * caps[k])].sum()
             if near > 0.05:
-                round_trip = 2 * max(problem.setup_matrix.max(), np.ptp(self.iteration.values, axis=1).max())
+                round_trip = 2 * max(problem.changeovers.costs.max(), np.ptp(self.iteration.values, axis=1).max())
                 total += problem.arrival_rates[k] * near * min(round_trip, self.charges[k])
         return float(total)
 

@@ -9,9 +9,10 @@ from importlib.resources import files
 from typing import Any
 
 from setupq_baselines.solver.solution import Optimum
-from setupq_env.files.loading import ProblemSource, load_problem
+from setupq_env import Problem, load_problem
+from setupq_env.files.loading import ProblemSource
 from setupq_env.model.examples import example
-from setupq_env.model.problem import Problem, without_names
+from setupq_env.model.problem import without_names
 
 
 @cache

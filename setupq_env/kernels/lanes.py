@@ -1,0 +1,147 @@
+"""Short vectors for kernels, held in the processor's vector registers, where numba would not see them by itself.
+
+A `Lanes` value supports + − × / with another or with a number, and the functions below. Arrays must be C-contiguous.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
+from numba.extending import intrinsic, models, overload, register_model
+
+
+class Lanes(types.Type):
+    def __init__(self, count: int, dtype: types.Float = types.float64) -> None:
+        self.count, self.dtype = count, dtype
+        super().__init__(name=f"Lanes({count}, {dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count))
+
+
+def _vector(builder: ir.IRBuilder, elements: list[Any]) -> Any:
+    vector = ir.Constant(ir.VectorType(elements[0].type, len(elements)), ir.Undefined)
+    for index, element in enumerate(elements):
+        vector = builder.insert_element(vector, element, ir.IntType(32)(index))
+    return vector
+
+
+def _lanewise(result: Callable[..., Any], *kinds: Any) -> Any:
+    """The signature and code of `result(builder, *vectors)`. A number among the arguments fills all lanes."""
+    lanes = next(kind for kind in kinds if isinstance(kind, Lanes))
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> Any:
+        vectors = [
+            value if kind == lanes else _vector(builder, [value] * lanes.count)
+            for kind, value in zip(signature.args, values, strict=True)
+        ]
+        return result(builder, *vectors)
+
+    return lanes(*(lanes if kind == lanes else lanes.dtype for kind in kinds)), generate
+
+
+def _arithmetic(function: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: object, a: types.Type, b: types.Type) -> Any:
+        return _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=["contract"]), a, b)
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba wants the same signature as the lambda's
+        return (lambda a, b: apply(a, b)) if isinstance(a, Lanes) or isinstance(b, Lanes) else None
+
+    overload(function)(choose)
+
+
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _arithmetic(getattr(operator, _name), _instruction)
+    _arithmetic(getattr(operator, f"i{_name}"), _instruction)
+
+
+@intrinsic
+def if_less(_: object, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type) -> Any:
+    """In each lane, `then if a < b else otherwise`."""
+    return _lanewise(lambda code, x, y, *arms: code.select(code.fcmp_ordered("<", x, y), *arms), a, b, then, otherwise)
+
+
+@intrinsic
+def if_equal(_: object, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type) -> Any:
+    """In each lane, `then if a == b else otherwise`."""
+    return _lanewise(lambda code, x, y, *arms: code.select(code.fcmp_ordered("==", x, y), *arms), a, b, then, otherwise)
+
+
+@intrinsic
+def lanes_of(_: object, numbers: types.UniTuple) -> Any:
+    """A tuple of floats as lanes."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> Any:
+        return _vector(builder, [builder.extract_value(values[0], index) for index in range(numbers.count)])
+
+    return Lanes(numbers.count)(numbers), generate
+
+
+@intrinsic
+def lane(_: object, lanes: Lanes, index: types.Type) -> Any:
+    """The number in one lane."""
+    return lanes.dtype(lanes, types.int64), lambda context, builder, _, values: builder.extract_element(*values)
+
+
+@intrinsic
+def with_lane(_: object, lanes: Lanes, number: types.Type, index: types.Type) -> Any:
+    """A copy with this number in one lane."""
+    return lanes(lanes, lanes.dtype, types.int64), lambda context, builder, _, values: builder.insert_element(*values)
+
+
+def _row_pointer(
+    context: BaseContext, builder: ir.IRBuilder, array: types.Array, value: ir.Value, index: ir.Value, count: int
+) -> Any:
+    if array.layout != "C":
+        raise TypeError("lanes need a C-contiguous array")
+    offset = index if array.ndim == 1 else builder.mul(index, index.type(count))
+    start = builder.gep(context.make_array(array)(context, builder, value).data, [offset])
+    return builder.bitcast(start, ir.VectorType(context.get_data_type(array.dtype), count).as_pointer())
+
+
+@intrinsic
+def row(_: object, array: types.Array, index: types.Type, like: Lanes) -> Any:
+    """`array[index]`, or of a flat array the numbers from there on. `like` is a tuple or lanes of the same width."""
+    lanes = Lanes(like.count, array.dtype if isinstance(array.dtype, types.Float) else types.float64)
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> Any:
+        loaded = builder.load(_row_pointer(context, builder, array, values[0], values[1], like.count), align=1)
+        return loaded if array.dtype == lanes.dtype else builder.sitofp(loaded, context.get_value_type(lanes))
+
+    return lanes(array, types.int64, like), generate
+
+
+@intrinsic
+def set_row(_: object, array: types.Array, index: types.Type, lanes: Lanes) -> Any:
+    """`array[index] = lanes`, for an array of floats or signed integers."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> Any:
+        pointer = _row_pointer(context, builder, array, values[0], values[1], lanes.count)
+        kind = ir.VectorType(context.get_data_type(array.dtype), lanes.count)
+        builder.store(values[2] if array.dtype == lanes.dtype else builder.fptosi(values[2], kind), pointer, align=1)
+
+    return types.void(array, types.int64, lanes), generate
+
+
+@intrinsic(prefer_literal=True)
+def scratch(_: object, size: types.IntegerLiteral) -> Any:
+    """This constant number of float32 zeros on the caller's stack: a kernel cannot allocate, nor threads share."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> Any:
+        array = context.make_array(signature.return_type)(context, builder)
+        data = cgutils.alloca_once(builder, ir.FloatType(), size=size.literal_value)
+        count, stride = (context.get_constant(types.intp, value) for value in (size.literal_value, 4))
+        cgutils.memset(builder, data, builder.mul(count, stride), 0)
+        context.populate_array(array, data=data, shape=[count], strides=[stride], itemsize=stride, meminfo=None)
+        return array._getvalue()
+
+    return types.float32[::1](size), generate
