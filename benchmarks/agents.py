@@ -13,7 +13,7 @@ from benchmarks.agents_problems import EXTENSIONS
 from benchmarks.agents_tasks import backlog, exact_cost, long_simulation, trained
 from setupq_baselines import RULES, solve, stored_optimum
 from setupq_env import load_problem
-from setupq_train.output.tables import write_csv
+from setupq_train.output.files import write_csv
 from setupq_train.tasks.runner import Task, run_tasks
 
 RESULTS = Path(__file__).parent / "results"

@@ -7,10 +7,10 @@ import pytest
 
 import setupq_train
 from setupq_baselines import RULES, Exhaustive, solve, stored_optimum
+from setupq_baselines.solver import reference
 from setupq_env import IDLE, SERVE, SWITCH, SetupqError, evaluate, load_problem
 from setupq_train import compare
-from setupq_train.comparison import reference
-from setupq_train.output.findings import findings, method_notes
+from setupq_train.comparison.findings import findings, method_notes
 
 JOBS = 200_000
 

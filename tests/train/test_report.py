@@ -14,10 +14,11 @@ from setupq_baselines import CMu, Exhaustive, PaperHeuristic, solve
 from setupq_env import IDLE, SERVE, SWITCH, SetupqError, load_problem
 from setupq_train import compare
 from setupq_train.output import plotting, text
-from setupq_train.output.tables import write_csv
-from setupq_train.report import REPORT_FILES, maps, timeline
+from setupq_train.output.files import write_csv
+from setupq_train.report import maps, timeline
 from setupq_train.report.contenders import Shown
 from setupq_train.report.curves import spread
+from setupq_train.report.files import REPORT_FILES
 from setupq_train.report.thresholds import threshold_rows
 from setupq_train.report.traces import trace
 
@@ -203,7 +204,7 @@ def test_a_timeline_accounts_for_the_machines_time():
 
 def test_an_operator_who_follows_the_table_acts_as_the_heuristic_does():
     heuristic = PaperHeuristic("paper-54")
-    names, table = heuristic.problem.names, list(threshold_rows(heuristic))
+    names, table = heuristic.problem.names, list(threshold_rows(heuristic.problem))
     generator = np.random.default_rng(0)
     for lengths, here in zip(generator.geometric(0.2, (500, 4)) - 1, generator.integers(4, size=500), strict=True):
         state, jobs = "busy" if lengths[here] else "empty", dict(zip(names, lengths, strict=True))

@@ -117,7 +117,7 @@ def test_training_adds_the_agent(tmp_path):
 
 
 def test_failed_tasks_leave_a_report_of_the_rest(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(measurements, "stored_optimum", None)
+    monkeypatch.setattr(measurements, "find_reference", None)
     assert cli.run(["reproduce", "--examples", "3", "--out", str(tmp_path)]) == 1
     shown = capsys.readouterr()
     assert "3 of 3 printed values agree" in shown.out

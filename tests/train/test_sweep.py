@@ -10,12 +10,12 @@ from scipy import stats
 
 import runner_tasks
 from setupq_env import ProblemError, SetupqError, load_problem
-from setupq_train import cli
+from setupq_train import cli, compare
+from setupq_train.policies import BASELINES, Entry
 from setupq_train.sweeps import sweep
 from setupq_train.sweeps.report import write_report
 from setupq_train.sweeps.seeds import across_seeds, bootstrap_interval
 from setupq_train.sweeps.variation import parse_range, read_variation
-from setupq_train.tasks import measurements
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "sweep-v1.json"
 HOSTILE = "<script>alert(1)</script> $x^$ [red]a"
@@ -127,7 +127,7 @@ def test_the_command_reports_an_overload_and_keeps_names_as_text(tmp_path, monke
 def test_a_failed_task_loses_nothing_and_other_settings_stay_apart(tmp_path, monkeypatch, capsys):
     arguments = ["sweep", "paper-1", "--policies", "cmu,gated", "--seeds", "1", "--json", "--out", str(tmp_path)]
     with monkeypatch.context() as broken:
-        broken.setitem(measurements.RULES, "gated", None)
+        broken.setitem(BASELINES, "gated", BASELINES["gated"]._replace(maker="nowhere:Gated"))
         assert cli.run(arguments) == 1
     printed = capsys.readouterr()
     first = json.loads(printed.out)
@@ -185,3 +185,23 @@ def test_the_sample_result_still_makes_a_report(tmp_path):
     write_report(json.loads(SAMPLE.read_text()), tmp_path)
     assert (tmp_path / "sweep.json").read_text() == SAMPLE.read_text()
     assert (tmp_path / "sweep.html").read_text(encoding="utf-8").count("<svg") == 2
+
+
+@pytest.mark.parametrize("released", [2 * 10**9, 2 * 2**30], ids=["by the command", "from Python"])
+def test_python_and_the_command_both_reuse_a_solve_saved_under_either_released_default(tmp_path, released):
+    sweep("paper-1", tmp_path, policies="optimal", max_memory=released)
+    saved = list((tmp_path / "tasks").iterdir())
+    sweep("paper-1", tmp_path, policies="optimal")
+    assert cli.run(["sweep", "paper-1", "--policies", "optimal", "--out", str(tmp_path)]) == 0
+    assert list((tmp_path / "tasks").iterdir()) == saved
+
+
+def test_a_policy_that_is_registered_once_is_compared_swept_and_drawn(tmp_path, monkeypatch):
+    monkeypatch.setitem(
+        BASELINES, "twin", Entry("Twin", "the twin", "#123456", "*", "cμ again.", "setupq_baselines:CMu")
+    )
+    comparison = compare("paper-4", jobs=20_000)
+    assert comparison.results["twin"].cost == comparison.results["cmu"].cost
+    assert "the twin" in str(comparison)
+    sweep("paper-4", tmp_path, seeds=1, precision=0.2)
+    assert all(part in (tmp_path / "sweep.html").read_text(encoding="utf-8") for part in ("Twin", "#123456"))

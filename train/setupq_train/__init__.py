@@ -1,22 +1,19 @@
 """What a person runs: the `setupq` command, comparisons, sweeps and reports."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from setupq_train.comparison.result import Comparison
-    from setupq_train.comparison.run import compare
+    from setupq_train.api import Comparison, compare
 
 __all__ = ["Comparison", "compare"]
 
-_HOMES = {"Comparison": "setupq_train.comparison.result", "compare": "setupq_train.comparison.run"}
 
-
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     """Import on first use, so that `setupq --help` loads no numerical library."""
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module("setupq_train.api"), name)
 
 
 def __dir__() -> list[str]:

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from functools import cache
 from types import FrameType
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -71,7 +71,7 @@ def _warn_once(message: str) -> None:
     _say(f"Warning: {message}", "yellow")
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
     _warn_once(str(message))
 
 
@@ -88,7 +88,7 @@ class _Interruption:
         self.heard = True
         raise KeyboardInterrupt
 
-    def _swallowed(self, unraisable: Any) -> None:
+    def _swallowed(self, unraisable: "sys.UnraisableHookArgs") -> None:
         if not self.heard:
             sys.__unraisablehook__(unraisable)
             return

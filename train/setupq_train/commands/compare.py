@@ -1,30 +1,12 @@
 """`setupq compare`."""
 
 import shlex
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from setupq_train.commands import options
-
-if TYPE_CHECKING:
-    from setupq_train.comparison.reference import OptimumChoice
-
-
-def _optimum_choice(solution: Path | None, no_solve: bool, wants_policy: bool) -> "OptimumChoice":
-    from setupq_baselines import load_solution
-
-    if solution is not None:
-        return load_solution(solution)
-    if no_solve:
-        return "stored"
-    return "solve" if wants_policy else "auto"
-
-
-def _agent_name(number: int) -> str:
-    return "agent" if number == 1 else f"agent-{number}"
 
 
 def compare(
@@ -37,7 +19,7 @@ def compare(
     agent: Annotated[
         list[Path] | None, typer.Option(metavar="DIR", help="Also compare a saved agent. Can be given several times.")
     ] = None,
-    as_json: options.Json = False,
+    as_json: options.AsJson = False,
     seed: options.Seed = 0,
     precision: Annotated[
         float,
@@ -73,51 +55,36 @@ def compare(
     if not train and (algo != options.DEFAULT_ALGO or steps or teacher):
         raise SetupqError("--algo, --steps and --teacher are for training. Add --train, or leave them out.")
 
-    from setupq_train.commands.learning import AGENT_FOLDER, Recipe, open_agent
-    from setupq_train.commands.preflight import check_output_file, working
-    from setupq_train.comparison.reference import Budget, check_choice, find_reference
-    from setupq_train.comparison.result import Invocation
-    from setupq_train.comparison.run import checked_settings, measure
+    from setupq_baselines import load_solution
+    from setupq_baselines.solver.budget import Budget
+    from setupq_baselines.solver.reference import OptimumChoice
+    from setupq_train.comparison.agents import Recipe
+    from setupq_train.comparison.result import Settings
     from setupq_train.output import terminal, views
-    from setupq_train.report import REPORT_FILES, write_report
+    from setupq_train.output.progress import shown_progress
+    from setupq_train.report.files import write_report
+    from setupq_train.report.printout import show_comparison
+    from setupq_train.study import Study
 
-    settings = checked_settings(seed, jobs, precision, Budget(tolerance, max_seconds, max_memory * options.GIGABYTE))
-    recipe = Recipe(algo, seed, steps, teacher)
-    folders = {_agent_name(number): folder for number, folder in enumerate(agent or [], start=1 + train)}
-    agents = {name: open_agent(folder, loaded) for name, folder in folders.items()}
-    choice = _optimum_choice(solution, no_solve, wants_policy=out is not None)
-    check_choice(loaded, choice)
-    trained = None
-    if out is not None:
-        for name in REPORT_FILES:
-            check_output_file(out / name, problem)
-        if train:
-            folders["agent"] = out / AGENT_FOLDER
-            check_output_file(folders["agent"] / "agent.json", problem)
-            trained = None if overwrite else recipe.reusable(loaded, folders["agent"])
-
+    settings = Settings(seed, jobs, precision, Budget(tolerance, max_seconds, max_memory * options.GIGABYTE))
+    recipe = Recipe(algo, seed, steps, teacher, overwrite) if train else None
+    optimum: OptimumChoice = "stored" if no_solve else "solve" if out else "auto"
+    optimum = load_solution(solution) if solution else optimum
+    study = Study(loaded, problem, settings, optimum, agent or [], recipe, out)
+    folder = study.folders.get("agent")
     if not as_json:
         views.show_problem(loaded, problem)
-    if trained is not None:
-        terminal.say(f"Reusing the agent in {folders['agent']}, which has these settings. --overwrite trains afresh.")
-    with working() as progress:
-        reference = find_reference(loaded, choice, settings.budget, progress)
-        if train:
-            trained = trained or recipe.train(
-                loaded, folders.get("agent"), progress, overwrite=overwrite, optimum=reference.optimum
-            )
-            agents = {"agent": trained, **agents}
-        comparison = measure(loaded, agents, reference, settings, progress)
-        places = {name: str(folder) for name, folder in folders.items()}
-        invocation = Invocation(shlex.join(["setupq", *context.obj]), Path(problem).name, places)
-        comparison = replace(comparison, _invocation=invocation)
+    if study.reused:
+        terminal.say(f"Reusing the agent in {folder}, which has these settings. --overwrite trains afresh.")
+    with shown_progress() as progress:
+        comparison = study.run(shlex.join(["setupq", *context.obj]), progress)
         report = None if out is None else write_report(comparison, out, progress)
 
     if as_json:
         terminal.show_json({**comparison.to_dict(), "report": None if report is None else str(report)})
         return
-    views.show_comparison(comparison)
+    show_comparison(comparison)
     terminal.show()
     if train:
-        terminal.show(f"Agent: {folders['agent']}" if out else "The agent was not saved. --out DIR keeps it.")
+        terminal.show(f"Agent: {folder}" if out else "The agent was not saved. --out DIR keeps it.")
     terminal.show(f"Report: {report}" if report else "For a report with policy maps and timelines, add --out DIR.")

@@ -1,9 +1,12 @@
 """The arguments and flags that several commands share."""
 
 import math
+from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from setupq_train.policies import TRAINED
 
 GIGABYTE = 10**9
 DEFAULT_ALGO = "informed"
@@ -44,7 +47,7 @@ ProblemName = Annotated[
         help="A TOML, JSON, CSV or xlsx file, or an example: paper-1 to paper-92, large-1 to large-6.",
     ),
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Seed = Annotated[
     int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Fixes the simulated jobs and the training.")
 ]
@@ -55,7 +58,7 @@ MaxSeconds = Annotated[float, typer.Option(parser=positive, metavar="SECONDS", h
 MaxMemory = Annotated[
     float, typer.Option(parser=positive, metavar="GB", help="The solver's memory budget, lowered to what is free.")
 ]
-Algo = Annotated[str, typer.Option(metavar="NAME", help="The learning algorithm: informed, model-free, ppo or dqn.")]
+Algo = Annotated[str, typer.Option(metavar="NAME", help=f"The learning algorithm: {', '.join(TRAINED)}.")]
 Steps = Annotated[
     int | None,
     typer.Option(parser=whole, metavar="N", help="Steps to train for, such as 2e6. By default it follows the problem."),
@@ -65,3 +68,10 @@ Teacher = Annotated[
     typer.Option(metavar="NAME", help="Start by imitating heuristic, exhaustive, gated, cmu or optimal."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Train afresh, and replace an agent saved in --out.")]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="For the report. A rerun there does only what is missing.")]
+Workers = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="Local worker processes. By default, one for each core.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers, such as tcp://HOST:8786.")
+]

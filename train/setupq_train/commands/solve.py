@@ -1,5 +1,6 @@
 """`setupq solve`."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -16,23 +17,25 @@ def solve(
     tolerance: options.Tolerance = 1e-3,
     max_seconds: options.MaxSeconds = 900,
     max_memory: options.MaxMemory = 7,
-    as_json: options.Json = False,
+    as_json: options.AsJson = False,
 ) -> None:
     """Compute the least possible cost, and its policy.
 
     The optimum is always computed, never looked up. If a budget ends first, the result says that it did not converge.
     """
+    from setupq_baselines import solve
+    from setupq_baselines.solver.budget import Budget
     from setupq_env import load_problem
-    from setupq_train.commands.preflight import check_output_file, working
-    from setupq_train.comparison.reference import Budget, run_solver
     from setupq_train.output import terminal, views
+    from setupq_train.output.files import check_output_file
+    from setupq_train.output.progress import shown_progress, solver_progress
 
     loaded = load_problem(problem)
     budget = Budget(tolerance, max_seconds, max_memory * options.GIGABYTE)
     if out is not None:
         check_output_file(out, problem)
-    with working() as progress:
-        solution = run_solver(loaded, budget, progress)
+    with shown_progress() as progress:
+        solution = solve(loaded, **asdict(budget), progress=solver_progress(budget, progress))
     if out is not None:
         solution.save(out)
 

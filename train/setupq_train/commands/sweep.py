@@ -1,31 +1,26 @@
 """`setupq sweep`."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from setupq_train.commands import options, tasks
+from setupq_train.choices import PARAMETERS, SWEEP_MEMORY
+from setupq_train.commands import options
+from setupq_train.policies import BASELINES, OPTIMAL, TRAINED
 
 
 def sweep(
     problems: Annotated[
         list[str], typer.Argument(metavar="PROBLEM...", help="Problem files, or examples such as paper-25.")
     ],
-    out: tasks.Out,
+    out: options.Out,
     policies: Annotated[
-        str,
-        typer.Option(metavar="NAMES", help="Any of these, and algorithms to train: informed, model-free, ppo, dqn."),
-    ] = "optimal,heuristic,exhaustive,gated,cmu",
+        str, typer.Option(metavar="NAMES", help=f"Any of these, and algorithms to train: {', '.join(TRAINED)}.")
+    ] = ",".join([OPTIMAL, *BASELINES]),
     seeds: Annotated[int, typer.Option(min=1, metavar="N", help="How many seeds, counting up from --seed.")] = 5,
     seed: options.Seed = 0,
-    vary: Annotated[
-        str | None,
-        typer.Option(
-            metavar="PARAMETER",
-            help="arrival_rate, service_rate, mean_service_time, service_scv, holding_cost, setup_cost or setup_time.",
-        ),
-    ] = None,
+    vary: Annotated[str | None, typer.Option(metavar="PARAMETER", help=f"One of {', '.join(PARAMETERS)}.")] = None,
     values: Annotated[
         str | None, typer.Option(metavar="RANGE", help="Set it to each of these: 10,20,50 or FIRST:LAST:COUNT.")
     ] = None,
@@ -43,10 +38,10 @@ def sweep(
     max_seconds: options.MaxSeconds = 300,
     max_memory: Annotated[
         float, typer.Option(parser=options.positive, metavar="GB", help="The memory budget of each solve.")
-    ] = 2,
-    workers: tasks.Workers = None,
-    scheduler: tasks.Scheduler = None,
-    as_json: options.Json = False,
+    ] = SWEEP_MEMORY / options.GIGABYTE,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    as_json: options.AsJson = False,
 ) -> None:
     """Run problems, policies and seeds, or one parameter over a range.
 
@@ -55,9 +50,12 @@ def sweep(
       setupq sweep paper-7 --vary setup_cost --factors 0.5,1,2 --out runs/what-if
     """
     from setupq_train import sweeps
+    from setupq_train.output.progress import task_progress
+    from setupq_train.output.views import show_ending
+    from setupq_train.sweeps.report import show_result
     from setupq_train.sweeps.variation import parse_range
 
-    with tasks.task_progress("Sweeping") as progress:
+    with task_progress("Sweeping") as progress:
         result = sweeps.sweep(
             problems,
             out,
@@ -76,21 +74,5 @@ def sweep(
             scheduler=scheduler,
             progress=progress,
         )
-    _show(result, as_json)
-    tasks.finish(result, out / "sweep.html", as_json)
-
-
-def _show(result: dict[str, Any], as_json: bool) -> None:
-    from setupq_train.output import terminal
-    from setupq_train.sweeps import wording
-
-    variation = result["variation"]
-    if not as_json:
-        for name, rows in wording.rows_by_problem(result).items():
-            terminal.show(name if variation is None else f"{name}: {wording.axis_title(variation)}", "bold")
-            headers, cells = wording.summary_table(result, rows)
-            terminal.show(terminal.table(headers, cells, left=[headers.index("Policy")]))
-            terminal.show()
-        terminal.show(wording.legend(result))
-    for remark in wording.remarks(result):
-        (terminal.say if as_json else terminal.show)(remark, "yellow")
+    show_result(result, as_json)
+    raise typer.Exit(show_ending(result, out / "sweep.html", as_json))

@@ -17,7 +17,7 @@ def train(
     seed: options.Seed = 0,
     tensorboard: Annotated[bool, typer.Option("--tensorboard", help="Also log to DIR/tensorboard.")] = False,
     overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
+    as_json: options.AsJson = False,
 ) -> None:
     """Train an agent and save it.
 
@@ -32,18 +32,18 @@ def train(
 
     from setupq_agents.policy.agent import refuse_finished
     from setupq_env.files.storage import writable_folder
-    from setupq_train.commands.learning import Recipe
-    from setupq_train.commands.preflight import working
+    from setupq_train.comparison.agents import Recipe
     from setupq_train.output import terminal, views
+    from setupq_train.output.progress import shown_progress
 
-    recipe = Recipe(algo, seed, steps, teacher)
+    recipe = Recipe(algo, seed, steps, teacher, overwrite)
     writable_folder(out)
     if not overwrite:
         refuse_finished(out)
     if not as_json:
         views.show_problem(loaded, problem)
-    with working() as progress:
-        agent = recipe.train(loaded, out, progress, overwrite=overwrite, tensorboard=tensorboard)
+    with shown_progress() as progress:
+        agent = recipe.train(loaded, out, progress, tensorboard=tensorboard)
 
     if as_json:
         terminal.show_json({**agent.result, "folder": str(out)})

@@ -1,41 +1,40 @@
 """The result of a comparison: each policy's costs, its gap to the reference, and what the best one saves over it."""
 
-import os
 from dataclasses import dataclass, field
 from importlib.metadata import version
-from pathlib import Path
 from platform import python_version
-from typing import Any, Literal
+from typing import Literal, cast
 
 from setupq_agents import Agent
-from setupq_baselines import RULES, Optimum
+from setupq_baselines import Optimum, PaperHeuristic
+from setupq_baselines.solver.budget import Budget
+from setupq_baselines.solver.reference import Reference
 from setupq_env import Estimate, Evaluation, Problem, SetupqError, evaluate
-from setupq_train.comparison.reference import Budget, Progress, Reference, error_of
-from setupq_train.output.terminal import FORMAT_VERSION
+from setupq_env.arguments import finite_number, whole_number
+from setupq_env.evaluation.adapters import Policy
+from setupq_env.evaluation.estimates import gap_to
+from setupq_train.output.files import FORMAT_VERSION, Json
+from setupq_train.output.progress import Progress
 from setupq_train.output.text import plain
-
-OPTIMAL = "optimal"
-_PHRASES = {
-    "heuristic": "the heuristic",
-    "exhaustive": "the exhaustive rule",
-    "gated": "the gated rule",
-    "cmu": "the cμ rule",
-    "agent": "the agent",
-    OPTIMAL: "the optimal policy",
-}
+from setupq_train.policies import Entry, entry
 
 
-@dataclass(frozen=True)
+@dataclass
 class Settings:
-    """How every policy of one comparison is measured."""
+    """How every policy is measured. `evaluate` would refuse bad values too, but only after solving and training."""
 
-    seed: int
-    jobs: int | None
-    precision: float
-    budget: Budget
+    seed: int = 0
+    jobs: int | None = None
+    precision: float = 0.005
+    budget: Budget = field(default_factory=Budget)
+
+    def __post_init__(self) -> None:
+        self.jobs = None if self.jobs is None else whole_number("jobs", self.jobs, 100, 10**15)
+        self.seed = whole_number("seed", self.seed, 0)
+        self.precision = finite_number("precision", self.precision, positive=True)
 
     def simulate(
-        self, problem: Problem, name: str, policy: Any, progress: Progress, max_jobs: int | None = None
+        self, problem: Problem, name: str, policy: Policy, progress: Progress, max_jobs: int | None = None
     ) -> Evaluation:
         def report(share: float) -> None:
             progress(f"Simulating {name}", share, "")
@@ -47,7 +46,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Invocation:
+class Origin:
     """What the command knows of a comparison. From Python, all of it is empty."""
 
     command: str = ""
@@ -62,27 +61,32 @@ def cost_of(result: Evaluation) -> Estimate:
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
-    """Several policies on the same jobs. Get one from `compare`.
+class Standings:
+    """Several policies on the same jobs, as plain data.
 
-    - `policies` and `results`: by name, each policy and its `Evaluation`.
-    - `optimal`: the optimum with its bounds, or None. `optimal_note` says why it is missing or rough.
+    - `problem`, `settings`: what was simulated, and how.
+    - `policies` and `results`: by name, each policy and its `Evaluation`. `own` names those that the caller gave.
+    - `reference`: the optimum and its solution, as far as they were found.
+    - `origin`: the command that was run, if one was.
     """
 
     problem: Problem
-    policies: dict[str, Any]
+    policies: dict[str, Policy]
     results: dict[str, Evaluation]
-    _reference: Reference
-    _settings: Settings
-    _invocation: Invocation = field(default_factory=Invocation)
+    reference: Reference = field(default_factory=Reference)
+    settings: Settings = field(default_factory=Settings)
+    own: tuple[str, ...] = ()
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def optimal(self) -> Optimum | None:
-        return self._reference.optimum
+        """The optimum with its bounds, if it is known."""
+        return self.reference.optimum
 
     @property
     def optimal_note(self) -> str:
-        return self._reference.note
+        """Why the optimum is missing or rough."""
+        return self.reference.note
 
     @property
     def gap_reference(self) -> Literal["optimal", "best"]:
@@ -106,14 +110,9 @@ class Comparison:
         result = self.results[name]
         if result.status != "ok" or self.best is None:
             return None
-        cost = cost_of(result)
         if self.optimal is not None:
-            ratio = cost.value / self.optimal.cost
-            return Estimate(ratio - 1, (cost.ci + ratio * error_of(self.optimal)) / self.optimal.cost)
-        best, difference = cost_of(self.results[self.best]), result.difference(self.results[self.best])
-        gap = cost.value / best.value - 1
-        unshared = abs(cost.value - best.value - difference.value)  # from jobs that only one of the two met
-        return Estimate(gap, (difference.ci + unshared + gap * best.ci) / best.value)
+            return gap_to(cost_of(result), Estimate(self.optimal.cost, self.optimal.error))
+        return gap_to(cost_of(result), cost_of(self.results[self.best]), self.saving(name))
 
     def saving(self, name: str) -> Estimate | None:
         """What the best policy saves over this one per unit of time, paired on the jobs that both met."""
@@ -121,7 +120,7 @@ class Comparison:
             return None
         return self.results[name].difference(self.results[self.best])
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """What `setupq compare --json` prints."""
         return {
             "format_version": FORMAT_VERSION,
@@ -129,59 +128,41 @@ class Comparison:
             "gap_reference": self.gap_reference,
             "optimal": None if self.optimal is None else self.optimal.to_dict(),
             "optimal_note": self.optimal_note,
-            "policies": {name: self._policy_figures(name) for name in self.results},
+            "policies": {name: self._policy_record(name) for name in self.results},
             "problem": self.problem.to_dict(),
             "load": self.problem.load,
-            "seed": self._settings.seed,
+            "seed": self.settings.seed,
             "versions": {"python": python_version(), **{name: version(name) for name in ("setupq", "numpy", "numba")}},
         }
 
-    def _policy_figures(self, name: str) -> dict[str, Any]:
-        figures = self.results[name].to_dict()
+    def _policy_record(self, name: str) -> Json:
+        record = self.results[name].to_dict()
         for key, estimate in (("gap", self.gap(name)), ("saving", self.saving(name))):
-            figures[key], figures[f"{key}_ci"] = estimate or (None, None)
-        if name == "heuristic":
-            figures["extended"] = self.policies[name].extended
-        if (training := training_of(self.policies[name])) is not None:
-            figures["training"] = {**training, "folder": self._invocation.folders.get(name)}
-        return figures
+            record[key], record[f"{key}_ci"] = estimate or (None, None)
+        if isinstance(policy := self.policies[name], Agent):
+            folder = self.origin.folders.get(name)
+            record["training"] = {"algo": policy.algo, "seed": policy.seed, "steps": policy.steps, "folder": folder}
+        return record | ({"extended": self.heuristic.extended} if name == "heuristic" else {})
 
-    def _label(self, name: str) -> str:
-        """The name as a table shows it."""
-        if name == "heuristic" and self.policies[name].extended:
-            return "heuristic (our extension)"
-        folders = self._invocation.folders
-        return (
-            f"{name} ({plain(folders[name], 20)})" if name in folders and len(self.policies) > len(RULES) + 1 else name
-        )
+    @property
+    def heuristic(self) -> PaperHeuristic:
+        """The paper's rule, which every comparison has."""
+        return cast(PaperHeuristic, self.policies["heuristic"])
 
-    def write_report(self, folder: str | os.PathLike[str]) -> Path:
-        """Write report.html, with its figures as CSV and JSON beside it, and return the page's path.
+    def entry(self, name: str) -> Entry:
+        """The policy's title, phrase and look."""
+        return entry(name, name in self.own)
 
-        A stored optimum has no policy to draw, so the problem is then solved here, within the comparison's budget.
-        """
-        from setupq_train.report import write_report
+    def phrase(self, name: str) -> str:
+        """The policy as a sentence names it."""
+        return self.entry(name).phrase
 
-        return write_report(self, folder)
-
-    def __str__(self) -> str:
-        from setupq_train.output.views import comparison_text
-
-        return comparison_text(self)
+    def remark(self, name: str) -> str:
+        """What a table adds to the policy's name."""
+        if name == "heuristic" and self.heuristic.extended:
+            return " (our extension)"
+        folders = self.origin.folders
+        return f" ({plain(folders[name], 20)})" if name in folders and len(self.own) > 1 else ""
 
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(self.ranking)}; gaps from {self.gap_reference}>"
-
-
-def training_of(policy: Any) -> dict[str, Any] | None:
-    """How the policy was trained, if it is one of our agents."""
-    return {"algo": policy.algo, "seed": policy.seed, "steps": policy.steps} if isinstance(policy, Agent) else None
-
-
-def phrase(name: str) -> str:
-    """A policy as a sentence names it."""
-    return _PHRASES.get(name, f"“{name}”")
-
-
-def is_reserved(name: str) -> bool:
-    return name.strip().lower() in (*RULES, OPTIMAL)

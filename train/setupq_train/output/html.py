@@ -1,14 +1,13 @@
 """Self-contained HTML pages, from the templates beside this file. Each extends `page.html`."""
 
 from functools import cache
-from typing import Any
 
 import jinja2
 
 from setupq_train.output import text
 
 
-def _shown(value: Any) -> Any:
+def _shown(value: object) -> object:
     return text.plain(value) if type(value) is str else value
 
 
@@ -26,6 +25,6 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def render_page(template: str, **context: Any) -> str:
+def render_page(template: str, **context: object) -> str:
     """Everything is escaped but `Markup`, such as `plotting.to_svg` returns."""
     return _environment().get_template(template).render(context)

@@ -8,7 +8,7 @@ import hashlib
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -20,19 +20,7 @@ from matplotlib.font_manager import fontManager
 from matplotlib.rcsetup import cycler
 
 from setupq_train.output.text import plain
-
-# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
-INK, MUTED, FAINT = "#1c2430", "#5b6573", "#e3e7ec"
-PALETTE = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)
-POLICY_COLOURS = {
-    "optimal": INK,
-    "agent": BLUE,
-    "heuristic": VERMILION,
-    "exhaustive": GREEN,
-    "gated": ORANGE,
-    "cmu": PURPLE,
-}
+from setupq_train.policies import BLUE, FAINT, GREEN, INK, MUTED, OPTIMAL, ORANGE, PURPLE, SKY, VERMILION, entry
 
 _FONT = "DejaVu Sans"  # comes with matplotlib
 _OTHER_SCRIPTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Microsoft YaHei", "Malgun Gothic", "Arial Unicode MS")
@@ -40,7 +28,7 @@ _SETTINGS = {
     "font.size": 10,
     "text.parse_math": False,
     "text.color": INK,
-    "axes.prop_cycle": cycler(color=PALETTE),
+    "axes.prop_cycle": cycler(color=(BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)),
     "axes.edgecolor": MUTED,
     "axes.labelcolor": INK,
     "axes.titlesize": 10,
@@ -76,6 +64,14 @@ def style() -> Iterator[None]:
         yield
 
 
+def look(policy: str) -> dict[str, Any]:
+    """A policy's colour and marker, as arguments of `plot`."""
+    marks = {"color": entry(policy).colour, "marker": entry(policy).marker}
+    if policy == OPTIMAL:  # fine, and on top: good policies lie right on it
+        return marks | {"markersize": 3, "linewidth": 1, "zorder": 3}
+    return marks | {"markersize": 5, "linewidth": 1.7}
+
+
 def new_figure(width: float, height: float) -> Figure:
     """A figure of this size in inches. An inch is 96 pixels of a page."""
     return Figure(figsize=(width, height), layout="constrained")
@@ -99,6 +95,11 @@ def to_svg(figure: Figure, description: str) -> Markup:
     body = re.sub(r'<g id="[^"]*"', "<g", body)
     body = re.sub(r"<[^>]*>", lambda tag: re.sub(r'( id="|href="#|url\(#)', rf"\g<1>{prefix}", tag[0]), body)
     return Markup('<svg role="img" aria-label="{}" {}>{}').format(description, Markup(size), Markup(body))
+
+
+def at_two_widths(draw: Callable[[float], Figure], width: float, description: str) -> dict[str, Markup]:
+    """A plot for a desk and for a phone, by its class in `page.css`."""
+    return {"wide": to_svg(draw(width), description), "narrow": to_svg(draw(3.8), description)}
 
 
 @style()

@@ -33,7 +33,7 @@ def queue_table(problem: Problem) -> tuple[list[str], list[list[str]]]:
         "Holding cost": [f"{queue.holding_cost:.10g}" for queue in queues],
         "Set-up cost": ["from-to" if queue.setup_cost is None else f"{queue.setup_cost:.10g}" for queue in queues],
     }
-    if problem.setup_times.any():
+    if problem.changeovers.timed:
         columns["Set-up time"] = [f"{queue.setup_time:.6g}" for queue in queues]
     columns["Service"] = [_service(queue) for queue in queues]
     return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]

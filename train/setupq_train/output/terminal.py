@@ -5,15 +5,13 @@ Nothing is read as markup, and a terminal that lacks a character gets a stand-in
 
 import errno
 import io
-import json
-import math
 import shutil
 import sys
 import textwrap
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TextIO
+from typing import TextIO
 
 from rich import box
 from rich.cells import cell_len
@@ -22,14 +20,14 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from rich.table import Column, Table
 from rich.text import Text
 
+from setupq_train.output.files import Json, to_json
 from setupq_train.output.text import plain
 
-FORMAT_VERSION = 1  # of every command's JSON
 _STAND_INS = {"±": "+/-", "μ": "mu", "λ": "lambda", "ρ": "rho", "…": "...", "–": "-", "−": "-", "×": "x", "·": "."}
 _STAND_INS |= {"“": "'", "”": "'", "≥": ">=", "≤": "<=", "→": "->", "²": "^2"}
 _ASCII_HEAD = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
 _LOG_WIDTH = 200  # for a file or a pipe, so that rows stay whole
-_LOG_SECONDS = 10
+_LOG_SECONDS = 10  # between lines of progress there
 
 
 class _Console(Console):
@@ -102,22 +100,7 @@ def wrapped(paragraph: str, indent: int = 0) -> str:
     return textwrap.fill(encodable(plain(paragraph)), width, break_long_words=False, break_on_hyphens=False)
 
 
-def _strict(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _strict(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(each) for each in value]
-    if hasattr(value, "tolist"):
-        return _strict(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def to_json(result: Mapping[str, Any]) -> str:
-    """Strict JSON in ASCII, with a `format_version`. NaN and infinity become null."""
-    return json.dumps({"format_version": FORMAT_VERSION, **_strict(result)}, indent=2, allow_nan=False) + "\n"
-
-
-def show_json(result: Mapping[str, Any]) -> None:
+def show_json(result: Json) -> None:
     sys.stdout.write(to_json(result))
 
 

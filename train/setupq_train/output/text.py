@@ -8,8 +8,6 @@ from itertools import accumulate
 _JOINERS = "\u200c\u200d"  # invisible, but part of the spelling in Persian and in Indic scripts
 _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
 
-TITLES = {"heuristic": "Heuristic", "exhaustive": "Exhaustive", "gated": "Gated", "cmu": "cμ", "agent": "Agent"}
-
 
 def plain(text: object, longest: int | None = None) -> str:
     """One line with control characters spelt out. Past `longest` columns the middle goes, as ends tell most."""

@@ -1,27 +1,24 @@
-"""Problems, solutions and comparisons as the terminal shows them."""
+"""Problems, solutions, agents and failed tasks as the terminal shows them."""
 
 import math
-import textwrap
-
-from rich.table import Table
+from pathlib import Path
 
 from setupq_agents import Agent
 from setupq_baselines import Solution
 from setupq_env import Problem
-from setupq_train.comparison.reference import error_of
-from setupq_train.comparison.result import Comparison, cost_of, phrase
 from setupq_train.output import terminal
-from setupq_train.output.findings import findings, method_notes
+from setupq_train.output.files import Json
 from setupq_train.output.problem_summary import from_to_rows, overview, queue_table
 from setupq_train.output.text import count, listed, number, percent, plain, with_interval
+from setupq_train.policies import entry
 
-_MOST_ROWS, _WIDEST_MATRIX, _LONGEST_NAME = 40, 10, 40
+_MOST_ROWS, _WIDEST_MATRIX, _LONGEST_NAME = 40, 10, 40  # about what a terminal holds
 
 
 def show_problem(problem: Problem, source: str) -> None:
     terminal.show(f"{plain(source)}: {overview(problem)}\n", "bold")
     headers, rows = queue_table(problem)
-    shown = [[plain(name, _LONGEST_NAME), *figures] for name, *figures in rows[:_MOST_ROWS]]
+    shown = [[plain(name, _LONGEST_NAME), *cells] for name, *cells in rows[:_MOST_ROWS]]
     terminal.show(terminal.table(headers, shown, left=(0, len(headers) - 1)))
     if len(rows) > _MOST_ROWS:
         terminal.show(f"and {len(rows) - _MOST_ROWS} more queues")
@@ -44,8 +41,8 @@ def show_solution(solution: Solution) -> None:
     if not solution.converged:
         terminal.show(terminal.wrapped(not_converged(solution)), "yellow")
     digits = 5  # and more for a tight tolerance
-    if 0 < error_of(solution) < 1e-5 * solution.cost:
-        digits = min(10, math.ceil(math.log10(solution.cost / error_of(solution))))
+    if 0 < solution.error < 1e-5 * solution.cost:
+        digits = min(10, math.ceil(math.log10(solution.cost / solution.error)))
     title = "Optimal cost" if solution.converged else "Estimate so far"
     terminal.show(f"{title}: {number(solution.cost, digits)} per unit of time", "bold")
     states = count(solution.states, "state")
@@ -76,51 +73,18 @@ def show_training(agent: Agent) -> None:
     if result["gap"] is not None:
         terminal.show(f"Its gap to the optimum is {percent(result['gap'], signed=True)} ± {percent(result['gap_ci'])}.")
     if result["worse_than"]:
-        rules = listed([phrase(name) for name in result["worse_than"]])
+        rules = listed([entry(name).phrase for name in result["worse_than"]])
         terminal.show(terminal.wrapped(f"It is worse than {rules}. Try more --steps, or a --teacher."), "yellow")
 
 
-def _ranking(comparison: Comparison) -> Table:
-    rows = []
-    if (optimal := comparison.optimal) is not None:
-        name = "optimal (stored)" if optimal.stored else "optimal"
-        rows.append([name, with_interval(optimal.cost, error_of(optimal), 5), "", "", ""])
-    for name in comparison.ranking:
-        result, gap = comparison.results[name], comparison.gap(name)
-        label = plain(comparison._label(name), _LONGEST_NAME)
-        if gap is None:
-            rows.append([label, result.status, "", "", ""])
-            continue
-        cost = cost_of(result)
-        is_reference = optimal is None and name == comparison.best
-        distance = "best" if is_reference else f"{percent(gap.value, signed=True)} ± {percent(gap.ci)}"
-        parts = [number(part or 0.0, like=cost.value) for part in (result.holding_cost, result.setup_cost)]
-        rows.append([label, with_interval(*cost), distance, *parts])
-    gap_header = "Gap to best" if optimal is None else "Gap to optimum"
-    return terminal.table(["Policy", "Cost per unit of time", gap_header, "Holding", "Set-up"], rows)
-
-
-def _blocks(comparison: Comparison) -> list[tuple[str | Table, str]]:
-    """Each part of the text, with its style."""
-    answer = findings(comparison)
-    intervals = (
-        f"A simulated ± is a 99% interval (seed {comparison._settings.seed}). Savings are paired on shared jobs."
-    )
-    return [
-        (_ranking(comparison), ""),
-        *((terminal.wrapped(note), "dim") for note in (intervals, *method_notes(comparison))),
-        ("", ""),
-        (terminal.wrapped(answer.headline), "bold"),
-        (terminal.wrapped(answer.cost), ""),
-        *((textwrap.indent(terminal.wrapped(saving, 2), "  "), "") for saving in answer.savings.values()),
-        *((terminal.wrapped(caution), "yellow") for caution in answer.cautions),
-    ]
-
-
-def show_comparison(comparison: Comparison) -> None:
-    for block, style in _blocks(comparison):
-        terminal.show(block, style)
-
-
-def comparison_text(comparison: Comparison) -> str:
-    return "\n".join(block if isinstance(block, str) else terminal.as_text(block) for block, _ in _blocks(comparison))
+def show_ending(result: Json, page: Path, as_json: bool) -> int:
+    """End a run of tasks: print its JSON or name its page, and list its failures. Returns the exit code."""
+    if as_json:
+        terminal.show_json(result)
+    else:
+        terminal.show(f"\nReport: {page}")
+    for failure in result["failures"]:
+        terminal.say(f"{failure['task']} failed: {failure['error']}", "red")
+    if failed := len(result["failures"]):
+        terminal.say(f"{count(failed, 'task')} failed. The rest are saved, and a rerun tries only these.", "red")
+    return 1 if failed else 0

@@ -6,12 +6,15 @@ from statistics import fmean
 from typing import Any
 
 from setupq_baselines import RULES
+from setupq_env.evaluation.estimates import Estimate, gap_to
+from setupq_train.output.files import Json
 from setupq_train.paper.printed import GROUPS, MEAN_GAPS, Printed, printed, table_of
 from setupq_train.paper.readings import reading_of
 from setupq_train.tasks.measurements import Measurement
 
 POLICIES = ("optimal", *RULES, "agent")
-Cell = dict[str, Any]  # a `Measurement`, and how it stands to the printed value and to the optimum
+Key = tuple[int, str, str | None]  # example, policy, and the reading's name or None for the paper as described
+Cell = Json  # a `Measurement`, and how it stands to the printed value and to the optimum
 
 
 def agrees(value: Printed | None, found: Measurement) -> bool | None:
@@ -21,15 +24,13 @@ def agrees(value: Printed | None, found: Measurement) -> bool | None:
     return abs(value.cost - found["cost"]) <= value.error + found["ci"]
 
 
-def _gap(found: Mapping[str, Any], optimum: Mapping[str, Any]) -> tuple[float | None, float | None]:
+def _gap(found: Mapping[str, Any], optimum: Mapping[str, Any]) -> Estimate | tuple[None, None]:
     if found["cost"] is None or optimum["cost"] is None:
         return None, None
-    ratio = found["cost"] / optimum["cost"]
-    return ratio - 1, (found["ci"] + ratio * optimum["ci"]) / optimum["cost"]
+    return gap_to(Estimate(found["cost"], found["ci"]), Estimate(optimum["cost"], optimum["ci"]))
 
 
-def example_row(example: int, found: Mapping[Any, Measurement]) -> dict[str, Any]:
-    """`found` is keyed by example, policy and reading."""
+def example_row(example: int, found: Mapping[Key, Measurement]) -> Json:
     cells: dict[str, Cell] = {}
     for policy in (policy for policy in POLICIES if (example, policy, None) in found):
         own, value, reading = found[example, policy, None], printed(example, policy), reading_of(example, policy)
@@ -63,7 +64,7 @@ def tally(cells: list[Cell]) -> dict[str, int]:
 
 def _mean_gap(pairs: list[tuple[Cell, Cell]]) -> tuple[float, float]:
     """Over pairs of a cost and its optimum. Simulation errors are independent; an optimum's bounds need not be."""
-    gap = fmean(cell["cost"] / optimum["cost"] - 1 for cell, optimum in pairs)
+    gap = fmean(_gap(cell, optimum)[0] or 0.0 for cell, optimum in pairs)
     noise = math.hypot(*(cell["ci"] / optimum["cost"] for cell, optimum in pairs)) / len(pairs)
     return gap, noise + fmean(cell["cost"] * optimum["ci"] / optimum["cost"] ** 2 for cell, optimum in pairs)
 
@@ -78,12 +79,12 @@ def _printed_noise(examples: range, policy: str) -> float:
     return math.hypot(*errors) / len(errors)
 
 
-def _against_text(group: str, policy: str, pairs: list[tuple[Cell, Cell]]) -> dict[str, Any]:
+def _against_text(group: str, policy: str, pairs: list[tuple[Cell, Cell]]) -> Json:
     """How the whole group's mean gap stands to the one in the paper's text."""
     claim, rounding = MEAN_GAPS[group, policy]
     error = rounding + _printed_noise(GROUPS[group], policy)
     gap, ci = _mean_gap(pairs)
-    verdict: dict[str, Any] = {"printed": claim, "printed_ci": error, "agrees": abs(gap - claim) <= error + ci}
+    verdict: Json = {"printed": claim, "printed_ci": error, "agrees": abs(gap - claim) <= error + ci}
     names = [cell["other_reading"]["name"] for cell in pairs[0] if cell["other_reading"]]
     others = [(cell["other_reading"] or cell, optimum["other_reading"] or optimum) for cell, optimum in pairs]
     if names and all(cell["cost"] is not None for pair in others for cell in pair):
@@ -92,7 +93,7 @@ def _against_text(group: str, policy: str, pairs: list[tuple[Cell, Cell]]) -> di
     return verdict
 
 
-def mean_gaps(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def mean_gaps(rows: list[Json]) -> list[Json]:
     """Each policy's mean gap on two, three and four queues. Only a whole group is held against the paper's text."""
     means = []
     for group, examples in GROUPS.items():

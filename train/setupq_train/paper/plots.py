@@ -1,39 +1,39 @@
 """The paper's Figure 1, and the gap to the optimum on each example."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from setupq_train.output.plotting import MUTED, POLICY_COLOURS, new_figure, style
+from setupq_train.output.files import Json
+from setupq_train.output.plotting import look, new_figure, style
 from setupq_train.paper.printed import FIGURE_POLICIES, GROUPS
-from setupq_train.sweeps.plots import look
-from setupq_train.tasks.measurements import policy_title
+from setupq_train.policies import MUTED, entry
 
 _GROUP_TITLES = dict(zip(GROUPS, ("2 queues", "3 queues", "4 queues"), strict=True))
 
 
-def _draw_setup_costs(axes: Axes, result: dict[str, Any]) -> None:
+def draw_setup_costs(axes: Axes, result: Json) -> None:
     costs = [point["setup_cost"] for point in result["figure"]]
     for policy in reversed(FIGURE_POLICIES):
         values = np.array([point["policies"][policy]["cost"] for point in result["figure"]], dtype=float)
-        axes.plot(costs, values, label=policy_title(policy), **look(policy))
+        axes.plot(costs, values, label=entry(policy).title, **look(policy))
     axes.set(xlabel="Set-up cost of each queue", ylabel="Cost per unit of time", xlim=(0, None), ylim=(0, None))
     axes.set_title("Figure 1, recomputed")
     axes.grid(axis="y")
     axes.legend(loc="upper left")
 
 
-def _draw_gaps(axes: Axes, result: dict[str, Any]) -> None:
+def draw_gaps(axes: Axes, result: Json) -> None:
     policies = ["heuristic", "agent"] if result["settings"]["training"] else ["heuristic"]
     for policy in policies:
         rows = [row for row in result["examples"] if row["policies"][policy]["gap"] is not None]
         examples = [row["example"] for row in rows]
         gaps, errors = ([row["policies"][policy][key] for row in rows] for key in ("gap", "gap_ci"))
         if policy == "heuristic":
-            axes.bar(examples, gaps, color=POLICY_COLOURS[policy], width=0.75, label=policy_title(policy))
+            axes.bar(examples, gaps, color=entry(policy).colour, width=0.75, label=entry(policy).title)
         else:
             axes.errorbar(examples, gaps, errors, linestyle="", elinewidth=0.8, label="Agent", **look(policy))
     chosen = result["settings"]["examples"]
@@ -57,26 +57,10 @@ def _draw_gaps(axes: Axes, result: dict[str, Any]) -> None:
 
 
 @style()
-def setup_cost_figure(result: dict[str, Any], width: float) -> Figure:
-    figure = new_figure(width, 3.6)
-    _draw_setup_costs(figure.add_subplot(), result)
-    return figure
-
-
-@style()
-def gap_figure(result: dict[str, Any], width: float) -> Figure:
+def paper_figure(result: Json, panels: Sequence[Callable[[Axes, Json], None]], width: float) -> Figure:
+    """The panels side by side. The last is the widest."""
     figure = new_figure(width, 3.4)
-    _draw_gaps(figure.add_subplot(), result)
-    return figure
-
-
-@style()
-def overview_figure(result: dict[str, Any]) -> Figure:
-    """Both side by side, or the gaps alone if Figure 1 was not asked for."""
-    if not result["figure"]:
-        return gap_figure(result, 7.5)
-    figure = new_figure(9.6, 3.3)
-    left, right = figure.subplots(1, 2, width_ratios=(2, 3))
-    _draw_setup_costs(left, result)
-    _draw_gaps(right, result)
+    row = figure.subplots(1, len(panels), squeeze=False, width_ratios=(2, 3)[-len(panels) :])[0]
+    for draw, axes in zip(panels, row, strict=True):
+        draw(axes, result)
     return figure

@@ -4,6 +4,7 @@ from itertools import permutations
 from typing import Any, NamedTuple
 
 from setupq_baselines import PaperHeuristic
+from setupq_baselines.rules.heuristic import heuristic_table
 from setupq_env import Problem, evaluate
 from setupq_env.files.loading import ProblemSource
 from setupq_train.tasks.measurements import Measurement, simulated
@@ -41,10 +42,11 @@ class RoundTripHeuristic(PaperHeuristic):
 
     def __init__(self, problem: ProblemSource) -> None:
         super().__init__(problem)
-        queues = self.problem.queues
-        for i, j in permutations(range(len(queues)), 2):
-            self.idle_thresholds[i, j] = PaperHeuristic(Problem(queues=(queues[i], queues[j]))).idle_thresholds[0, 1]
-        self.figures.reshape(len(queues), 2, len(queues), 3)[:, 0, :, 0] = self.idle_thresholds
+        table = heuristic_table(self.problem)
+        for i, j in permutations(range(self.problem.n_queues), 2):
+            pair = Problem(queues=(self.problem.queues[i], self.problem.queues[j]))
+            table.thresholds[0, i, j] = heuristic_table(pair).thresholds[0, 0, 1]
+        self.idle_thresholds, self.figures = table.thresholds[0], table.packed()
 
 
 def simulate_round_trip(problem: Problem, seed: int, **budget: Any) -> Measurement:

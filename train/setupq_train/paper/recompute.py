@@ -3,13 +3,12 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from setupq_agents import ALGORITHMS
+from setupq_agents.policy.algorithms import find_algorithm
 from setupq_baselines import RULES
 from setupq_env import Problem, SetupqError, load_problem
 from setupq_env.arguments import whole_number
-from setupq_env.messages import quoted, suggestion
+from setupq_train.output.files import Json
 from setupq_train.paper import agreement
 from setupq_train.paper.printed import (
     FIGURE_EXAMPLE,
@@ -39,11 +38,10 @@ def _task(problem: Problem, policy: str, seed: int, label: str) -> Task:
     return Task(simulate_rule, {"problem": problem, "rule": policy, "seed": seed, **budget}, label)
 
 
-def _example_tasks(example: int, seed: int, training: dict[str, Any] | None) -> dict[Any, Task]:
-    """Keyed by example, policy and the name of the reading, which is None for the paper as described."""
+def _example_tasks(example: int, seed: int, training: Json | None) -> dict[agreement.Key, Task]:
     problem = load_problem(f"paper-{example}")
     seed = seed * _SEEDS_APART + example
-    tasks: dict[Any, Task] = {}
+    tasks: dict[agreement.Key, Task] = {}
     for policy in ("optimal", *(rule for rule in RULES if printed(example, rule))):
         label = f"example {example}, {policy}"
         tasks[example, policy, None] = _task(problem, policy, seed, label)
@@ -60,9 +58,9 @@ def _example_tasks(example: int, seed: int, training: dict[str, Any] | None) -> 
     return tasks
 
 
-def _figure_tasks(seed: int) -> dict[Any, Task]:
+def _figure_tasks(seed: int) -> dict[agreement.Key, Task]:
     return {
-        ("figure", cost, policy): _task(
+        (cost, policy, "figure"): _task(
             figure_problem(cost), policy, seed * _SEEDS_APART, f"figure at {cost}, {policy}"
         )
         for cost in FIGURE_SETUP_COSTS
@@ -70,10 +68,8 @@ def _figure_tasks(seed: int) -> dict[Any, Task]:
     }
 
 
-def _training(train: bool, algo: str, steps: int | None) -> dict[str, Any] | None:
-    if algo not in ALGORITHMS:
-        choices = ", ".join(ALGORITHMS)
-        raise SetupqError(f"There is no algorithm {quoted(algo)}.{suggestion(algo, ALGORITHMS)} Choose from {choices}.")
+def _training(train: bool, algo: str, steps: int | None) -> Json | None:
+    find_algorithm(algo)
     if not train and (steps is not None or algo != "informed"):
         raise SetupqError("--algo and --steps are for training. Add --train, or leave them out.")
     return {"algo": algo, "steps": None if steps is None else whole_number("steps", steps, 1)} if train else None
@@ -90,7 +86,7 @@ def reproduce(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
-) -> dict[str, Any]:
+) -> Json:
     """Recompute these examples, write the report to `out`, and return its JSON. Figure 1 comes with example 4.
 
     `workers`, `scheduler` and `progress` are as for `run_tasks`. Results already in `out` are not computed again.
@@ -108,7 +104,7 @@ def reproduce(
 
     rows = [agreement.example_row(example, found) for example in numbers]
     figure = [
-        {"setup_cost": cost, "policies": {policy: found["figure", cost, policy] for policy in FIGURE_POLICIES}}
+        {"setup_cost": cost, "policies": {policy: found[cost, policy, "figure"] for policy in FIGURE_POLICIES}}
         for cost in (FIGURE_SETUP_COSTS if FIGURE_EXAMPLE in numbers else ())
     ]
     result = {

@@ -1,21 +1,21 @@
 """The files that `reproduce` leaves: a page, a picture, and its figures as CSV and JSON."""
 
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from setupq_env import load_problem
 from setupq_env.files.storage import write_atomically
+from setupq_train.output.files import Json, to_json, write_csv
 from setupq_train.output.html import render_page
-from setupq_train.output.plotting import to_png, to_svg
-from setupq_train.output.tables import write_csv
-from setupq_train.output.terminal import to_json
+from setupq_train.output.plotting import at_two_widths, to_png
+from setupq_train.output.terminal import show, table
 from setupq_train.paper import wording
-from setupq_train.paper.plots import gap_figure, overview_figure, setup_cost_figure
+from setupq_train.paper.plots import draw_gaps, draw_setup_costs, paper_figure
 from setupq_train.paper.printed import FIGURE_POLICIES
-from setupq_train.tasks.measurements import policy_title
+from setupq_train.policies import entry
 
 
-def _example_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
+def _example_rows(result: Json) -> list[Json]:
     rows = []
     for row in result["examples"]:
         for policy, cell in row["policies"].items():
@@ -26,7 +26,7 @@ def _example_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
     return rows
 
 
-def _figure_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
+def _figure_rows(result: Json) -> list[Json]:
     return [
         {"setup_cost": point["setup_cost"], "policy": policy, **found}
         for point in result["figure"]
@@ -41,7 +41,7 @@ def _inputs(example: int) -> list[str]:
     return [", ".join(f"{getattr(queue, key):g}" for queue in queues) for key in keys]
 
 
-def _command(settings: dict[str, Any]) -> str:
+def _command(settings: Json) -> str:
     examples = settings["examples"]
     firsts = [example for example in examples if example - 1 not in examples]
     lasts = [example for example in examples if example + 1 not in examples]
@@ -53,11 +53,9 @@ def _command(settings: dict[str, Any]) -> str:
     return " ".join([*words, "--out DIR"])
 
 
-def _page(result: dict[str, Any]) -> str:
-    gaps = "The gap to the optimum on each example"
+def _page(result: Json) -> str:
+    gap_plots = at_two_widths(partial(paper_figure, result, [draw_gaps]), 9.5, "Each example's gap")
     costs = "Each policy's cost as the set-up costs rise"
-    gap_plots = {size: to_svg(gap_figure(result, width), gaps) for size, width in (("wide", 9.5), ("narrow", 3.8))}
-    sizes = (("wide", 6.5), ("narrow", 3.8)) if result["figure"] else ()
     return render_page(
         "paper.html",
         result=result,
@@ -69,16 +67,32 @@ def _page(result: dict[str, Any]) -> str:
         stored_note=wording.stored_note(result).replace("`", ""),
         inputs={example: _inputs(example) for example in result["settings"]["examples"]},
         gap_plots=gap_plots,
-        figure_plots={size: to_svg(setup_cost_figure(result, width), costs) for size, width in sizes},
+        figure_plots=result["figure"] and at_two_widths(partial(paper_figure, result, [draw_setup_costs]), 6.5, costs),
         figure_policies=FIGURE_POLICIES,
-        title_of=policy_title,
+        entry=entry,
         command=_command(result["settings"]),
     )
 
 
-def write_report(result: dict[str, Any], folder: Path) -> None:
+def write_report(result: Json, folder: Path) -> None:
     write_atomically(folder / "paper.json", to_json(result))
     write_csv(folder / "paper.csv", _example_rows(result))
     write_csv(folder / "figure.csv", _figure_rows(result))
-    write_atomically(folder / "paper.png", to_png(overview_figure(result)))
+    panels, width = ([draw_setup_costs, draw_gaps], 9.6) if result["figure"] else ([draw_gaps], 7.5)
+    write_atomically(folder / "paper.png", to_png(paper_figure(result, panels, width)))
     write_atomically(folder / "paper.html", _page(result))
+
+
+def show_result(result: Json) -> None:
+    for each in wording.example_tables(result):
+        show(f"Table {each.number}: {each.subject}", "bold")
+        show(table(*wording.compact(each)))
+        show()
+    show("Each cell is printed → recomputed. * The two differ. ~ They differ, but another reading of the paper fits.")
+    if note := wording.stored_note(result):
+        show(note)
+    show("\nMean gap to the optimum", "bold")
+    show(table(*wording.gap_table(result), left=(0, 1, 4, 5)))
+    show(f"\n{wording.verdict(result)}")
+    for line in wording.reading_lines(result):
+        show(f"- {line}")

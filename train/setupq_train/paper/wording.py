@@ -1,13 +1,14 @@
 """The result of `reproduce` in words and table cells, for the terminal and the page alike."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from setupq_train.output.files import Json
 from setupq_train.output.text import count, number, percent
 from setupq_train.paper.agreement import POLICIES, Cell, is_explained
 from setupq_train.paper.printed import GROUPS, printed
 from setupq_train.paper.readings import READINGS
-from setupq_train.tasks.measurements import policy_title
+from setupq_train.policies import entry
 
 _SUBJECTS = {
     1: "two queues, preemptive",
@@ -43,7 +44,7 @@ def _gap(gap: float, ci: float) -> str:
     return f"{100 * gap:z.1f}% ± {100 * ci:.1f}" if ci >= 0.0005 else f"{100 * gap:z.2f}% ± {100 * ci:.2f}"
 
 
-def _error(found: dict[str, Any]) -> str:
+def _error(found: Json) -> str:
     """Rounded up to the last digit that the cost shows."""
     decimals = len(number(found["cost"]).partition(".")[2])
     return f"{math.ceil(found['ci'] * 10**decimals) / 10**decimals:.{decimals}f}"
@@ -63,7 +64,7 @@ def _shown(example: int, policy: str, cell: Cell) -> ShownCell:
     )
 
 
-def example_tables(result: dict[str, Any]) -> list[ShownTable]:
+def example_tables(result: Json) -> list[ShownTable]:
     tables = []
     for table, subject in _SUBJECTS.items():
         rows = {
@@ -82,10 +83,10 @@ def compact(table: ShownTable) -> tuple[list[str], list[list[str]]]:
     for example, cells in table.rows.items():
         pairs = [f"{cell.printed}→" * bool(cell.printed) + cell.cost + (cell.mark or " ") for cell in cells.values()]
         rows.append([str(example), *pairs])
-    return ["Ex.", *map(policy_title, table.policies)], rows
+    return ["Ex.", *(entry(policy).title for policy in table.policies)], rows
 
 
-def gap_table(result: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+def gap_table(result: Json) -> tuple[list[str], list[list[str]]]:
     rows = []
     for mean in result["mean_gaps"]:
         whole = mean["count"] == len(GROUPS[mean["group"]])
@@ -96,7 +97,7 @@ def gap_table(result: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
         rows.append(
             [
                 mean["group"] if whole else f"{mean['count']} of {mean['group']}",
-                policy_title(mean["policy"]) + (f" ({mean['missing']} without a gap)" if mean["missing"] else ""),
+                entry(mean["policy"]).title + (f" ({mean['missing']} without a gap)" if mean["missing"] else ""),
                 "" if mean["printed"] is None else f"{100 * mean['printed']:g}% ± {100 * mean['printed_ci']:.1f}",
                 _gap(mean["gap"], mean["ci"]),
                 verdict,
@@ -106,7 +107,7 @@ def gap_table(result: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
     return ["Examples", "Policy", "Printed", "Recomputed", "Agree", "Worst"], rows
 
 
-def verdict(result: dict[str, Any]) -> str:
+def verdict(result: Json) -> str:
     tally = result["agreement"]
     sentence = f"{tally['agree']} of {count(tally['compared'], 'printed value')} agree within both errors."
     if tally["agree"] == tally["compared"]:
@@ -115,7 +116,7 @@ def verdict(result: dict[str, Any]) -> str:
     return f"{sentence} Of the rest, another reading of the paper fits {fitting}, which leaves {differing}."
 
 
-def reading_lines(result: dict[str, Any]) -> list[str]:
+def reading_lines(result: Json) -> list[str]:
     """How each column with another reading fares under both."""
     lines = []
     for reading in READINGS.values():
@@ -123,7 +124,7 @@ def reading_lines(result: dict[str, Any]) -> list[str]:
         if cells:
             described = sum(bool(cell["agrees"]) for cell in cells)
             other = sum(bool(cell["other_reading"]["agrees"]) for cell in cells)
-            column = f"{policy_title(reading.policy)}, examples {reading.examples[0]}-{reading.examples[-1]}"
+            column = f"{entry(reading.policy).title}, examples {reading.examples[0]}-{reading.examples[-1]}"
             lines.append(
                 f"{column}: {described} of {len(cells)} agree under {reading.described}, as the paper has it, "
                 f"and {other} under {reading.fitting}."
@@ -131,7 +132,7 @@ def reading_lines(result: dict[str, Any]) -> list[str]:
     return lines
 
 
-def differences(result: dict[str, Any]) -> list[tuple[int, str, ShownCell, str]]:
+def differences(result: Json) -> list[tuple[int, str, ShownCell, str]]:
     """Each value that no reading fits, the furthest first, with how far the printed one is from the nearer reading."""
     found = []
     for row in result["examples"]:
@@ -142,12 +143,12 @@ def differences(result: dict[str, Any]) -> list[tuple[int, str, ShownCell, str]]
                 found.append((excess, row["example"], policy, cell))
     found.sort(key=lambda each: (-abs(each[0]), each[1], POLICIES.index(each[2])))
     return [
-        (example, policy_title(policy), _shown(example, policy, cell), percent(excess, signed=True))
+        (example, entry(policy).title, _shown(example, policy, cell), percent(excess, signed=True))
         for excess, example, policy, cell in found
     ]
 
 
-def stored_note(result: dict[str, Any]) -> str:
+def stored_note(result: Json) -> str:
     stored = sum(row["policies"]["optimal"]["method"] == "stored" for row in result["examples"])
     if not stored:
         return ""

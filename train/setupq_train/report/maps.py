@@ -6,39 +6,38 @@ lengths that are usual there, the same for every policy.
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from markupsafe import Markup
 from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
 
 from setupq_baselines import PaperHeuristic
 from setupq_env import IDLE, SWITCH, Problem
-from setupq_env.evaluation.adapters import batch_actor
+from setupq_env.arrays import Bools, Ints
+from setupq_env.evaluation.adapters import Policy, actions_in
 from setupq_env.simulator.system import MAX_START_LENGTH
 from setupq_train.output import plotting
 from setupq_train.output.text import listed, plain
+from setupq_train.policies import BLUE, INK, ORANGE, PURPLE
 from setupq_train.report.contenders import Shown
 from setupq_train.report.traces import trace
 
 SERVES, IDLES, SWITCHES, LEAVES = range(4)  # LEAVES is a switch to a queue that the map does not vary
-COLOURS = (plotting.BLUE, plotting.INK, plotting.ORANGE, plotting.PURPLE)
+COLOURS = (BLUE, INK, ORANGE, PURPLE)
 USUAL_SHARE = 0.99  # of the decisions at a position: the states outside it are faded
 FADED = 0.3
 
-_COPIES, _STEPS, _MOST_NUMBERS = 48, 2400, 4_000_000
-_FEWEST_CELLS, _MOST_CELLS, _MOST_ROWS = 8, 160, 4
-Lengths = NDArray[np.int64]
+_COPIES, _STEPS, _MOST_NUMBERS = 48, 2400, 4_000_000  # enough visits for a smooth fade, in about 16 MB a policy
+_FEWEST_CELLS, _MOST_CELLS, _MOST_ROWS = 8, 160, 4  # a cell stays wider than a pixel, and the page short
 
 
 @dataclass(frozen=True)
 class Slice:
     here: int
     there: int
-    held: Lengths  # every queue's length; those of `here` and `there` are replaced
+    held: Ints  # every queue's length; those of `here` and `there` are replaced
     across: range  # the lengths of `here`
     up: range  # the lengths of `there`
 
@@ -49,7 +48,7 @@ class MapRow:
     there: str
     held: str  # the other queues' lengths, in words
     kinds: list[int]  # the decisions that appear
-    figures: list[Markup]
+    plots: list[Markup]
 
 
 class _Visits:
@@ -65,29 +64,25 @@ class _Visits:
         multiples = -np.log((np.arange(copies) + 0.5) / copies)
         starts = np.outer(multiples, shown.result.queue_lengths or np.zeros(n)).clip(max=MAX_START_LENGTH)
         run = trace(problem, shown.policy, seed, starts, _STEPS)
-        self.lengths = run.lengths[_STEPS // 4 :].reshape(-1, n).astype(np.int64)
+        self.lengths = run.lengths[_STEPS // 4 :].reshape(-1, n)
         self.positions, self.actions = run.positions[_STEPS // 4 :].ravel(), run.actions[_STEPS // 4 :].ravel()
 
-    def at(self, position: int) -> Lengths:
+    def at(self, position: int) -> Ints:
         return self.lengths[self.positions == position]
 
 
-def decisions(problem: Problem, policy: Any, view: Slice) -> NDArray[np.int64]:
+def decisions(problem: Problem, policy: Policy, view: Slice) -> Ints:
     """What the policy does in each cell, as SERVES, IDLES, SWITCHES or LEAVES, indexed [up, across]."""
-    n = problem.n_queues
     across, up = np.meshgrid(view.across, view.up)
-    observations = np.zeros((across.size, 2 * n), np.float32)
-    observations[:, :n], observations[:, n + view.here] = view.held, 1
-    observations[:, view.here], observations[:, view.there] = across.ravel(), up.ravel()
-    masks = np.ones((across.size, SWITCH + n), np.int8)
-    masks[:, 0], masks[:, SWITCH + view.here] = across.ravel() > 0, 0
-    actions = batch_actor(policy, problem)(observations, masks).reshape(across.shape)
+    lengths = np.tile(view.held, (across.size, 1))
+    lengths[:, view.here], lengths[:, view.there] = across.ravel(), up.ravel()
+    actions = actions_in(policy, problem, lengths, view.here).reshape(across.shape)
     moves = (actions >= SWITCH) & (actions != SWITCH + view.here)
     idles = (actions == IDLE) | (across == 0)
     return np.select([actions == SWITCH + view.there, moves, idles], [SWITCHES, LEAVES, IDLES], SERVES)
 
 
-def usual_cells(lengths: Lengths, view: Slice) -> NDArray[np.bool_]:
+def usual_cells(lengths: Ints, view: Slice) -> Bools:
     """The most visited cells that together hold `USUAL_SHARE` of the visits, whatever the other queues held."""
     edges = [[*axis, axis[-1] + axis.step] for axis in (view.up, view.across)]
     counts = np.histogram2d(lengths[:, view.there] + 0.5, lengths[:, view.here] + 0.5, edges)[0]
@@ -97,7 +92,7 @@ def usual_cells(lengths: Lengths, view: Slice) -> NDArray[np.bool_]:
     return (density > 0) & (density >= density.ravel()[rarest_first[edge]])
 
 
-def _axis(samples: list[Lengths], landmark: float = math.inf) -> range:
+def _axis(samples: list[Ints], landmark: float = math.inf) -> range:
     """The lengths that the policies meet, and a little more. The landmark is taken in if it is not far out."""
     longest = max((float(np.quantile(each, 0.98)) for each in samples if len(each)), default=0)
     stop = max(_FEWEST_CELLS, math.ceil(1.15 * longest) + 2)
@@ -138,7 +133,7 @@ def _axis_title(name: str) -> str:
 
 
 @plotting.style()
-def _draw(problem: Problem, shown: Shown, view: Slice, kinds: NDArray[np.int64], usual: NDArray[np.bool_]) -> Markup:
+def _draw(problem: Problem, shown: Shown, view: Slice, kinds: Ints, usual: Bools) -> Markup:
     figure = plotting.new_figure(2.5, 2.4)
     axes = figure.subplots()
     strength = np.where(usual | (not shown.is_stable), 1.0, FADED)[..., None]  # with no long run, nothing is rare
@@ -168,10 +163,10 @@ def policy_maps(problem: Problem, policies: list[Shown], seed: int) -> list[MapR
     rows = []
     for view in _slices(problem, stable or visits):
         grids = [decisions(problem, shown.policy, view) for shown in policies]
-        figures = [
+        plots = [
             _draw(problem, shown, view, kinds, usual_cells(each.at(view.here), view))
             for shown, kinds, each in zip(policies, grids, visits, strict=True)
         ]
         here, there = problem.names[view.here], problem.names[view.there]
-        rows.append(MapRow(here, there, _held_in_words(problem, view), np.unique(grids).tolist(), figures))
+        rows.append(MapRow(here, there, _held_in_words(problem, view), np.unique(grids).tolist(), plots))
     return rows

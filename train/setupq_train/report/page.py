@@ -1,15 +1,15 @@
 """Gathering all that the report's template shows."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from setupq_baselines import RULES
+from setupq_agents import Agent
 from setupq_env import Estimate
-from setupq_train.comparison.reference import Progress, error_of
-from setupq_train.comparison.result import OPTIMAL, Comparison, cost_of, training_of
+from setupq_train.comparison.findings import findings, method_notes
+from setupq_train.comparison.result import Standings, cost_of
 from setupq_train.output import problem_summary
-from setupq_train.output.findings import findings, method_notes
 from setupq_train.output.html import render_page
+from setupq_train.output.progress import Progress
+from setupq_train.policies import BASELINES, OPTIMAL
 from setupq_train.report import maps, timeline
 from setupq_train.report.contenders import Shown
 from setupq_train.report.curves import learning_curves
@@ -32,14 +32,14 @@ class Bar:
     is_optimum: bool = False
 
 
-def _bars(comparison: Comparison, policies: list[Shown]) -> list[Bar]:
+def _bars(comparison: Standings, policies: list[Shown]) -> list[Bar]:
     bars = []
     if (optimal := comparison.optimal) is not None:
         leader, holding = policies[0], None
         if leader.name == OPTIMAL and leader.result.cost and leader.result.holding_cost:
             holding = optimal.cost * leader.result.holding_cost / leader.result.cost
         source = "stored" if optimal.stored else "solved"
-        bars.append(Bar("Optimum", Estimate(optimal.cost, error_of(optimal)), None, holding, source, is_optimum=True))
+        bars.append(Bar("Optimum", Estimate(optimal.cost, optimal.error), None, holding, source, is_optimum=True))
     for each in policies:
         if each.name == OPTIMAL:
             continue
@@ -51,9 +51,9 @@ def _bars(comparison: Comparison, policies: list[Shown]) -> list[Bar]:
     return bars
 
 
-def _python_to_repeat(comparison: Comparison) -> list[str]:
-    settings = comparison._settings
-    own = [f"{name!r}: ..." for name in list(comparison.policies)[len(RULES) :]]
+def _python_to_repeat(comparison: Standings) -> list[str]:
+    settings = comparison.settings
+    own = [f"{name!r}: ..." for name in comparison.own]
     arguments = ["problem", *([f"{{{', '.join(own)}}}"] if own else []), f"seed={settings.seed}"]
     arguments += [f"precision={settings.precision}"] + ([f"jobs={settings.jobs}"] if settings.jobs else [])
     arguments += ["optimum=None" if comparison.optimal is None else f"tolerance={settings.budget.tolerance}"]
@@ -67,27 +67,29 @@ def _python_to_repeat(comparison: Comparison) -> list[str]:
     ]
 
 
-def _figures(comparison: Comparison, policies: list[Shown], progress: Progress) -> dict[str, Any]:
-    problem, seed = comparison.problem, comparison._settings.seed
-    mapped = [each for each in policies if each.name == "heuristic" or not each.is_rule]
+def _plots(comparison: Standings, policies: list[Shown], progress: Progress) -> dict[str, object]:
+    problem, seed = comparison.problem, comparison.settings.seed
+    mapped = [each for each in policies if each.name == "heuristic" or each.name not in BASELINES]
     progress(_STAGE, 0.0, "policy maps")
     map_rows = maps.policy_maps(problem, mapped, seed)
     progress(_STAGE, 0.5, "timelines")
     timelines = timeline.timelines(problem, policies, seed)
     progress(_STAGE, 0.9, "learning curves")
-    curves = [learning_curves(each) for each in policies if training_of(each.policy) and each.policy.curve]
+    curves = [
+        learning_curves(each, each.policy) for each in policies if isinstance(each.policy, Agent) and each.policy.curve
+    ]
     return {"map_rows": map_rows, "timelines": timelines, "curves": curves, "maps": maps, "timeline": timeline}
 
 
-def report_page(comparison: Comparison, policies: list[Shown], no_optimal_policy: str, progress: Progress) -> str:
-    problem, heuristic = comparison.problem, comparison.policies["heuristic"]
-    bars, command = _bars(comparison, policies), comparison._invocation.command
+def report_page(comparison: Standings, policies: list[Shown], no_optimal_policy: str, progress: Progress) -> str:
+    problem, heuristic = comparison.problem, comparison.heuristic
+    bars, command = _bars(comparison, policies), comparison.origin.command
     fits = problem.n_queues <= _WIDEST_MATRIX
     return render_page(
         "report.html",
         comparison=comparison,
         problem=problem,
-        source=comparison._invocation.source,
+        source=comparison.origin.source,
         overview=problem_summary.overview(problem),
         queue_table=problem_summary.queue_table(problem),
         from_to=problem_summary.from_to_rows(problem) if fits else [],
@@ -98,9 +100,9 @@ def report_page(comparison: Comparison, policies: list[Shown], no_optimal_policy
         policies=policies,
         no_optimal_policy=no_optimal_policy,
         heuristic=heuristic,
-        thresholds=list(threshold_rows(heuristic)) if fits else [],
-        seed=comparison._settings.seed,
+        thresholds=list(threshold_rows(problem)) if fits else [],
+        seed=comparison.settings.seed,
         repeat=[command] if command else _python_to_repeat(comparison),
         versions=comparison.to_dict()["versions"],
-        **_figures(comparison, policies, progress),
+        **_plots(comparison, policies, progress),
     )

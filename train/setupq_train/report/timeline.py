@@ -6,34 +6,35 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
 
 from setupq_env import IDLE, Problem
-from setupq_env.model.problem import Floats
+from setupq_env.arrays import Floats, Ints
 from setupq_train.output import plotting
 from setupq_train.output.text import count, plain
+from setupq_train.policies import BLUE, INK, MUTED, ORANGE
 from setupq_train.report.contenders import Shown
 from setupq_train.report.traces import Trace, trace
 
 SERVING, IDLING, SETTING_UP = range(3)
-COLOURS = (plotting.BLUE, "#ffffff", plotting.ORANGE)
+COLOURS = (BLUE, "#ffffff", ORANGE)
 LENGTH_COLOUR = "#b4c0cd"
 
+# Past these, single visits and lanes cannot be made out at the page's width.
 _FEWEST_JOBS, _MOST_JOBS, _MOST_STEPS, _MOST_LANES = 60, 1500, 10_000, 24
 _PEAK, _BAND = 0.74, 0.16  # shares of a lane's height
 
 
 @dataclass(frozen=True)
 class Timelines:
-    figures: list[Markup]
+    plots: list[Markup]
     jobs: int  # expected arrivals in the time shown
     lanes: int
 
 
-def activities(problem: Problem, run: Trace) -> NDArray[np.int64]:
+def activities(problem: Problem, run: Trace) -> Ints:
     """SERVING, IDLING or SETTING_UP, for each step of a run of one copy."""
     before, after = run.positions[:-1, 0], run.positions[1:, 0]
-    sets_up = (before != after) & (problem.setup_times[after] > 0)
+    sets_up = problem.changeovers.times[before, after] > 0
     idles = (run.actions[:-1, 0] == IDLE) | (run.lengths[np.arange(len(after)), 0, after] == 0)
     return np.select([sets_up, idles], [SETTING_UP, IDLING], SERVING)
 
@@ -57,14 +58,14 @@ def _draw_machine(axes: Axes, problem: Problem, run: Trace, floors: Floats) -> N
             chosen = (doing[starts] == activity) & (positions[starts + 1] == queue)
             if chosen.any():
                 spans = list(zip(times[starts[chosen]], durations[chosen], strict=True))
-                edge = plotting.BLUE if activity == IDLING else COLOURS[activity]
+                edge = BLUE if activity == IDLING else COLOURS[activity]
                 band = (floors[queue] - _BAND, _BAND)
                 axes.broken_barh(spans, band, facecolor=COLOURS[activity], edgecolor=edge, linewidth=0.4, zorder=3)
     moves = np.flatnonzero(np.diff(positions))
     ends = floors[positions[[moves, moves + 1]]] - _BAND / 2
     gaps = np.full(len(moves), np.nan)
     xs, ys = np.column_stack([times[moves], times[moves], gaps]), np.column_stack([*ends, gaps])
-    axes.plot(xs.ravel(), ys.ravel(), color=plotting.INK, linewidth=0.5, alpha=0.6)
+    axes.plot(xs.ravel(), ys.ravel(), color=INK, linewidth=0.5, alpha=0.6)
 
 
 def _lane_labels(problem: Problem, lanes: list[int]) -> list[str]:
@@ -92,7 +93,7 @@ def _draw(problem: Problem, shown: Shown, run: Trace, lanes: list[int], peaks: F
 
     axes.set(xlim=(0, end), ylim=(-2 * _BAND, len(lanes) - 1 + _PEAK + 0.05), xlabel="Time")
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    axes.set_yticks(floors[lanes] + 0.3, _lane_labels(problem, lanes), color=plotting.INK)
+    axes.set_yticks(floors[lanes] + 0.3, _lane_labels(problem, lanes), color=INK)
     scale = axes.secondary_yaxis("right")
     scale.set_yticks(floors[lanes] + 0.3, [f"0–{peaks[k]:.0f}" for k in lanes], fontsize=8)
     scale.tick_params(length=0)
@@ -102,7 +103,7 @@ def _draw(problem: Problem, shown: Shown, run: Trace, lanes: list[int], peaks: F
     changeovers = count(int(np.count_nonzero(np.diff(run.positions[:, 0]))), "changeover")
     figure.suptitle(plotting.label(shown.title, 34), x=0.005, ha="left", fontsize=10, fontweight="bold")
     top = 1 - 0.05 / figure.get_figheight()
-    figure.text(0.99, top, changeovers, ha="right", va="top", fontsize=9, color=plotting.MUTED)
+    figure.text(0.99, top, changeovers, ha="right", va="top", fontsize=9, color=MUTED)
     return plotting.to_svg(figure, f"Timeline for {plain(shown.title)}: {changeovers}")
 
 
@@ -114,5 +115,5 @@ def timelines(problem: Problem, policies: list[Shown], seed: int) -> Timelines:
     lanes = sorted(np.argsort(-problem.loads, kind="stable")[:_MOST_LANES].tolist())
     stable = [run for shown, run in zip(policies, runs, strict=True) if shown.is_stable]
     peaks = np.maximum(2, np.max([run.lengths[:, 0].max(axis=0) for run in stable or runs], axis=0))
-    figures = [_draw(problem, shown, run, lanes, peaks, end) for shown, run in zip(policies, runs, strict=True)]
-    return Timelines(figures, jobs, len(lanes))
+    plots = [_draw(problem, shown, run, lanes, peaks, end) for shown, run in zip(policies, runs, strict=True)]
+    return Timelines(plots, jobs, len(lanes))

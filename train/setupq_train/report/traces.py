@@ -1,26 +1,26 @@
-"""Short runs of a policy, kept step by step, for the figures."""
+"""Short runs of a policy, kept step by step, for the plots."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from setupq_env import Problem, SetupQueuesVectorEnv
-from setupq_env.evaluation.adapters import batch_actor
-from setupq_env.model.problem import Floats
+from setupq_env.arrays import Floats, Ints
+from setupq_env.evaluation.adapters import Policy, batch_actor
+from setupq_env.simulator.spaces import read_observations
 
 
 class Trace(NamedTuple):
     """Each array is indexed by decision, then by copy. The last decision's action is not taken."""
 
     times: Floats
-    lengths: NDArray[np.float32]
-    positions: NDArray[np.int64]
-    actions: NDArray[np.int64]
+    lengths: Ints
+    positions: Ints
+    actions: Ints
 
 
-def trace(problem: Problem, policy: Any, seed: int, starts: Floats, steps: int, until: float = math.inf) -> Trace:
+def trace(problem: Problem, policy: Policy, seed: int, starts: Floats, steps: int, until: float = math.inf) -> Trace:
     """Run a copy from each row of queue lengths, for this many steps or until all have passed the time `until`."""
     copies, n = starts.shape
     env, act = SetupQueuesVectorEnv(copies, problem), batch_actor(policy, problem)
@@ -32,7 +32,7 @@ def trace(problem: Problem, policy: Any, seed: int, starts: Floats, steps: int, 
     decisions = []
     for _ in range(steps):
         actions = act(observations.copy(), info["action_mask"])
-        decisions.append((clocks, observations[:, :n], observations[:, n:].argmax(axis=1), actions))
+        decisions.append((clocks, *read_observations(observations, n), actions))
         if clocks.min() >= until:
             break
         observations, _, _, _, info = env.step(actions)

@@ -4,20 +4,24 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from setupq_agents import ALGORITHMS
-from setupq_baselines import RULES
 from setupq_env import Problem, ProblemError, SetupqError, load_problem
 from setupq_env.arguments import finite_number, whole_number
+from setupq_env.evaluation.estimates import Estimate, gap_to
 from setupq_env.files.loading import ProblemSource
 from setupq_env.messages import located, printable, quoted, suggestion
+from setupq_train.choices import SWEEP_MEMORY
+from setupq_train.output.files import Json
+from setupq_train.policies import BASELINES, OPTIMAL
 from setupq_train.sweeps.seeds import across_seeds
 from setupq_train.sweeps.variation import Variation, read_variation
+from setupq_train.sweeps.wording import place_name
 from setupq_train.tasks.measurements import Measurement, find_optimum, measured, simulate_rule, train_agent
 from setupq_train.tasks.runner import VERSION, Outcome, Task, failures, run_tasks
 
-_MOST_SEEDS = 1000
+_MOST_SEEDS = 1000  # more is surely a slip
+_EARLIER_MEMORY = 2_000_000_000  # the command's default in the first release, whose saved solves still serve
 
 
 @dataclass(frozen=True)
@@ -28,9 +32,6 @@ class _Case:
     point: float | None
     problem: Problem | None
     reason: str = ""
-
-    def describe(self) -> str:
-        return self.name if self.point is None else f"{self.name} at {self.point:g}"
 
 
 def _named_problems(sources: ProblemSource | Iterable[ProblemSource]) -> dict[str, Problem]:
@@ -46,9 +47,9 @@ def _named_problems(sources: ProblemSource | Iterable[ProblemSource]) -> dict[st
 
 
 def _checked_policies(policies: str | Iterable[str] | None) -> list[str]:
-    known = ["optimal", *RULES, *ALGORITHMS]
+    known = [OPTIMAL, *BASELINES, *ALGORITHMS]
     if policies is None:
-        return ["optimal", *RULES]
+        return [OPTIMAL, *BASELINES]
     names = [name.strip() for name in policies.split(",")] if isinstance(policies, str) else list(policies)
     for name in names or [""]:
         if name not in known:
@@ -71,18 +72,22 @@ def _cases(problems: dict[str, Problem], variation: Variation | None) -> list[_C
             except ProblemError as error:
                 cases.append(_Case(name, point, None, str(error).removeprefix("Problem: ")))
     if all(case.problem is None for case in cases):
-        raise SetupqError(f"No point of the range gives a valid problem. {cases[0].describe()}: {cases[0].reason}")
+        first = place_name(cases[0].name, cases[0].point)
+        raise SetupqError(f"No point of the range gives a valid problem. {first}: {cases[0].reason}")
     return cases
 
 
-def _tasks(case: _Case, policy: str, settings: dict[str, Any]) -> dict[int | None, Task]:
+def _tasks(case: _Case, policy: str, settings: Json) -> dict[int | None, Task]:
     """A task for each seed. Each holds only the settings that bear on it, so changing another does not redo it."""
-    label = f"{case.describe()}, {policy}"
+    label = f"{place_name(case.name, case.point)}, {policy}"
     if policy == "optimal":
-        budget = {"max_seconds": settings["max_seconds"], "max_memory": settings["max_memory"]}
-        return {None: Task(find_optimum, {"problem": case.problem, **budget}, label)}
+        solving = {"problem": case.problem, "max_seconds": settings["max_seconds"]}
+        task = Task(find_optimum, solving | {"max_memory": settings["max_memory"]}, label)
+        if settings["max_memory"] == SWEEP_MEMORY:
+            task.stand_in = Task(find_optimum, solving | {"max_memory": _EARLIER_MEMORY})
+        return {None: task}
     function: Callable[..., Measurement]
-    if policy in RULES:
+    if policy in BASELINES:
         function, own = simulate_rule, {"rule": policy, "precision": settings["precision"]}
     else:
         function, own = train_agent, {"algo": policy, "steps": settings["steps"]}
@@ -92,21 +97,21 @@ def _tasks(case: _Case, policy: str, settings: dict[str, Any]) -> dict[int | Non
     }
 
 
-def _with_gaps(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _with_gaps(rows: list[Json]) -> list[Json]:
     """Each mean's excess over the optimum's or, without one, over the best policy's."""
     means = {row["policy"]: row["mean"] for row in rows if row["mean"] is not None}
     reference = "optimal" if "optimal" in means else "best"
     least = means.get("optimal", min(means.values(), default=0.0))
     for row in rows:
         known = row["mean"] is not None and least > 0
-        row["gap"] = row["mean"] / least - 1 if known else None
+        row["gap"] = gap_to(Estimate(row["mean"], 0), Estimate(least, 0)).value if known else None
         row["gap_reference"] = reference if known else None
     return rows
 
 
 def _tabulate(
     plan: list[tuple[_Case, dict[str, dict[int | None, Task]]]], outcomes: list[Outcome]
-) -> dict[str, list[dict[str, Any]]]:
+) -> dict[str, list[Json]]:
     measurements = {outcome.task.key: measured(outcome) for outcome in outcomes}
     results, runs = [], []
     for case, by_policy in plan:
@@ -134,11 +139,11 @@ def sweep(
     precision: float = 0.01,
     steps: int | None = None,
     max_seconds: float = 300,
-    max_memory: int = 2 * 2**30,
+    max_memory: int = SWEEP_MEMORY,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
-) -> dict[str, Any]:
+) -> Json:
     """Measure each policy on each problem with each seed, write the report to `out`, and return its JSON.
 
     - `policies`: "optimal", rules and training algorithms, by name. The optimum and the four rules by default.
@@ -153,7 +158,7 @@ def sweep(
     named = _named_problems(problems)
     variation = read_variation(vary, values, factors, queue)
     first = whole_number("seed", seed, 0)
-    settings: dict[str, Any] = {
+    settings: Json = {
         "policies": _checked_policies(policies),
         "seeds": list(range(first, first + whole_number("seeds", seeds, 1, _MOST_SEEDS))),
         "precision": finite_number("precision", precision, positive=True),

@@ -1,7 +1,6 @@
 """A sweep's plots: cost over the range of a parameter, or else each policy's gap on each problem."""
 
 import math
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,36 +8,26 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator, PercentFormatter
 
-from setupq_train.output.plotting import BLUE, MUTED, POLICY_COLOURS, SKY, label, new_figure, style
+from setupq_train.output.files import Json
+from setupq_train.output.plotting import label, look, new_figure, style
+from setupq_train.policies import MUTED, entry
 from setupq_train.sweeps.wording import axis_title, rows_by_problem
-from setupq_train.tasks.measurements import policy_title
 
-_AGENT_COLOURS = {"informed": BLUE, "model-free": SKY, "ppo": MUTED, "dqn": "#8c6d31"}
-_MARKERS = {"optimal": "o", "heuristic": "s", "exhaustive": "^", "gated": "v", "cmu": "D"}
 _WIDE_RANGE = 15  # the ratio of the last point to the first, from which the axis is logarithmic
-_MOST_TICKS = 9
-_WORST = {"marker": "x", "markersize": 4, "markeredgewidth": 0.8, "linestyle": ""}
+_MOST_TICKS = 9  # as many labels as fit on a phone
+_WORST: Json = {"marker": "x", "markersize": 4, "markeredgewidth": 0.8, "linestyle": ""}
 
 
-def look(policy: str) -> dict[str, Any]:
-    """A policy's colour and marker."""
-    colour = (_AGENT_COLOURS | POLICY_COLOURS).get(policy, BLUE)
-    marks = {"color": colour, "marker": _MARKERS.get(policy, "P")}
-    if policy == "optimal":  # fine, and on top: good policies lie right on it
-        return marks | {"markersize": 3, "linewidth": 1, "zorder": 3}
-    return marks | {"markersize": 5, "linewidth": 1.7}
-
-
-def _add_legend(figure: Figure, result: dict[str, Any]) -> None:
+def _add_legend(figure: Figure, result: Json) -> None:
     settings = result["settings"]
-    handles = [Line2D([], [], label=policy_title(policy), **look(policy)) for policy in settings["policies"]]
+    handles = [Line2D([], [], label=entry(policy).title, **look(policy)) for policy in settings["policies"]]
     if len(settings["seeds"]) > 1 and settings["policies"] != ["optimal"]:
-        handles.append(Line2D([], [], color=MUTED, label="Worst seed", **_WORST))  # type: ignore[arg-type]
+        handles.append(Line2D([], [], color=MUTED, label="Worst seed", **_WORST))
     columns = max(2, int(figure.get_figwidth() / 1.6))
     figure.legend(handles=handles, loc="outside lower center", ncols=columns, fontsize=9, columnspacing=1.2)
 
 
-def _draw_range(axes: Axes, result: dict[str, Any], name: str, rows: list[dict[str, Any]]) -> None:
+def _draw_range(axes: Axes, result: Json, name: str, rows: list[Json]) -> None:
     points = result["variation"]["points"]
     for policy in result["settings"]["policies"]:
         own = {row["point"]: row for row in rows if row["policy"] == policy}
@@ -46,11 +35,11 @@ def _draw_range(axes: Axes, result: dict[str, Any], name: str, rows: list[dict[s
             np.array([own[point][key] if point in own else None for point in points], dtype=float)
             for key in ("mean", "lower", "upper", "worst")
         )
-        colour = look(policy)["color"]
+        colour = entry(policy).colour
         axes.plot(points, mean, **look(policy))
         axes.fill_between(points, lower, upper, color=colour, alpha=0.18, linewidth=0)
         if policy != "optimal" and len(result["settings"]["seeds"]) > 1:
-            axes.plot(points, worst, color=colour, **_WORST)  # type: ignore[arg-type]
+            axes.plot(points, worst, color=colour, **_WORST)
     for point in (row["point"] for row in result["skipped"] if row["problem"] == name):
         axes.axvline(point, color=MUTED, linestyle=":", linewidth=1)
         where = axes.get_xaxis_transform()
@@ -67,7 +56,7 @@ def _draw_range(axes: Axes, result: dict[str, Any], name: str, rows: list[dict[s
 
 
 @style()
-def range_figure(result: dict[str, Any], names: list[str], width: float = 7.5) -> Figure:
+def range_figure(result: Json, names: list[str], width: float = 7.5) -> Figure:
     """A panel for each of these problems."""
     columns = min(len(names), 3)
     lines = math.ceil(len(names) / columns)
@@ -80,7 +69,7 @@ def range_figure(result: dict[str, Any], names: list[str], width: float = 7.5) -
 
 
 @style()
-def gap_figure(result: dict[str, Any], width: float = 7.5) -> Figure:
+def gap_figure(result: Json, width: float = 7.5) -> Figure:
     """A band for each problem, with a mark for each policy. Gaps put problems of any scale on one axis."""
     policies, names = result["settings"]["policies"], list(result["problems"])
     figure = new_figure(width, 1.6 + len(names) * (0.16 + 0.11 * len(policies)))
@@ -89,11 +78,11 @@ def gap_figure(result: dict[str, Any], width: float = 7.5) -> Figure:
     for row in drawn:
         height = names.index(row["problem"]) + 0.8 * ((policies.index(row["policy"]) + 0.5) / len(policies) - 0.5)
         lower, upper, worst = (row[key] / row["mean"] * (1 + row["gap"]) - 1 for key in ("lower", "upper", "worst"))
-        colour = look(row["policy"])["color"]
+        colour = entry(row["policy"]).colour
         axes.plot([lower, upper], [height, height], color=colour, linewidth=1.5)
         axes.plot(row["gap"], height, **look(row["policy"]))
         if row["seeds"] > 1:
-            axes.plot(worst, height, color=colour, **_WORST)  # type: ignore[arg-type]
+            axes.plot(worst, height, color=colour, **_WORST)
     for place in range(1, len(names)):
         axes.axhline(place - 0.5, color=MUTED, linewidth=0.4)
     references = {"optimal": "the optimum", "best": "the best policy"}

@@ -1,30 +1,24 @@
 """The files that a sweep leaves: a page, a plot, and its figures as CSV and JSON."""
 
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from setupq_env.files.storage import write_atomically
+from setupq_train.output import terminal
+from setupq_train.output.files import Json, to_json, write_csv
 from setupq_train.output.html import render_page
-from setupq_train.output.plotting import to_png, to_svg
-from setupq_train.output.tables import write_csv
-from setupq_train.output.terminal import to_json
+from setupq_train.output.plotting import at_two_widths, to_png
 from setupq_train.sweeps import wording
 from setupq_train.sweeps.plots import gap_figure, range_figure
 
-_WIDTHS = {"wide": 7.5, "narrow": 3.8}
 
-
-def _page(result: dict[str, Any]) -> str:
+def _page(result: Json) -> str:
     variation = result["variation"]
-    overview, sections = {}, []
-    if variation is None:
-        overview = {size: to_svg(gap_figure(result, width), "Each policy's gap") for size, width in _WIDTHS.items()}
+    overview = {} if variation else at_two_widths(partial(gap_figure, result), 7.5, "Each policy's gap")
+    sections = []
     for name, rows in wording.rows_by_problem(result).items():
         headers, cells = wording.summary_table(result, rows)
-        plots = {}
-        if variation is not None:
-            for size, width in _WIDTHS.items():
-                plots[size] = to_svg(range_figure(result, [name], width), f"Each policy's cost on {name}")
+        plots = variation and at_two_widths(partial(range_figure, result, [name]), 7.5, f"Each policy's cost on {name}")
         sections.append({"name": name, "headers": headers, "cells": cells, "plots": plots})
     return render_page(
         "sweep.html",
@@ -37,10 +31,23 @@ def _page(result: dict[str, Any]) -> str:
     )
 
 
-def write_report(result: dict[str, Any], folder: Path) -> None:
+def write_report(result: Json, folder: Path) -> None:
     write_atomically(folder / "sweep.json", to_json(result))
     write_csv(folder / "sweep.csv", result["results"])
     write_csv(folder / "runs.csv", result["runs"])
     figure = gap_figure(result) if result["variation"] is None else range_figure(result, list(result["problems"]))
     write_atomically(folder / "sweep.png", to_png(figure))
     write_atomically(folder / "sweep.html", _page(result))
+
+
+def show_result(result: Json, as_json: bool) -> None:
+    variation = result["variation"]
+    if not as_json:
+        for name, rows in wording.rows_by_problem(result).items():
+            terminal.show(name if variation is None else f"{name}: {wording.axis_title(variation)}", "bold")
+            headers, cells = wording.summary_table(result, rows)
+            terminal.show(terminal.table(headers, cells, left=[headers.index("Policy")]))
+            terminal.show()
+        terminal.show(wording.legend(result))
+    for remark in wording.remarks(result):
+        (terminal.say if as_json else terminal.show)(remark, "yellow")

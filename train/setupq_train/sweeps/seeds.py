@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from scipy import stats
 
-from setupq_env.evaluation.estimates import CONFIDENCE, student_quantile
+from setupq_env.evaluation.estimates import CONFIDENCE
+from setupq_train.output.files import Json
 from setupq_train.tasks.measurements import Measurement
 
-_RESAMPLES = 10_000
-_FIGURES = ("mean", "lower", "upper", "worst", "worst_seed")
+_RESAMPLES = 10_000  # 50 fall in each tail
+_SUMMARY = ("mean", "lower", "upper", "worst", "worst_seed")
 
 
 def bootstrap_interval(costs: Sequence[float]) -> tuple[float, float]:
@@ -20,22 +21,22 @@ def bootstrap_interval(costs: Sequence[float]) -> tuple[float, float]:
     one time in four. Each side is stretched by the ratio of Student's interval to the normal one that the
     bootstrap tends to, which keeps its skew.
     """
-    from scipy.special import ndtri
-
     count, mean, tail = len(costs), float(np.mean(costs)), (1 - CONFIDENCE) / 2
-    means = np.random.default_rng(0).choice(costs, (_RESAMPLES, count)).mean(axis=1)
-    stretch = student_quantile(count, tail) / ndtri(1 - tail) * math.sqrt(count / (count - 1))
-    lower, upper = mean + stretch * (np.quantile(means, [tail, 1 - tail]) - mean)
+    plain = stats.bootstrap(
+        [costs], np.mean, n_resamples=_RESAMPLES, confidence_level=CONFIDENCE, method="percentile", rng=0
+    )
+    stretch = stats.t.isf(tail, count - 1) / stats.norm.isf(tail) * math.sqrt(count / (count - 1))
+    lower, upper = mean + stretch * (np.array(plain.confidence_interval) - mean)
     return max(0.0, float(lower)), float(upper)
 
 
-def across_seeds(runs: Mapping[Any, Measurement]) -> dict[str, Any]:
+def across_seeds(runs: Mapping[int | None, Measurement]) -> Json:
     """Summarise each seed's measurement. Failed tasks are left out, and `seeds` counts the rest.
 
     One seed without a cost leaves the policy without a mean: averaging the others would flatter it.
     """
     finished = {seed: run for seed, run in runs.items() if run["status"] != "failed"}
-    summary: dict[str, Any] = {"status": "ok", "method": "", "seeds": len(finished), **dict.fromkeys(_FIGURES)}
+    summary: Json = {"status": "ok", "method": "", "seeds": len(finished), **dict.fromkeys(_SUMMARY)}
     if not finished:
         return summary | {"status": "failed", "reason": next(iter(runs.values()))["reason"]}
     summary["method"] = next(iter(finished.values()))["method"]
@@ -56,4 +57,4 @@ def across_seeds(runs: Mapping[Any, Measurement]) -> dict[str, Any]:
     failed = len(runs) - len(finished)
     warning = next((run["reason"] for run in finished.values() if run["reason"]), "")
     reason = f"{failed} of {len(runs)} seeds failed and are left out" if failed else warning
-    return summary | dict(zip(_FIGURES, (mean, lower, upper, costs[worst], worst), strict=True)) | {"reason": reason}
+    return summary | dict(zip(_SUMMARY, (mean, lower, upper, costs[worst], worst), strict=True)) | {"reason": reason}

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,17 +10,10 @@ from setupq_env import Problem, ProblemError, SetupqError, load_problem
 from setupq_env.arguments import finite_number
 from setupq_env.messages import quoted, suggestion
 from setupq_env.model.problem import Queue
+from setupq_train.choices import PARAMETERS
+from setupq_train.output.files import Json
 
-PARAMETERS = (
-    "arrival_rate",
-    "service_rate",
-    "mean_service_time",
-    "service_scv",
-    "holding_cost",
-    "setup_cost",
-    "setup_time",
-)
-_MOST_POINTS = 1000
+_MOST_POINTS = 1000  # more is surely a slip
 
 
 def parse_range(text: str) -> list[float]:
@@ -49,7 +41,7 @@ class Variation:
     relative: bool
     queue: str | None
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         kind = "factor" if self.relative else "value"
         return {"parameter": self.parameter, "queue": self.queue, "kind": kind, "points": list(self.points)}
 
@@ -83,7 +75,7 @@ class Variation:
 
     def _is_scalable(self, problem: Problem, k: int) -> bool:
         if self.parameter == "setup_cost":
-            return bool(problem.setup_matrix[:, k].any())
+            return bool(problem.changeovers.costs[:, k].any())
         return self._present(problem.queues[k]) > 0
 
     def _chosen(self, problem: Problem) -> list[int]:
@@ -99,7 +91,7 @@ class Variation:
         )
 
 
-def _set(entry: dict[str, Any], queue: Queue, parameter: str, value: float) -> None:
+def _set(entry: Json, queue: Queue, parameter: str, value: float) -> None:
     """Change a queue's entry in a problem file, and whatever must change with it."""
     if parameter in ("service_rate", "mean_service_time"):
         if value == 0:

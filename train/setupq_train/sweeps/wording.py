@@ -1,22 +1,21 @@
 """A sweep's result in words and table cells, for the terminal and the page alike."""
 
-from typing import Any
-
+from setupq_train.output.files import Json
 from setupq_train.output.text import count, number, percent
-from setupq_train.tasks.measurements import policy_title
+from setupq_train.policies import entry
 
 
-def axis_title(variation: dict[str, Any]) -> str:
+def axis_title(variation: Json) -> str:
     queue = variation["queue"]
     subject = f"{variation['parameter']} of {'every queue' if queue is None else queue}"
     return f"Factor on {subject}" if variation["kind"] == "factor" else subject
 
 
-def rows_by_problem(result: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
+def rows_by_problem(result: Json) -> dict[str, list[Json]]:
     return {name: [row for row in result["results"] if row["problem"] == name] for name in result["problems"]}
 
 
-def summary_table(result: dict[str, Any], rows: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
+def summary_table(result: Json, rows: list[Json]) -> tuple[list[str], list[list[str]]]:
     """The headers and cells for one problem's rows."""
     headers = ["Policy", "Mean cost", "Interval", "Worst seed", "Gap"]
     cells = [_cells(row) for row in rows]
@@ -28,8 +27,8 @@ def summary_table(result: dict[str, Any], rows: list[dict[str, Any]]) -> tuple[l
     return headers, [[first, *row] for first, row in zip(firsts, cells, strict=True)]
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
-    title = policy_title(row["policy"]) + (" (stored)" if row["method"] == "stored" else "")
+def _cells(row: Json) -> list[str]:
+    title = entry(row["policy"]).title + (" (stored)" if row["method"] == "stored" else "")
     if row["mean"] is None:
         return [title, row["status"], "", "", ""]
     mean, lower, upper, worst = (number(row[key], like=row["mean"]) for key in ("mean", "lower", "upper", "worst"))
@@ -41,7 +40,7 @@ def _cells(row: dict[str, Any]) -> list[str]:
     return [title, mean, f"{lower} – {upper}", worst, gap]
 
 
-def legend(result: dict[str, Any]) -> str:
+def legend(result: Json) -> str:
     seeds = len(result["settings"]["seeds"])
     interval = "a 99% bootstrap interval for the mean" if seeds > 1 else "the simulation's own 99% interval"
     return (
@@ -50,12 +49,14 @@ def legend(result: dict[str, Any]) -> str:
     )
 
 
-def remarks(result: dict[str, Any]) -> list[str]:
+def place_name(problem: str, point: float | None) -> str:
+    return problem if point is None else f"{problem} at {point:g}"
+
+
+def remarks(result: Json) -> list[str]:
     """A line for each point that was skipped, and for each result that needs a word."""
-
-    def place(row: dict[str, Any]) -> str:
-        return row["problem"] + ("" if row["point"] is None else f" at {row['point']:g}")
-
-    lines = [f"{place(row)} is skipped: {row['reason']}" for row in result["skipped"]]
+    lines = [f"{place_name(row['problem'], row['point'])} is skipped: {row['reason']}" for row in result["skipped"]]
     explained = [row for row in result["results"] if row["reason"] and row["status"] != "failed"]
-    return lines + [f"{place(row)}, {row['policy']}: {row['reason']}" for row in explained]
+    return lines + [
+        f"{place_name(row['problem'], row['point'])}, {row['policy']}: {row['reason']}" for row in explained
+    ]

@@ -8,16 +8,20 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing.connection import Connection
+from typing import TYPE_CHECKING, Any
 
 from setupq_env.errors import SetupqError
 from setupq_env.kernels import available_cores
 from setupq_env.messages import printable, quoted
 
-_ATTEMPTS = 2
-_FALSE_STARTS = 3
-_CONNECT_SECONDS = 10
+if TYPE_CHECKING:
+    from distributed import Client
+    from distributed import Future as RemoteFuture
+
+_ATTEMPTS, _FALSE_STARTS = 2, 3  # one death may be chance, such as another program taking the memory
+_CONNECT_SECONDS = 10  # a third of Dask's own wait, which feels like a hang
 _GUARD = 'A script must start its tasks under `if __name__ == "__main__":`.'
 # Sums in these libraries can depend on the number of threads, so it is always 1.
 _LIBRARY_THREADS = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -27,7 +31,7 @@ class WorkerLostError(RuntimeError):
     """A task ended with no reply, because its process died or could no longer be reached."""
 
 
-def _start_worker(lifeline: Any) -> None:
+def _start_worker(lifeline: Connection) -> None:
     """Leave Ctrl-C to the parent, and exit as soon as its end of the pipe closes, however that comes about."""
 
     def watch() -> None:
@@ -40,7 +44,7 @@ def _start_worker(lifeline: Any) -> None:
 
 
 class _LocalProcesses(Executor):
-    """A pool of one process for each worker, since a shared pool fails all its tasks when any process dies."""
+    """A pool of one process for each worker, since a shared pool (loky's too) fails all its tasks when one dies."""
 
     def __init__(self, count: int) -> None:
         self._context = multiprocessing.get_context("spawn")
@@ -49,10 +53,10 @@ class _LocalProcesses(Executor):
         self._pools: dict[int, ProcessPoolExecutor] = {}  # by dispatching thread
         self._false_starts = 0  # in a row
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+    def submit(self, fn: Callable[..., Any], /, *args: object, **kwargs: object) -> Future[Any]:
         return self._dispatchers.submit(self._dispatch, fn, args, kwargs)
 
-    def _dispatch(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    def _dispatch(self, function: Callable[..., Any], args: tuple[object, ...], kwargs: dict[str, object]) -> object:
         thread = threading.get_ident()
         for _ in range(_ATTEMPTS):
             if thread not in self._pools:
@@ -90,27 +94,17 @@ class _LocalProcesses(Executor):
 
 
 @contextmanager
-def _environment(values: dict[str, str]) -> Iterator[None]:
-    """A spawned process reads these as it imports its libraries, before any code of ours runs in it."""
-    before = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = value
-
-
-@contextmanager
 def local_executor(workers: int) -> Iterator[Executor]:
     """Spawned processes that share out this machine's cores, and end with the block or with this process."""
     if multiprocessing.current_process().name != "MainProcess" and multiprocessing.parent_process() is None:
         raise SystemExit(_GUARD)  # this is a new worker, still importing the script that started it
     share = max(1, available_cores() // workers)
-    with _environment(_LIBRARY_THREADS | {"SETUPQ_THREADS": str(share)}):
+    with ExitStack() as undo:
+        for name, value in (_LIBRARY_THREADS | {"SETUPQ_THREADS": str(share)}).items():
+            if name in os.environ:
+                undo.callback(os.environ.update, {name: os.environ[name]})
+            undo.callback(os.environ.pop, name)
+            os.environ[name] = value  # a spawned process reads it as it imports its libraries, before our code runs
         executor = _LocalProcesses(workers)
         try:
             yield executor
@@ -123,14 +117,14 @@ def local_executor(workers: int) -> Iterator[Executor]:
 class _Cluster(Executor):
     """Dask's own executor waits for ever if the scheduler goes while a result is being fetched."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         self._client = client
-        self._unfinished: set[Any] = set()  # Dask cancels a task that nothing refers to
+        self._unfinished: set[RemoteFuture] = set()  # Dask cancels a task that nothing refers to
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+    def submit(self, fn: Callable[..., Any], /, *args: object, **kwargs: object) -> Future[Any]:
         future: Future[Any] = Future()
 
-        def fetch(remote: Any) -> None:
+        def fetch(remote: "RemoteFuture") -> None:
             try:
                 future.set_result(remote.result())
             except BaseException as error:
@@ -142,17 +136,6 @@ class _Cluster(Executor):
         self._unfinished.add(remote)
         remote.add_done_callback(fetch)
         return future
-
-
-@contextmanager
-def _silenced(name: str) -> Iterator[None]:
-    logger = logging.getLogger(name)
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
 
 
 @contextmanager
@@ -169,7 +152,10 @@ def cluster_executor(address: str) -> Iterator[Executor]:
             f"Cannot reach a Dask scheduler at {quoted(address)} ({printable(str(error))}). "
             "Start one with `dask scheduler`, and give the address that it prints."
         ) from None
-    with _silenced("distributed.client"), client:  # it logs tracebacks for what the outcomes already report
+    logger = logging.getLogger("distributed.client")
+    with ExitStack() as undo, client:
+        undo.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)  # it logs tracebacks for what the outcomes already report
         if not client.nthreads():
             logging.getLogger("setupq").warning("The scheduler has no workers yet. Waiting for one to join.")
         yield _Cluster(client)

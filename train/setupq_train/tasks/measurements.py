@@ -1,17 +1,15 @@
 """The tasks that sweeps and the paper's tables are made of. Each finds one policy's cost on one problem."""
 
+from pkgutil import resolve_name
 from typing import Any, TypedDict
 
-from setupq_baselines import RULES, ProblemTooLargeError, evaluate_exactly, solve, stored_optimum
+from setupq_baselines import ExactCost, evaluate_exactly
+from setupq_baselines.solver.budget import Budget
+from setupq_baselines.solver.reference import find_reference
 from setupq_env import Problem, evaluate
-from setupq_train.comparison.reference import error_of
-from setupq_train.output.text import TITLES
+from setupq_train.output.files import Json
+from setupq_train.policies import BASELINES
 from setupq_train.tasks.runner import Outcome
-
-
-def policy_title(policy: str) -> str:
-    """A policy's name in a table or a legend."""
-    return "Optimum" if policy == "optimal" else TITLES.get(policy, f"Agent ({policy})")
 
 
 class Measurement(TypedDict):
@@ -28,14 +26,13 @@ def _missing(status: str, method: str, reason: str) -> Measurement:
     return Measurement(status=status, cost=None, ci=None, method=method, reason=reason)
 
 
-def simulated(result: dict[str, Any]) -> Measurement:
+def simulated(result: Json) -> Measurement:
     reason = result.get("reason") or ""
     return Measurement(status=result["status"], cost=result["cost"], ci=result["ci"], method="simulated", reason=reason)
 
 
-def _bounded(result: Any, method: str) -> Measurement:
-    """From anything with a `cost` between a `lower` and an `upper`."""
-    return Measurement(status="ok", cost=result.cost, ci=error_of(result), method=method, reason="")
+def _exact(result: ExactCost, method: str, reason: str = "") -> Measurement:
+    return Measurement(status="ok", cost=result.cost, ci=result.error, method=method, reason=reason)
 
 
 def measured(outcome: Outcome) -> Measurement:
@@ -43,25 +40,20 @@ def measured(outcome: Outcome) -> Measurement:
 
 
 def simulate_rule(problem: Problem, rule: str, seed: int, **budget: Any) -> Measurement:
-    return simulated(evaluate(problem, RULES[rule](problem), seed=seed, **budget).to_dict())
+    return simulated(evaluate(problem, resolve_name(BASELINES[rule].maker)(problem), seed=seed, **budget).to_dict())
 
 
 def solve_rule(problem: Problem, rule: str) -> Measurement:
     """Without simulation noise. Quick for up to three queues."""
-    exact = evaluate_exactly(problem, RULES[rule](problem))
-    return _bounded(exact, "solved") if exact.converged else _missing("undetermined", "solved", exact.reason)
+    exact = evaluate_exactly(problem, resolve_name(BASELINES[rule].maker)(problem))
+    return _exact(exact, "solved") if exact.converged else _missing("undetermined", "solved", exact.reason)
 
 
-def find_optimum(problem: Problem, **budget: Any) -> Measurement:
-    """The stored optimum if there is one, or else a solved one."""
-    stored = stored_optimum(problem)
-    if stored is not None:
-        return _bounded(stored, "stored")
-    try:
-        solution = solve(problem, **budget)
-    except ProblemTooLargeError as error:
-        return _missing("undetermined", "solved", str(error))
-    return _bounded(solution, "solved") if solution.converged else _missing("undetermined", "solved", solution.reason)
+def find_optimum(problem: Problem, **budget: float) -> Measurement:
+    found = find_reference(problem, "auto", Budget(**budget))
+    if found.optimum is None:
+        return _missing("undetermined", "solved", found.note)
+    return _exact(found.optimum, "stored" if found.optimum.stored else "solved", found.note)
 
 
 def train_agent(problem: Problem, algo: str, seed: int, steps: int | None) -> Measurement:

@@ -1,17 +1,5 @@
 """Running many independent tasks, on this machine or a Dask cluster, so that a rerun does only what is missing.
 
-    from setupq_baselines import RULES
-    from setupq_env import evaluate
-    from setupq_train.tasks.runner import Task, run_tasks
-
-    def measure(problem, rule, seed):  # at the top level of a module; returns anything that JSON can hold
-        return evaluate(problem, RULES[rule](problem), seed=seed).to_dict()
-
-    if __name__ == "__main__":  # workers are spawned, so they import this file
-        tasks = [Task(measure, {"problem": f"paper-{n}", "rule": "cmu", "seed": 0}, f"example {n}") for n in (1, 2)]
-        for outcome in run_tasks(tasks, "runs/tasks", workers=2):  # or scheduler="tcp://HOST:8786"
-            print(outcome.task.label, outcome.error or outcome.result["cost"])
-
 A task gets all its input as arguments and returns all its output, so workers need no shared disk. This process
 saves each result as it arrives, in a file named for a digest of the function's name, the settings, the problem's
 content and setupq's version. The function's code is not in the digest: after editing it, use a new folder.
@@ -51,24 +39,24 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     raise TypeError(f"JSON cannot hold a value of type {type(value).__name__}")
 
 
-def _plain_setting(value: Any) -> Any:
+def _plain_setting(value: object) -> object:
     return {"digest": _digest(value.model_dump_json())} if isinstance(value, Problem) else _plain(value)
 
 
 class Task:
-    """The call `function(**settings)`. `label` names it in messages.
+    """The call `function(**settings)`, of a top-level function that returns what JSON can hold. `label` names it.
 
     Each setting is a `Problem` or a value that JSON can hold. One named "problem" may be anything that
     `load_problem` takes: it is loaded here, so a file counts by its content and workers need not have it.
     """
 
-    def __init__(self, function: Callable[..., Any], settings: Mapping[str, Any], label: str = "") -> None:
+    def __init__(self, function: Callable[..., object], settings: Mapping[str, Any], label: str = "") -> None:
         self.function = function
         self.settings = dict(settings)
         self.label = label or function.__name__
@@ -80,6 +68,7 @@ class Task:
         text = json.dumps(identity, sort_keys=True, default=_plain_setting)
         self.identity = json.loads(text)
         self.key = _digest(text)
+        self.stand_in: Task | None = None  # a task whose saved result will do for this one
 
 
 @dataclass(frozen=True)
@@ -93,7 +82,7 @@ class Outcome:
     reused: bool = False
 
 
-def _perform(function: Callable[..., Any], settings: dict[str, Any], expected_version: str) -> str:
+def _perform(function: Callable[..., object], settings: dict[str, Any], expected_version: str) -> str:
     """Runs in the worker. The reply is JSON, so a fresh result and a saved one are alike to the last bit."""
     if expected_version != VERSION:
         raise SetupqError(f"a worker has setupq {VERSION}. Install {expected_version} on every machine.")
@@ -120,7 +109,7 @@ def _saved(task: Task, folder: Path) -> Outcome | None:
             outcome = Outcome(task, record["result"], cpu_seconds=record["cpu_seconds"], reused=True)
             return outcome if record["task"] == task.identity else None
     except (OSError, ValueError, KeyError, TypeError):
-        return None
+        return _saved(task.stand_in, folder) if task.stand_in else None
     raise SetupqError(f"{path} was written by a newer setupq. Upgrade setupq, or choose another folder.")
 
 

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from setupq_baselines import RULES
+from setupq_agents import Agent
 from setupq_env import Estimate
-from setupq_train.comparison.result import Comparison, cost_of, phrase, training_of
+from setupq_train.comparison.result import Standings, cost_of
 from setupq_train.output.text import listed, number, percent, with_interval
+from setupq_train.policies import BASELINES
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ def is_shown(difference: Estimate | None) -> bool:
     return difference is not None and difference.value > difference.ci
 
 
-def findings(comparison: Comparison) -> Findings:
+def findings(comparison: Standings) -> Findings:
     best = comparison.best
     savings = {name: _saving(comparison, name) for name in comparison.ranking if name != best}
     if best is None:
@@ -33,18 +34,20 @@ def findings(comparison: Comparison) -> Findings:
         cost = "There is no optimum either." if optimal is None else f"The optimum is {number(optimal.cost, 5)}."
         return Findings("None of these policies was shown to keep the queues stable.", cost, savings, [])
     headline = _headline(comparison, best)
-    subject = "it" if headline.lower().startswith(f"{phrase(best)} is ".lower()) else phrase(best)
+    subject = comparison.phrase(best)
+    subject = "it" if headline.lower().startswith(f"{subject} is ".lower()) else subject
     cost = f"{subject} costs {with_interval(*cost_of(comparison.results[best]))} per unit of time"
     return Findings(headline, sentence(cost + _distance(comparison, best)), savings, _cautions(comparison))
 
 
-def _doubts(comparison: Comparison) -> list[str]:
+def _doubts(comparison: Standings) -> list[str]:
     """The evaluator's warnings that an interval may not hold."""
     results = comparison.results.values()
     return list(dict.fromkeys(result.reason for result in results if result.status == "ok" and result.reason))
 
 
-def _headline(comparison: Comparison, best: str) -> str:
+def _headline(comparison: Standings, best: str) -> str:
+    phrase = comparison.phrase
     stable = [name for name in comparison.ranking if comparison.results[name].status == "ok"]
     level = [name for name in stable if not is_shown(comparison.saving(name))]
     if _doubts(comparison):
@@ -62,7 +65,7 @@ def _headline(comparison: Comparison, best: str) -> str:
     return sentence(f"{verdict}, but {listed(unknown)} may be cheaper still" if unknown else verdict)
 
 
-def _distance(comparison: Comparison, best: str) -> str:
+def _distance(comparison: Standings, best: str) -> str:
     optimal, gap = comparison.optimal, comparison.gap(best)
     if optimal is None or gap is None:
         return ". The optimum is not known, so a better policy may exist"
@@ -74,8 +77,8 @@ def _distance(comparison: Comparison, best: str) -> str:
     return f". That cannot be told from {optimum}, and is at most {percent(max(gap.value, 0) + gap.ci)} above it"
 
 
-def _saving(comparison: Comparison, name: str) -> str:
-    result, saving = comparison.results[name], comparison.saving(name)
+def _saving(comparison: Standings, name: str) -> str:
+    result, saving, phrase = comparison.results[name], comparison.saving(name), comparison.phrase
     if saving is None:
         verdict = "is unstable" if result.status == "unstable" else "is undetermined"
         return sentence(f"{phrase(name)} {verdict}: {result.reason}")
@@ -89,14 +92,16 @@ def _saving(comparison: Comparison, name: str) -> str:
     return f"It {saves} {percent(saving.value / cost)} over {phrase(name)}: {amount} per unit of time."
 
 
-def _cautions(comparison: Comparison) -> list[str]:
+def _cautions(comparison: Standings) -> list[str]:
+    settings, phrase = comparison.settings, comparison.phrase
     results = {name: result for name, result in comparison.results.items() if result.status == "ok"}
     cautions = [f"The intervals may not hold: {doubt}." for doubt in _doubts(comparison)]
     for name, result in results.items():
-        if training_of(comparison.policies[name]) is not None:
-            ahead = [phrase(rule) for rule in RULES if rule in results and is_shown(result.difference(results[rule]))]
+        if isinstance(comparison.policies[name], Agent):
+            ahead = [
+                phrase(rule) for rule in BASELINES if rule in results and is_shown(result.difference(results[rule]))
+            ]
             cautions += [sentence(f"{phrase(name)} costs more than {listed(ahead)}")] if ahead else []
-    settings = comparison._settings
     rough = [phrase(name) for name, result in results.items() if not (result.converged or result.reason)]
     if rough and settings.jobs is None:
         cautions.append(
@@ -106,7 +111,7 @@ def _cautions(comparison: Comparison) -> list[str]:
     return cautions
 
 
-def method_notes(comparison: Comparison) -> list[str]:
+def method_notes(comparison: Standings) -> list[str]:
     """What a reader must know to read the table rightly."""
     notes = []
     if comparison.optimal is None:
@@ -114,6 +119,6 @@ def method_notes(comparison: Comparison) -> list[str]:
     elif comparison.optimal_note:
         stored = " The optimum shown is the stored one." if comparison.optimal.stored else ""
         notes.append(comparison.optimal_note + stored)
-    if comparison.policies["heuristic"].extended:
+    if comparison.heuristic.extended:
         notes.append("The heuristic is our extension of the paper's rule, which has no set-up times or from-to costs.")
     return notes

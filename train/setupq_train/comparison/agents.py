@@ -11,9 +11,9 @@ from setupq_agents.policy.algorithms import find_algorithm
 from setupq_baselines import RULES
 from setupq_env import Problem, SetupqError
 from setupq_env.messages import quoted
-from setupq_train.comparison.reference import Progress
-from setupq_train.comparison.result import OPTIMAL
+from setupq_train.output.progress import Progress
 from setupq_train.output.text import listed, number
+from setupq_train.policies import OPTIMAL
 
 AGENT_FOLDER = "agent"  # inside the --out of compare
 
@@ -28,17 +28,22 @@ def _measurement(point: CurvePoint) -> str:
 
 @dataclass(frozen=True)
 class Recipe:
-    """The flags that decide which agent comes of training."""
+    """The flags that decide which agent comes of training, and whether it may replace a saved one."""
 
     algo: str
     seed: int
     steps: int | None
     teacher: str | None
+    overwrite: bool
 
     def __post_init__(self) -> None:
         find_algorithm(self.algo)
         if self.teacher not in (None, *RULES, OPTIMAL):
             raise SetupqError(f"Unknown teacher {quoted(self.teacher)}. Use one of {', '.join(RULES)} or {OPTIMAL}.")
+
+    @property
+    def flags(self) -> dict[str, object]:
+        return {flag: value for flag, value in asdict(self).items() if flag != "overwrite"}
 
     def train(self, problem: Problem, folder: Path | None, progress: Progress, **options: Any) -> Agent:
         def report(point: CurvePoint) -> None:
@@ -47,19 +52,19 @@ class Recipe:
         progress("Training", None, "")
         agent = train(problem, out=folder, progress=report, **asdict(self), **options)
         if folder is not None:
-            agent.result["settings"] = asdict(self)  # as asked: the agent's own `steps` are rounded up
+            agent.result["settings"] = self.flags  # as asked: the agent's own `steps` are rounded up
             agent.save(folder, overwrite=True)
         return agent
 
     def reusable(self, problem: Problem, folder: Path) -> Agent | None:
         """The finished agent in the folder, if there is one. It must be the one that this recipe would give."""
-        if not os.path.lexists(folder / AGENT_FILE):
+        if self.overwrite or not os.path.lexists(folder / AGENT_FILE):
             return None
         agent = load(folder)
         recorded = agent.result.get("settings")
         differing = ["problem"] if agent.problem != problem else []
         if isinstance(recorded, dict):
-            differing += [f"--{flag}" for flag, value in asdict(self).items() if recorded.get(flag) != value]
+            differing += [f"--{flag}" for flag, value in self.flags.items() if recorded.get(flag) != value]
         if differing or not isinstance(recorded, dict):
             difference = f"another {listed(differing)}" if differing else "settings that it does not record"
             raise SetupqError(

@@ -1,0 +1,63 @@
+"""`compare`, and the comparison that it returns, which can present itself."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from setupq_baselines.solver.budget import Budget
+from setupq_baselines.solver.reference import OptimumChoice, find_reference
+from setupq_env import load_problem
+from setupq_env.evaluation.adapters import Policy
+from setupq_env.files.loading import ProblemSource
+from setupq_train.comparison.result import Settings, Standings
+from setupq_train.comparison.run import check_policies, measure
+from setupq_train.output.progress import Progress, solver_progress, unwatched
+from setupq_train.report.files import write_report
+from setupq_train.report.printout import comparison_text
+
+
+class Comparison(Standings):
+    """Several policies on the same jobs, as `Standings` describes. Get one from `compare`, and print it."""
+
+    def write_report(self, folder: str | os.PathLike[str]) -> Path:
+        """Write report.html, with its figures as CSV and JSON beside it, and return the page's path.
+
+        A stored optimum has no policy to draw, so the problem is then solved here, within the comparison's budget.
+        """
+        return write_report(self, folder)
+
+    def __str__(self) -> str:
+        return comparison_text(self)
+
+
+def compare(
+    problem: ProblemSource,
+    policies: Mapping[str, Policy] | None = None,
+    *,
+    seed: int = 0,
+    jobs: int | None = None,
+    precision: float = 0.005,
+    optimum: OptimumChoice = "auto",
+    tolerance: float = 1e-3,
+    max_seconds: float = 60,
+    max_memory: float = 2e9,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Simulate the four rules and your own `policies` on the same jobs, and measure each against the optimum.
+
+    - `policies`: names, each with anything that `evaluate` takes: an agent, an SB3 model or a function.
+    - `seed`, `jobs`, `precision`: as for `evaluate`. A compiled policy near the optimum is simulated for longer.
+    - `optimum`: "auto" takes the stored one or else solves, "solve" always solves, and "stored" never does. It can
+      also be a `Solution`, or None. With no optimum, gaps are measured from the best policy.
+    - `tolerance`, `max_seconds`, `max_memory` (bytes): as for `solve`.
+    - `progress(stage, share, note)`: called now and then. `share` is None where it is not known.
+    """
+    problem = load_problem(problem)
+    policies = {} if policies is None else policies
+    check_policies(problem, policies)
+    settings, progress = (
+        Settings(seed, jobs, precision, Budget(tolerance, max_seconds, max_memory)),
+        progress or unwatched,
+    )
+    reference = find_reference(problem, optimum, settings.budget, solver_progress(settings.budget, progress))
+    return Comparison(**vars(measure(problem, policies, reference, settings, progress)))

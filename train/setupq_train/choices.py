@@ -1,0 +1,5 @@
+"""What `sweep` and its `--help` both state. The help must load no numerical library."""
+
+SWEEP_MEMORY = 2 * 2**30  # bytes for each solve, by default
+PARAMETERS = ["arrival_rate", "service_rate", "mean_service_time", "service_scv", "holding_cost"]
+PARAMETERS += ["setup_cost", "setup_time"]

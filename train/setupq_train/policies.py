@@ -1,0 +1,58 @@
+"""Every policy that setupq knows by name. An entry here puts it in comparisons, sweeps, the help and the plots.
+
+This module imports no numerical library, since `--help` reads it.
+"""
+
+from typing import NamedTuple
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
+INK, MUTED, FAINT, BROWN = "#1c2430", "#5b6573", "#e3e7ec", "#8c6d31"
+
+
+class Entry(NamedTuple):
+    title: str  # in a table or a legend
+    phrase: str  # in a sentence
+    colour: str = BLUE
+    marker: str = "P"  # matplotlib's
+    summary: str = ""  # for the report's glossary
+    maker: str = ""  # "module:name" of what takes a problem and returns the policy
+
+
+OPTIMAL = "optimal"
+BASELINES = {
+    "heuristic": Entry(
+        *("Heuristic", "the heuristic", VERMILION, "s"),
+        "Change over at the thresholds above, after Duenyas and Van Oyen (1995).",
+        "setupq_baselines:PaperHeuristic",
+    ),
+    "exhaustive": Entry(
+        *("Exhaustive", "the exhaustive rule", GREEN, "^"),
+        "Empty the queue, then go to the next one that has jobs.",
+        "setupq_baselines:Exhaustive",
+    ),
+    "gated": Entry(
+        *("Gated", "the gated rule", ORANGE, "v"),
+        "Serve the jobs that were there when the set-up ended, then go to the next queue that has jobs.",
+        "setupq_baselines:Gated",
+    ),
+    "cmu": Entry(
+        *("cμ", "the cμ rule", PURPLE, "D"),
+        "Always serve the queue with the largest holding cost × service rate, whatever the changeover costs.",
+        "setupq_baselines:CMu",
+    ),
+}
+TRAINED = {
+    algo: Entry(f"Agent ({algo})", f"the {algo} agent", colour)
+    for algo, colour in {"informed": BLUE, "model-free": SKY, "ppo": MUTED, "dqn": BROWN}.items()
+}
+_OTHERS = {
+    OPTIMAL: Entry("Optimum", "the optimal policy", INK, "o"),
+    "agent": Entry("Agent", "the agent", summary="A neural network trained by reinforcement learning."),
+}
+
+
+def entry(name: str, own: bool = False) -> Entry:
+    """How a policy is shown. One of the user's `own` goes by its bare name, whatever that means here."""
+    known = _OTHERS if own else _OTHERS | BASELINES | TRAINED
+    return known.get(name) or Entry(name, f"“{name}”")

@@ -1,0 +1,54 @@
+"""A comparison as the terminal shows it."""
+
+import textwrap
+
+from rich.table import Table
+
+from setupq_train.comparison.findings import findings, method_notes
+from setupq_train.comparison.result import Standings, cost_of
+from setupq_train.output import terminal
+from setupq_train.output.text import number, percent, plain, with_interval
+
+
+def _ranking(comparison: Standings) -> Table:
+    rows = []
+    if (optimal := comparison.optimal) is not None:
+        name = "optimal (stored)" if optimal.stored else "optimal"
+        rows.append([name, with_interval(optimal.cost, optimal.error, 5), "", "", ""])
+    for name in comparison.ranking:
+        result, gap = comparison.results[name], comparison.gap(name)
+        label = plain(name + comparison.remark(name), 40)
+        if gap is None:
+            rows.append([label, result.status, "", "", ""])
+            continue
+        cost = cost_of(result)
+        is_reference = optimal is None and name == comparison.best
+        distance = "best" if is_reference else f"{percent(gap.value, signed=True)} ± {percent(gap.ci)}"
+        parts = [number(part or 0.0, like=cost.value) for part in (result.holding_cost, result.setup_cost)]
+        rows.append([label, with_interval(*cost), distance, *parts])
+    gap_header = "Gap to best" if optimal is None else "Gap to optimum"
+    return terminal.table(["Policy", "Cost per unit of time", gap_header, "Holding", "Set-up"], rows)
+
+
+def _blocks(comparison: Standings) -> list[tuple[str | Table, str]]:
+    """Each part of the text, with its style."""
+    answer = findings(comparison)
+    intervals = f"A simulated ± is a 99% interval (seed {comparison.settings.seed}). Savings are paired on shared jobs."
+    return [
+        (_ranking(comparison), ""),
+        *((terminal.wrapped(note), "dim") for note in (intervals, *method_notes(comparison))),
+        ("", ""),
+        (terminal.wrapped(answer.headline), "bold"),
+        (terminal.wrapped(answer.cost), ""),
+        *((textwrap.indent(terminal.wrapped(saving, 2), "  "), "") for saving in answer.savings.values()),
+        *((terminal.wrapped(caution), "yellow") for caution in answer.cautions),
+    ]
+
+
+def show_comparison(comparison: Standings) -> None:
+    for block, style in _blocks(comparison):
+        terminal.show(block, style)
+
+
+def comparison_text(comparison: Standings) -> str:
+    return "\n".join(block if isinstance(block, str) else terminal.as_text(block) for block, _ in _blocks(comparison))
