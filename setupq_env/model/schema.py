@@ -207,10 +207,11 @@ def _service_scv(entry: _Entry, service: type[Distribution]) -> float:
         )
     if fixed is None and scv == 0:
         raise ProblemError(f"{label} is 0. For times that never vary, set service to deterministic.")
-    if scv > service.largest_scv:
-        limit = Fraction(service.largest_scv).limit_denominator()
-        remedy = "Use gamma or lognormal" if limit < Distribution.largest_scv else "Check that it is variance / mean²"
-        raise ProblemError(f"{label} is {scv}, but {name} service allows at most {limit}. {remedy}.")
+    if scv > (largest := service.largest_scv) and largest < Distribution.largest_scv:
+        limit = Fraction(largest).limit_denominator()
+        raise ProblemError(f"{label} is {scv}, but {name} service allows at most {limit}. Use gamma or lognormal.")
+    if scv > largest:
+        raise ProblemError(f"{label} is {scv:g}; the limit is {largest:g}. Check that it is variance / mean².")
     return scv
 
 

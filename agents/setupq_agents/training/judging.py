@@ -4,26 +4,22 @@ import numpy as np
 
 from setupq_agents.policy.agent import Agent
 from setupq_agents.policy.records import CurvePoint, Result
-from setupq_baselines import RULES, Optimum, Solution, solve, stored_optimum
-from setupq_env import Estimate, Evaluation, Problem, SetupqError, evaluate
+from setupq_baselines import RULES, Optimum, Solution, stored_optimum
+from setupq_baselines.solver.budget import Budget
+from setupq_baselines.solver.reference import find_reference
+from setupq_env import Estimate, Evaluation, Problem, evaluate
 from setupq_env.evaluation.adapters import Policy
 from setupq_env.evaluation.estimates import gap_to
 from setupq_env.model.scales import visit_batches
 
 _PRECISION = 0.005
-_QUICK_SOLVE_SECONDS = 10
+_QUICK_SOLVE = Budget(max_seconds=10)
 
 
 def find_optimum(problem: Problem) -> Optimum | None:
     """A solution if it takes only seconds, since its policy can meet the agent's jobs; else a stored optimum."""
-    stored = stored_optimum(problem)
-    if stored and problem.n_queues > 3:
-        return stored
-    try:
-        solution = solve(problem, max_seconds=_QUICK_SOLVE_SECONDS, threads=1)
-    except SetupqError:
-        return stored
-    return solution if solution.converged else stored
+    slow = problem.n_queues > 3 and stored_optimum(problem)
+    return find_reference(problem, "stored" if slow else "solve", _QUICK_SOLVE, threads=1).optimum
 
 
 def curve_jobs(problem: Problem, steps: int) -> int:
