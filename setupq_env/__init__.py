@@ -9,6 +9,7 @@ from setupq_env.evaluation.evaluator import evaluate
 from setupq_env.files.loading import load_problem
 from setupq_env.kernels import kernel
 from setupq_env.model.problem import Problem
+from setupq_env.model.random_problems import random_problem
 from setupq_env.policy import CompiledPolicy
 from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
 from setupq_env.vector import SetupQueuesVectorEnv
@@ -28,6 +29,7 @@ __all__ = [
     "evaluate",
     "kernel",
     "load_problem",
+    "random_problem",
 ]
 
 register(

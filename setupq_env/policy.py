@@ -74,10 +74,11 @@ class CompiledPolicy:
         state: Any = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
     ) -> tuple[Ints, tuple[Ints] | None]:
         """The action for one observation, or the actions for a batch, and the state to pass in next time.
 
-        The signature is Stable-Baselines3's. The policy is always deterministic.
+        The signature is Stable-Baselines3's. The policy is always deterministic, and has no use for `action_masks`.
         """
         lengths, positions = read_observations(observation, self.problem.n_queues)
         memory = np.zeros((len(lengths), self.memory_size), np.int64)

@@ -9,9 +9,11 @@ from setupq_env import load_problem
 
 
 def make_problem(arrival_rates, service_rates, holding_costs=1, setup_costs=0, *, preemptive=False, **columns):
-    """A problem from one list, or one shared value, for each key of a queue. `setup_costs` may be a from-to matrix."""
+    """A problem from one list, or one shared value, for each key of a queue. Set-ups may be from-to matrices."""
     columns |= {"arrival_rate": arrival_rates, "service_rate": service_rates, "holding_cost": holding_costs}
     source = {"preemptive": preemptive}
+    if "setup_times" in columns:
+        source["setup_times"] = columns.pop("setup_times")
     if np.ndim(setup_costs) == 2:
         source["setup_costs"] = np.asarray(setup_costs).tolist()
     else:
@@ -66,10 +68,13 @@ def conserved_work(problem):
 
 
 def pseudo_conserved_work(problem, gated):
-    """Σ ρᵢWᵢ when the server keeps cycling through every queue, with fixed set-up times."""
+    """Σ ρᵢWᵢ when the server keeps cycling through every queue in order."""
     problem = load_problem(problem)
-    load, cycle, squares = problem.load, problem.setup_times.sum(), (problem.loads**2).sum()
-    exhaustive = conserved_work(problem) + load * cycle / 2 + cycle * (load**2 - squares) / (2 * (1 - load))
+    n, load, squares = problem.n_queues, problem.load, (problem.loads**2).sum()
+    times = np.broadcast_to(problem.setup_times, (n, n))[np.arange(n) - 1, np.arange(n)]
+    cycle, variance = times.sum(), times**2 @ [queue.setup_time_scv for queue in problem.queues]
+    exhaustive = conserved_work(problem) + load * (cycle + variance / cycle) / 2
+    exhaustive += cycle * (load**2 - squares) / (2 * (1 - load))
     return float(exhaustive + (cycle * squares / (1 - load) if gated else 0))
 
 

@@ -15,7 +15,7 @@ Status = Literal["ok", "unstable", "undetermined"]
 
 
 class Estimate(NamedTuple):
-    """A simulated value, and the half-width of its 99% interval."""
+    """A simulated `value`, and `ci`, the half-width of its 99% interval."""
 
     value: float
     ci: float
@@ -71,17 +71,28 @@ def per_time(amounts: Floats, durations: Floats) -> Estimate:
 class Evaluation:
     """A policy's long-run averages per unit of time. Each `ci` is the half-width of a 99% interval.
 
-    `status` is "ok", "unstable" (a queue grows without bound) or "undetermined" (the budget ended before the queues
-    settled). Unless it is "ok", every average is None and `reason` says what was seen. With "ok", a `reason` is a
-    warning that the runs were too short to trust the interval.
+    - `status`: "ok", "unstable" (a queue grows without bound) or "undetermined" (the budget ended before the queues
+      settled). Unless it is "ok", every average is None.
+    - `reason`: what was seen, if there is no cost. With "ok", a warning that the runs were too short.
+    - `converged`: whether `ci / cost` met the precision, with no warning.
+    - `cost`, `ci`: the average cost.
+    - `holding_cost`, `holding_cost_ci`, `setup_cost`, `setup_cost_ci`: its two parts.
+    - `switch_rate`, `switch_rate_ci`: switches per unit of time.
+    - `idle_share`, `idle_share_ci`: the share of time spent neither serving nor setting up.
+    - `queue_lengths`, `queue_lengths_ci`: each queue's mean length, the job in service included.
+    - `times_in_system`, `times_in_system_ci`: the mean time from a job's arrival to the end of its service. None for a
+      queue with no arrivals.
+    - `run_lengths`, `run_lengths_ci`: the mean number of jobs in a visit that finishes any. None if no such visit
+      began, as when the machine never leaves.
+    - `jobs`, `runs`, `seed`: what was simulated. `jobs` is the expected number of arrivals, warm-up included.
     """
 
     status: Status
-    jobs: int  # expected arrivals in all runs together, warm-up included
+    jobs: int
     runs: int
     seed: int
     reason: str = ""
-    converged: bool = False  # whether ci / cost met the precision
+    converged: bool = False
     cost: float | None = None
     ci: float | None = None
     holding_cost: float | None = None
@@ -94,6 +105,10 @@ class Evaluation:
     idle_share_ci: float | None = None
     queue_lengths: tuple[float, ...] | None = None
     queue_lengths_ci: tuple[float, ...] | None = None
+    times_in_system: tuple[float | None, ...] | None = None
+    times_in_system_ci: tuple[float | None, ...] | None = None
+    run_lengths: tuple[float | None, ...] | None = None
+    run_lengths_ci: tuple[float | None, ...] | None = None
     # For each run length that was reached: the cost and duration of each run's windows after the warm-up.
     _by_horizon: dict[float, tuple[Floats, Floats]] = field(default_factory=dict, repr=False, compare=False)
 

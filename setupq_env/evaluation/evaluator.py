@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from setupq_env.arguments import finite_number, whole_number
-from setupq_env.arrays import Floats
+from setupq_env.arrays import Floats, Ints
 from setupq_env.evaluation.adapters import Policy, is_compiled
 from setupq_env.evaluation.estimates import Evaluation, Status, per_time
 from setupq_env.evaluation.runs import AREAS, CLOCK, IDLE_TIME, SETUP_COST, SWITCHES, Runs
@@ -76,7 +76,7 @@ def _verdict(problem: Problem, totals: Floats, final: bool) -> tuple[Status, str
     return judge(problem, windows[..., AREAS:] / windows[..., CLOCK, None], final)
 
 
-def _averages(problem: Problem, totals: Floats) -> tuple[dict[str, Any], tuple[Floats, Floats]]:
+def _averages(problem: Problem, totals: Floats, visits: Ints) -> tuple[dict[str, Any], tuple[Floats, Floats]]:
     """The fields of an `Evaluation`, and each window's cost and duration."""
     windows = np.moveaxis(np.diff(totals, axis=1), -1, 0)
     durations = windows[CLOCK]
@@ -89,6 +89,14 @@ def _averages(problem: Problem, totals: Floats) -> tuple[dict[str, Any], tuple[F
         averages[name], averages[f"{name}_ci"] = per_time(amounts, durations)
     lengths = [per_time(areas, durations) for areas in windows[AREAS:]]
     averages["queue_lengths"], averages["queue_lengths_ci"] = zip(*lengths, strict=True)
+    # Little's law gives the time in the system, and all of a queue's jobs are shared among its runs.
+    times, runs = [], []
+    for rate, length, counts in zip(problem.arrival_rates.tolist(), lengths, np.diff(visits.T, axis=1), strict=True):
+        often, ci = per_time(counts.T, durations)
+        times.append((length.value / rate, length.ci / rate) if rate else (None, None))
+        runs.append((rate / often, rate * ci / often**2) if often else (None, None))
+    averages["times_in_system"], averages["times_in_system_ci"] = zip(*times, strict=True)
+    averages["run_lengths"], averages["run_lengths_ci"] = zip(*runs, strict=True)
     return averages, (costs, durations)
 
 
@@ -142,7 +150,8 @@ def evaluate(
                 averages: dict[str, Any] = {}
                 if status == "ok":
                     reason = _warning(problem, count, jobs_by[end])
-                    averages, by_horizon[float(times[end])] = _averages(problem, kept)
+                    visits = runs.visits[:, end - _WARM_UP : end + 1]
+                    averages, by_horizon[float(times[end])] = _averages(problem, kept, visits)
                     shortfall = averages["ci"] / (precision * averages["cost"]) if averages["cost"] else 0.0
                     averages |= {"converged": shortfall <= 1 and not reason, "_by_horizon": by_horizon}
                     needed = min(needed, jobs_by[end] * max(1, shortfall**2))

@@ -16,7 +16,7 @@ from setupq_env.simulator.dynamics import SWITCH, Machine, observe, step
 from setupq_env.simulator.system import System, SystemArrays
 
 PolicyArrays = tuple[Floats, Bytes, Ints]  # figures, table, and each run's memory
-Log = tuple[Floats, Ints, Floats]  # the times, how many of them each run has passed, and the totals
+Log = tuple[Floats, Ints, Floats, Ints]  # the times, how many of them each run has passed, the totals and the visits
 # The columns of a run's totals. From AREAS on, the integral of each queue's length.
 CLOCK, SETUP_COST, SWITCHES, IDLE_TIME, AREAS = range(5)
 _SLICE = 200_000  # a run's steps between returns to Python, so that Ctrl-C is heard
@@ -24,7 +24,7 @@ _SAMPLE = 2000  # a run's steps from which its pace can be told
 
 
 @kernel()
-def _note_totals(queues: Records, machine: Machine, times: Floats, passed: int, totals: Floats) -> int:
+def _note_totals(queues: Records, machine: Machine, times: Floats, passed: int, totals: Floats, visits: Ints) -> int:
     """Fill a row of `totals` for each time newly passed, and return how many are passed now."""
     while passed < len(times) and machine.clock >= times[passed]:
         row = totals[passed]
@@ -32,6 +32,7 @@ def _note_totals(queues: Records, machine: Machine, times: Floats, passed: int, 
         row[SWITCHES], row[IDLE_TIME] = machine.switches, machine.idle_time
         for k in range(len(queues)):
             row[AREAS + k] = queues[k].area
+            visits[passed, k] = queues[k].runs
         passed += 1
     return passed
 
@@ -50,7 +51,7 @@ def _run(
     """Run these copies until they pass the time numbered `goal`. Returns 0, or an action outside the space."""
     figures, table, memory = policy
     parameters, setups, samples, queues, machines = arrays
-    times, passed, totals = log
+    times, passed, totals, visits = log
     for copy in range(start, stop):
         own, machine, remembered = queues[copy], machines[copy], memory[copy]
         lengths = own["length"]
@@ -61,7 +62,7 @@ def _run(
                 if not 0 <= action < SWITCH + len(own):
                     return action
                 step(parameters, setups, samples, own, machine, action)
-            passed[copy] = _note_totals(own, machine, times, passed[copy], totals[copy])
+            passed[copy] = _note_totals(own, machine, times, passed[copy], totals[copy], visits[copy])
     return 0
 
 
@@ -74,12 +75,12 @@ def _compiled_run(*argument_types: Any) -> Any:
 def _step_runs(arrays: SystemArrays, log: Log, actions: Ints, observations: Singles, masks: Bytes) -> int:
     """Step every copy once. Returns how many times all of them have passed."""
     parameters, setups, samples, queues, machines = arrays
-    times, passed, totals = log
+    times, passed, totals, visits = log
     least = len(times)
     for copy in range(len(machines)):
         step(parameters, setups, samples, queues[copy], machines[copy], actions[copy])
         observe(queues[copy], machines[copy], observations[copy], masks[copy])
-        passed[copy] = _note_totals(queues[copy], machines[copy], times, passed[copy], totals[copy])
+        passed[copy] = _note_totals(queues[copy], machines[copy], times, passed[copy], totals[copy], visits[copy])
         least = min(least, passed[copy])
     return least
 
@@ -87,7 +88,8 @@ def _step_runs(arrays: SystemArrays, log: Log, actions: Ints, observations: Sing
 class Runs:
     """Independent runs of one policy from an empty system. Run r meets the jobs of a vector env's copy r.
 
-    `totals[r, t]` holds run r's totals at its first decision at or after `times[t]`.
+    `totals[r, t]` holds run r's totals at its first decision at or after `times[t]`, and `visits[r, t]` its visits to
+    each queue in which it finished a job.
     """
 
     def __init__(self, problem: Problem, policy: Policy, count: int, seed: int, times: Floats) -> None:
@@ -97,7 +99,8 @@ class Runs:
         self.system.reset()
         self.totals = np.zeros((count, len(times), AREAS + problem.n_queues))
         self._passed = np.zeros(count, np.int64)
-        self._log = (times, self._passed, self.totals)
+        self.visits = np.zeros((count, len(times), problem.n_queues), np.int64)
+        self._log = (times, self._passed, self.totals, self.visits)
         self._act = batch_actor(policy, problem)
         self._memory = np.zeros((count, policy.memory_size if is_compiled(policy) else 0), np.int64)
 

@@ -35,15 +35,17 @@ def fluid_hessian(problem: Problem) -> Floats:
 
 
 class StepCosts(NamedTuple):
-    """A row for each kind of step: serve in queue j (row j), idle (row N), and j's set-up time (row N + 1 + j).
+    """A row for each kind of step: serve in queue j (row j), idle (row N), and one unit of set-up time (row N + 1).
 
     From lengths x, the expected holding cost plus the expected change of Φ is `slopes[row] @ x + constants[row]`.
+    For a set-up, that is multiplied by its mean time, and `setup_constants[from, to]` is added.
     """
 
     slopes: Floats
     constants: Floats
     durations: Floats  # expected
     drifts: Floats  # the expected change of x
+    setup_constants: Floats
 
 
 def step_costs(problem: Problem) -> StepCosts:
@@ -54,9 +56,9 @@ def step_costs(problem: Problem) -> StepCosts:
         service_squared, completion = np.zeros(n), problem.service_rates * service
     else:
         service, service_squared, completion = 1 / problem.service_rates, problem.service_second_moments, np.ones(n)
-    durations = np.concatenate([service, [1 / arrivals.sum()], problem.changeovers.longest_times])
+    durations = np.concatenate([service, [1 / arrivals.sum(), 1.0]])
     # E[duration²] where arrivals fall inside the step, and 0 where the first of them ends it.
-    squares = np.concatenate([service_squared, [0.0], problem.changeovers.longest_times**2])
+    squares = np.concatenate([service_squared, [0.0, 0.0]])
 
     drifts = np.outer(durations, arrivals)
     drifts[:n] -= np.diag(completion)
@@ -65,4 +67,5 @@ def step_costs(problem: Problem) -> StepCosts:
     if not problem.preemptive:
         spread[:n] -= 2 * service * (hessian @ arrivals)
     slopes = np.outer(durations, costs) + drifts @ hessian
-    return StepCosts(slopes, (squares * (costs @ arrivals) + spread) / 2, durations, drifts)
+    setups = problem.changeovers.second_moments * (costs @ arrivals + arrivals @ hessian @ arrivals) / 2
+    return StepCosts(slopes, (squares * (costs @ arrivals) + spread) / 2, durations, drifts, setups)

@@ -4,49 +4,73 @@ import math
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from setupq_env.arrays import Floats
 from setupq_env.messages import quoted
-from setupq_env.model.changeovers import Changeovers
+from setupq_env.model.changeovers import Changeovers, depends_on_origin
 from setupq_env.model.distributions import DISTRIBUTIONS, Distribution, distribution
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it added setup_times, setup_time_scv and time_unit; a problem without them is written as 1
 MAX_QUEUES = 1000
 _ROUNDING = 1e-12  # loads that add up to 1 on paper can fall just short of it in floating point
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Matrix = tuple[tuple[NonNegative, ...], ...]
+_SINCE_VERSION_2 = ("setup_time_scv", "from_to_times", "time_unit")
 
 
-class Queue(BaseModel):
-    """One class of jobs. `service_rate` and `service_scv` (variance / mean²) are filled in for every distribution."""
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", populate_by_name=True)
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    @model_serializer(mode="wrap")
+    def _without_unused_fields(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Saved tasks are named for a digest of this dump, so a new field must not alter an old problem's."""
+        return {key: value for key, value in dump(self).items() if value or key not in _SINCE_VERSION_2}
+
+
+class Queue(_Frozen):
+    """One class of jobs, with the keys of a problem file as attributes.
+
+    - `name`, `arrival_rate`, `holding_cost`: as given.
+    - `service`, `service_rate`, `service_scv` (variance / mean²): filled in for every distribution.
+    - `service_samples`: the measured times, if `service` is "empirical".
+    - `setup_cost`, `setup_time`: of a switch into it. They are None and 0 where the problem has a from-to table.
+    - `setup_time_scv`: the variance / mean² of the time of a switch into it. 0 is a fixed time, and otherwise gamma.
+    """
 
     name: str
     arrival_rate: NonNegative
     service_rate: Positive
     holding_cost: Positive
-    setup_cost: NonNegative | None = None  # None where the problem has from-to costs
+    setup_cost: NonNegative | None = None
     setup_time: NonNegative = 0.0
     service: Annotated[str, Field(pattern=f"^({'|'.join(DISTRIBUTIONS)})$")] = "exponential"
     service_scv: NonNegative = 1.0
     service_samples: tuple[Positive, ...] = Field(default=(), repr=False)
+    setup_time_scv: NonNegative = 0.0
 
     @property
     def service_law(self) -> Distribution:
+        """The distribution of its service times."""
         return distribution(self.service, 1 / self.service_rate, self.service_scv, self.service_samples)
 
 
-class Problem(BaseModel):
-    """One machine and its queues, in the user's order. Get one from `load_problem`."""
+class Problem(_Frozen):
+    """One machine and its queues. Get one from `load_problem` or `random_problem`.
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    - `queues`: in the user's order.
+    - `preemptive`: whether a job in service can be interrupted.
+    - `setup_costs`, `from_to_times`: the tables `[from][to]` given as `setup_costs` and `setup_times`, or None.
+    - `time_unit`: such as "hour", if the figures came with units. All rates, times and costs are then in it.
+    """
 
     queues: tuple[Queue, ...]
     preemptive: bool = False
-    setup_costs: tuple[tuple[NonNegative, ...], ...] | None = None  # from-to, in place of each queue's setup_cost
+    setup_costs: Matrix | None = None
+    from_to_times: Matrix | None = Field(default=None, alias="setup_times")
+    time_unit: str | None = None
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
@@ -72,58 +96,70 @@ class Problem(BaseModel):
         return self
 
     @model_validator(mode="after")
-    def _check_setup_costs(self) -> Self:
+    def _check_changeovers(self) -> Self:
         if any((queue.setup_cost is None) == (self.setup_costs is None) for queue in self.queues):
             raise ValueError("give either a setup_cost for every queue, or setup_costs.")
-        if self.setup_costs is None:
-            return self
-        if [len(row) for row in self.setup_costs] != [self.n_queues] * self.n_queues:
-            raise ValueError("setup_costs has the wrong shape. Give a row and a column for each queue.")
-        for name, cost in zip(self.names, self.setup_matrix.diagonal(), strict=True):
-            if cost != 0:
-                raise ValueError(f"setup_costs from {quoted(name)} to itself is {cost:g}. The diagonal must be 0.")
+        if self.from_to_times is not None and self._column("setup_time").any():
+            raise ValueError("give either a setup_time for each queue, or setup_times.")
+        for key, table in self._tables().items():
+            if [len(row) for row in table] != [self.n_queues] * self.n_queues:
+                raise ValueError(f"{key} has the wrong shape. Give a row and a column for each queue.")
+            for k, name in enumerate(self.names):
+                if table[k][k] != 0:
+                    raise ValueError(f"{key} from {quoted(name)} to itself is {table[k][k]:g}. The diagonal must be 0.")
         return self
 
     @model_validator(mode="after")
     def _check_preemption(self) -> Self:
-        for queue in self.queues:
-            if self.preemptive and (queue.service != "exponential" or queue.setup_time > 0):
-                obstacle = "a setup_time" if queue.setup_time > 0 else f"{queue.service} service"
+        for queue, time in zip(self.queues, self.changeovers.longest_times, strict=True) if self.preemptive else ():
+            if queue.service != "exponential" or time > 0:
+                obstacle = "a setup_time" if time > 0 else f"{queue.service} service"
                 raise ValueError(
                     f"preemptive needs exponential service and no set-up times, but {quoted(queue.name)} has "
                     f"{obstacle}. Set preemptive to false."
                 )
         return self
 
+    def _tables(self) -> dict[str, Matrix]:
+        tables = {"setup_costs": self.setup_costs, "setup_times": self.from_to_times}
+        return {key: table for key, table in tables.items() if table is not None}
+
     def _column(self, key: str) -> Floats:
         return np.array([getattr(queue, key) for queue in self.queues], dtype=np.float64)
 
     @property
     def n_queues(self) -> int:
+        """The number of queues."""
         return len(self.queues)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Each queue's name."""
         return tuple(queue.name for queue in self.queues)
 
     @property
     def arrival_rates(self) -> Floats:
+        """Each queue's λ."""
         return self._column("arrival_rate")
 
     @property
     def service_rates(self) -> Floats:
+        """Each queue's μ, which is 1 / its mean service time."""
         return self._column("service_rate")
 
     @property
     def holding_costs(self) -> Floats:
+        """Each queue's c, for one job and one unit of time."""
         return self._column("holding_cost")
 
     @property
     def setup_times(self) -> Floats:
-        return self._column("setup_time")
+        """The mean set-up times as they were given: one for each queue entered, or a matrix [from, to]."""
+        return self._column("setup_time") if self.from_to_times is None else np.array(self.from_to_times, np.float64)
 
     @property
     def service_second_moments(self) -> Floats:
+        """The mean square of each queue's service time."""
         return (1 + self._column("service_scv")) / self.service_rates**2
 
     @property
@@ -135,11 +171,15 @@ class Problem(BaseModel):
 
     @property
     def changeovers(self) -> Changeovers:
-        times = self.setup_times
-        return Changeovers(self.setup_matrix, times * (1 - np.eye(self.n_queues)), times, self.setup_costs is not None)
+        """The cost and time of each switch, from and to."""
+        given = np.broadcast_to(self.setup_times, (self.n_queues,) * 2)
+        times, scvs = given * (1 - np.eye(self.n_queues)), self._column("setup_time_scv")
+        from_to = self.setup_costs is not None or depends_on_origin(times)
+        return Changeovers(self.setup_matrix, times, scvs, given.max(axis=0), from_to)
 
     @property
     def loads(self) -> Floats:
+        """Each queue's ρ = λ / μ."""
         return self.arrival_rates / self.service_rates
 
     @property
@@ -158,11 +198,13 @@ class Problem(BaseModel):
             elif DISTRIBUTIONS[queue.service].fixed_scv is None:
                 entry["service_scv"] = queue.service_scv
             queues.append(entry)
-        matrix = {} if self.setup_costs is None else {"setup_costs": [list(row) for row in self.setup_costs]}
-        return {"format_version": FORMAT_VERSION, "preemptive": self.preemptive, **matrix, "queue": queues}
+        extras: dict[str, Any] = {key: [list(row) for row in table] for key, table in self._tables().items()}
+        extras |= {"time_unit": self.time_unit} if self.time_unit else {}
+        newer = self.time_unit or self.from_to_times or self._column("setup_time_scv").any()
+        return {"format_version": 2 if newer else 1, "preemptive": self.preemptive, **extras, "queue": queues}
 
 
 def without_names(problem: Problem) -> Problem:
     """All that costs and policies depend on, for telling whether two problems are the same."""
     queues = tuple(queue.model_copy(update={"name": ""}) for queue in problem.queues)
-    return problem.model_copy(update={"queues": queues})
+    return problem.model_copy(update={"queues": queues, "time_unit": None})

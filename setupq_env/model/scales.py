@@ -17,8 +17,8 @@ def mean_work(problem: Problem) -> float:
 
 
 def round_arrivals(problem: Problem) -> Floats:
-    """Each queue's arrivals in one round of all the queues, whose length the set-up times force."""
-    return problem.arrival_rates * problem.changeovers.longest_times.sum() / (1 - problem.load)
+    """Each queue's arrivals in a short round of all the queues, whose length the set-up times force."""
+    return problem.arrival_rates * problem.changeovers.round_time / (1 - problem.load)
 
 
 def round_trips(problem: Problem) -> Floats:
@@ -35,10 +35,12 @@ def visit_batches(problem: Problem, costs: Floats | None = None) -> Floats:
 
 
 def usual_lengths(problem: Problem) -> Floats:
-    """A generous length for each queue under a sensible policy: congestion, a batch, and a round of set-ups."""
+    """A generous length for each queue under a sensible policy: congestion, a batch, and the longest set-ups."""
     batches = economic_batches(problem, 2 * problem.changeovers.costs.max(axis=0) / (1 - problem.loads))
     congestion = np.minimum(problem.service_rates, problem.arrival_rates / (1 - problem.load)) * mean_work(problem)
-    return 1 + congestion + batches + round_arrivals(problem)
+    longest, scvs = problem.changeovers.longest_times, problem.changeovers.time_scvs
+    away = longest.sum() / (1 - problem.load) + (longest * scvs).max()
+    return 1 + congestion + batches + problem.arrival_rates * away
 
 
 def cost_unit(problem: Problem) -> float:

@@ -16,12 +16,12 @@ from pydantic import ValidationError
 from setupq_env.errors import ProblemError
 from setupq_env.messages import located, quoted, suggestion
 from setupq_env.model.distributions import DISTRIBUTIONS, Distribution, Empirical
-from setupq_env.model.problem import FORMAT_VERSION, MAX_QUEUES, Problem, Queue
+from setupq_env.model.problem import FORMAT_VERSION, MAX_QUEUES, Matrix, Problem, Queue
 from setupq_env.model.values import as_figure, as_list, as_name, given_values, plain
 
 MAX_SAMPLES = 1_000_000  # in all queues together
 
-PROBLEM_KEYS = ("format_version", "preemptive", "setup_costs", "queue", "notes")
+PROBLEM_KEYS = ("format_version", "preemptive", "time_unit", "setup_costs", "setup_times", "queue", "notes")
 QUEUE_KEYS = (
     "name",
     "arrival_rate",
@@ -30,11 +30,13 @@ QUEUE_KEYS = (
     "holding_cost",
     "setup_cost",
     "setup_time",
+    "setup_time_scv",
     "service",
     "service_scv",
     "service_samples",
     "notes",
 )
+TIME_UNITS = ("second", "minute", "hour", "shift", "day", "week")
 SERVICES = tuple(DISTRIBUTIONS)
 
 SampleReader = Callable[[str], Collection[float]]
@@ -63,6 +65,9 @@ class _Entry:
             raise ProblemError(f"{self.label(key)} is missing. Give it a value.")
         return as_figure(self.values[key], self.label(key), may_be_zero=may_be_zero)
 
+    def optional(self, key: str) -> float:
+        return self.figure(key, may_be_zero=True) if key in self.values else 0.0
+
 
 def build_problem(document: Document, read_samples: SampleReader) -> Problem:
     """Check a document. `read_samples` turns the name of a file of service times into the times."""
@@ -75,13 +80,18 @@ def build_problem(document: Document, read_samples: SampleReader) -> Problem:
     samples = 0
     for index, table in enumerate(_queue_tables(data)):
         cells = document.cells.get(index, {})
-        queues.append(_queue(index, table, cells, read_samples, from_to="setup_costs" in data))
+        queues.append(_queue(index, table, cells, read_samples, tables=data.keys()))
         samples += len(queues[-1].service_samples)
         check_sample_count(samples)
 
-    matrix = _setup_matrix(data["setup_costs"], queues) if "setup_costs" in data else None
+    costs, times = (_table(noun, data.get(f"setup_{noun}s"), queues) for noun in ("cost", "time"))
+    unit = data.get("time_unit")
+    if not (unit is None or (isinstance(unit, str) and unit in TIME_UNITS)):
+        raise ProblemError(f"time_unit is {quoted(unit)}. Give one of {', '.join(TIME_UNITS)}, or leave it out.")
     try:
-        return Problem(queues=tuple(queues), preemptive=bool(preemptive), setup_costs=matrix)
+        return Problem(
+            queues=tuple(queues), preemptive=bool(preemptive), setup_costs=costs, setup_times=times, time_unit=unit
+        )
     except ValidationError as error:
         raise ProblemError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
 
@@ -133,7 +143,9 @@ def _queue_tables(data: Mapping[str, Any]) -> Collection[Any]:
     return tables
 
 
-def _queue(index: int, table: object, cells: Mapping[str, str], read_samples: SampleReader, *, from_to: bool) -> Queue:
+def _queue(
+    index: int, table: object, cells: Mapping[str, str], read_samples: SampleReader, *, tables: Collection[str]
+) -> Queue:
     place = f"queue {index + 1}"
     with located(place):
         if not isinstance(table, Mapping):
@@ -146,15 +158,20 @@ def _queue(index: int, table: object, cells: Mapping[str, str], read_samples: Sa
                 raise ProblemError(f"'{key}' belongs to the whole problem. Move it to the top, above the first queue.")
         entry = _Entry(given_values(table, QUEUE_KEYS), cells)
         _check_notes(entry.values)
-        if from_to and "setup_cost" in entry.values:
-            raise ProblemError(f"{entry.label('setup_cost')} is given as well as from-to setup_costs. Remove one.")
+        for key in ("setup_cost", "setup_time"):
+            if f"{key}s" in tables and key in entry.values:
+                raise ProblemError(f"{entry.label(key)} is given as well as from-to {key}s. Remove one.")
+        if (scv := entry.optional("setup_time_scv")) > Distribution.largest_scv:
+            label, limit = entry.label("setup_time_scv"), Distribution.largest_scv
+            raise ProblemError(f"{label} is {scv:g}; the limit is {limit:g}. Check that it is variance / mean².")
         return Queue(
             name=name or place,
             arrival_rate=entry.figure("arrival_rate", may_be_zero=True),
             **_service_fields(entry, read_samples),
             holding_cost=entry.figure("holding_cost"),
-            setup_cost=None if from_to else entry.figure("setup_cost", may_be_zero=True),
-            setup_time=entry.figure("setup_time", may_be_zero=True) if "setup_time" in entry.values else 0.0,
+            setup_cost=None if "setup_costs" in tables else entry.figure("setup_cost", may_be_zero=True),
+            setup_time=entry.optional("setup_time"),
+            setup_time_scv=scv,
         )
 
 
@@ -236,20 +253,23 @@ def _empirical_fields(entry: _Entry, read_samples: SampleReader) -> dict[str, An
     return {"service": law.name, "service_rate": 1 / law.mean, "service_scv": law.scv, "service_samples": law.samples}
 
 
-def _setup_matrix(given: object, queues: list[Queue]) -> tuple[tuple[float, ...], ...]:
-    size = len(queues)
-    remedy = f"Give {size} rows of {size} costs: a row for each queue left, a column for each queue entered."
-    rows = as_list(given, "setup_costs", "rows, one for each queue")
+def _table(noun: str, given: object, queues: list[Queue]) -> Matrix | None:
+    """A from-to table of values or of times."""
+    if given is None:
+        return None
+    key, size = f"setup_{noun}s", len(queues)
+    remedy = f"Give {size} rows of {size} {noun}s: a row for each queue left, a column for each queue entered."
+    rows = as_list(given, key, "rows, one for each queue")
     if len(rows) != size:
-        raise ProblemError(f"setup_costs has {len(rows)} row(s) for {size} queue(s). {remedy}")
+        raise ProblemError(f"{key} has {len(rows)} row(s) for {size} queue(s). {remedy}")
 
     names = [quoted(queue.name) for queue in queues]
     matrix = []
     for left, row in zip(names, rows, strict=True):
-        costs = as_list(row, f"the row of setup_costs from {left}", "costs, one for each queue")
-        if len(costs) != size:
-            raise ProblemError(f"the row of setup_costs from {left} has {len(costs)} cost(s). {remedy}")
-        labels = (f"setup_costs from {left} to {entered}" for entered in names)
-        pairs = zip(costs, labels, strict=True)
-        matrix.append(tuple(as_figure(cost, label, may_be_zero=True) for cost, label in pairs))
+        values = as_list(row, f"the row of {key} from {left}", f"{noun}s, one for each queue")
+        if len(values) != size:
+            raise ProblemError(f"the row of {key} from {left} has {len(values)} {noun}(s). {remedy}")
+        labels = (f"{key} from {left} to {entered}" for entered in names)
+        pairs = zip(values, labels, strict=True)
+        matrix.append(tuple(as_figure(value, label, may_be_zero=True) for value, label in pairs))
     return tuple(matrix)

@@ -1,7 +1,7 @@
 """The one copy of the dynamics: a step of the semi-Markov process, from one decision to the next.
 
 Each queue keeps the time of its next arrival, and draws its service times in job order from a stream of their own.
-The jobs therefore do not depend on the actions.
+The jobs therefore do not depend on the actions. Random set-up times into it have a third stream.
 """
 
 import math
@@ -12,12 +12,14 @@ from setupq_env.kernels.streams import Stream, branch, exponential
 from setupq_env.model.distributions import Sampler, draw
 
 SERVE, IDLE, SWITCH = 0, 1, 2  # SWITCH + j switches to queue j
+_SETUP_STREAMS = 2**32  # the first of their numbers, far above those of arrivals and services
 
 
 class QueueParameters(Record):
     mean_interarrival: float
     holding_cost: float
     service: Sampler
+    setup: Sampler  # with a mean of 1
     preemptive: int
 
 
@@ -35,6 +37,8 @@ class QueueState(Record):
     remaining: float  # the work left of an interrupted job
     arrivals: Stream
     services: Stream
+    setups: Stream
+    runs: int  # visits in which a job was finished
 
 
 class Machine(Record):
@@ -42,6 +46,7 @@ class Machine(Record):
     clock: float
     steps: int
     switches: int
+    new_visit: int  # 1 from a switch until the next job is finished
     setup_cost: float
     idle_time: float
     key: Stream
@@ -59,13 +64,14 @@ def begin_episode(parameters: Records, queues: Records, machine: Machine) -> Non
     """Empty the system, put the server at queue 0, and give each queue new streams."""
     key = branch(machine.key, machine.episode)
     machine.episode += 1
-    machine.position = machine.steps = machine.switches = 0
+    machine.position = machine.steps = machine.switches = machine.new_visit = 0
     machine.clock = machine.setup_cost = machine.idle_time = 0.0
     for k in range(len(queues)):
         queue = queues[k]
-        queue.length = 0
+        queue.length = queue.runs = 0
         queue.next_arrival = queue.area = queue.remaining = 0.0
         queue.arrivals, queue.services = branch(key, 2 * k), branch(key, 2 * k + 1)
+        queue.setups = branch(key, _SETUP_STREAMS + k)
         _schedule_arrival(parameters[k], queue)
 
 
@@ -93,6 +99,13 @@ def _pass_time(parameters: Records, queues: Records, duration: float, end: float
     return holding_cost
 
 
+@kernel()
+def _setup_factor(parameters: QueueParameters, queue: QueueState, samples: Floats) -> float:
+    """This set-up's time, as a multiple of its mean."""
+    queue.setups, factor = draw(queue.setups, parameters.setup, samples)
+    return factor
+
+
 @kernel(inline="always")
 def step(
     parameters: Records, setups: Records, samples: Floats, queues: Records, machine: Machine, action: int
@@ -105,11 +118,13 @@ def step(
         setup_cost, duration = setup.cost, setup.mean_time
         position = machine.position = action - SWITCH
         machine.switches += 1
+        machine.new_visit = 1
         machine.setup_cost += setup_cost
 
     queue = queues[position]
     completed = 0
     if duration > 0:
+        duration *= _setup_factor(parameters[position], queue, samples)
         end = machine.clock + duration
     elif action == IDLE or queue.length == 0:
         end = _next_arrival(queues)
@@ -129,6 +144,8 @@ def step(
 
     holding_cost = _pass_time(parameters, queues, duration, end)
     queue.length -= completed
+    queue.runs += completed & machine.new_visit
+    machine.new_visit &= 1 - completed
     machine.clock = end
     machine.steps += 1
     return duration, holding_cost, setup_cost

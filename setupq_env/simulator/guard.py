@@ -5,7 +5,7 @@ without pause.
 
 Set-up times need more. While a queue is crowded, the machine leaves waiting jobs only for a batch with a higher cμ,
 so it cannot go round without serving. While one is far, it empties the present queue and then goes to a far one,
-which keeps set-ups to a tenth of the spare time.
+which keeps even the longest set-ups to a tenth of the spare time.
 """
 
 from typing import Annotated
@@ -22,6 +22,7 @@ from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
 
 CALM, CROWDED, FAR = range(3)
 TRAITS = 4
+_QUICKER_WAYS = 2  # as `visit_empty`: a detour saves time, so it stays open while a queue is crowded
 
 
 class QueueScales(Record):
@@ -33,7 +34,7 @@ class QueueScales(Record):
     far: float  # from this length on, it only drains
     interrupting: float  # a queue that interrupts others with fewer jobs than this uses up all spare time
     keeps_server: float  # 1 where Theorem 1 says to empty the queue
-    visit_empty: float  # 1 where Theorem 2 can fail
+    visit_empty: float  # positive where Theorem 2 can fail
     timed: float  # 1 if any switch takes time
     priority: float  # cμ, as a share of the largest
     traits: Annotated[Floats, TRAITS]  # how it differs from the other queues
@@ -52,6 +53,8 @@ def queue_scales(problem: Problem) -> Records:
     scales["interrupting"] = (problem.arrival_rates * away * ((1 - problem.loads) / (1 - problem.load) - 0.5)).clip(1)
     scales["keeps_server"] = (cmu == cmu.max()) & (not (changeovers.timed or changeovers.from_to))
     scales["visit_empty"] = changeovers.timed or detours(changeovers.costs).any()
+    if detours(changeovers.times).any():
+        scales["visit_empty"] = _QUICKER_WAYS
     scales["timed"] = changeovers.timed
     scales["priority"] = cmu / cmu.max()
     logs = np.log([cmu, problem.holding_costs * batch, problem.loads + 0.01 / len(cmu), batch / problem.service_rates])
@@ -88,7 +91,9 @@ def allows(action: int, lengths: Ints, position: int, zone: int, queues: Records
         return length > 0 or (zone != FAR and queue.visit_empty > 0)
     if zone == FAR:
         return not busy and length >= queue.far
-    return (queue.priority > queues[position].priority and length >= queue.interrupting) if busy else length > 0
+    if busy:
+        return queue.priority > queues[position].priority and length >= queue.interrupting
+    return length > 0 or queue.visit_empty == _QUICKER_WAYS
 
 
 @kernel()

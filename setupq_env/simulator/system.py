@@ -12,6 +12,7 @@ from setupq_env.errors import ProblemError, SetupqError
 from setupq_env.kernels import kernel
 from setupq_env.kernels.streams import Stream, branch
 from setupq_env.messages import quoted
+from setupq_env.model.changeovers import setup_law
 from setupq_env.model.problem import Problem
 from setupq_env.simulator.dynamics import Machine, QueueParameters, QueueState, Setup, begin_episode, observe
 
@@ -42,7 +43,7 @@ def _check_step_lengths(problem: Problem) -> None:
     rate = problem.arrival_rates.sum()
     for queue, long_setup in zip(problem.queues, problem.changeovers.longest_times, strict=True):
         long_service = max(queue.service_samples, default=(1 + queue.service_scv) / queue.service_rate)
-        for part, duration in (("set-up", long_setup), ("service", long_service)):
+        for part, duration in (("set-up", long_setup * (1 + queue.setup_time_scv)), ("service", long_service)):
             if rate * duration > MAX_STEP_ARRIVALS:
                 raise ProblemError(
                     f"About {rate * duration:.1g} jobs can arrive during one {part} of {quoted(queue.name)}, and at "
@@ -82,7 +83,8 @@ class System:
         for k, queue in enumerate(problem.queues):
             interarrival = 1 / queue.arrival_rate if queue.arrival_rate else math.inf
             service = queue.service_law.sampler(len(samples))
-            self.parameters[k] = (interarrival, queue.holding_cost, service, problem.preemptive)
+            setup = setup_law(1.0, queue.setup_time_scv).sampler()
+            self.parameters[k] = (interarrival, queue.holding_cost, service, setup, problem.preemptive)
             samples += queue.service_samples
         changeovers = problem.changeovers
         self.setups = np.zeros(changeovers.costs.shape, Setup.dtype)

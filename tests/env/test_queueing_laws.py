@@ -88,8 +88,17 @@ def test_steps_per_unit_of_time(rule):
 
 
 @pytest.mark.parametrize("rule", [Exhaustive, Gated])
-def test_pseudo_conservation(rule):
-    problem = make_problem(**MIXED, **SHAPES, setup_time=[0.5, 2, 1])
+@pytest.mark.parametrize(
+    "setups",
+    [
+        {"setup_time": [0.5, 2, 1]},
+        {"setup_time": [0.5, 2, 1], "setup_time_scv": [0.3, 3, 0]},
+        {"setup_times": [[0, 2, 9], [7, 0, 0.5], [1, 0, 0]], "setup_time_scv": [1, 0.7, 0.5]},
+    ],
+    ids=["fixed", "random", "from-to"],
+)
+def test_pseudo_conservation(rule, setups):
+    problem = make_problem(**MIXED, **SHAPES, **setups)
     result = evaluate(problem, rule(problem, skip_empty=False), JOBS)
     expected = exact.pseudo_conserved_work(problem, gated=rule is Gated)
     assert weighted_wait(problem, result) == pytest.approx(expected, rel=0.02)
@@ -119,3 +128,26 @@ def test_polling_waits_match_line_solver(rule):
     waits = np.ravel(2 * two - one)
     assert problem.loads @ waits == pytest.approx(exact.pseudo_conserved_work(problem, gated=rule is Gated))
     assert_lengths(evaluate(problem, rule(problem, skip_empty=False), JOBS), exact.lengths_from_waits(problem, waits))
+
+
+@pytest.mark.filterwarnings("ignore:Importing from numpy.matlib")
+@pytest.mark.parametrize("rule", [Exhaustive, Gated])
+def test_polling_waits_with_random_from_to_times_match_line_solver(rule):
+    from line_solver.api.polling import polling
+
+    times, phases = [[0, 2, 9], [7, 0, 1], [0.5, 5, 0]], [1, 4, 2]
+    problem = make_problem(**MIXED, setup_times=times, setup_time_scv=[1 / each for each in phases])
+    formula = polling.polling_qsys_gated if rule is Gated else polling.polling_qsys_exhaustive
+    arrivals, services = (
+        [erlang(1 / rate, 1) for rate in own] for own in (problem.arrival_rates, problem.service_rates)
+    )
+    waits = np.ravel(formula(arrivals, services, [erlang(times[j - 1][j], phases[j]) for j in (1, 2, 0)]))
+    assert_lengths(evaluate(problem, rule(problem, skip_empty=False), JOBS), exact.lengths_from_waits(problem, waits))
+
+
+def test_times_in_system_and_run_lengths_of_two_queues_with_exponential_setups():
+    problem = make_problem([0.6, 0.2], 1, setup_time=1, setup_time_scv=1)
+    result = evaluate(problem, Exhaustive(problem, skip_empty=False), 4 * JOBS)
+    for time, ci, wait in zip(result.times_in_system, result.times_in_system_ci, (5.5, 11.5), strict=True):
+        assert time == pytest.approx(wait + 1, abs=SLACK * ci)
+        assert ci < 0.03 * time

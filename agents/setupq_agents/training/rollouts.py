@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from setupq_agents.policy.features import FEATURES, describe
 from setupq_agents.policy.scales import pair_scales
-from setupq_env import IDLE, SWITCH, Problem, SetupQueuesVectorEnv
+from setupq_env import IDLE, Problem, SetupQueuesVectorEnv
 from setupq_env.arrays import Bools, Floats, Ints, Singles
 from setupq_env.model.fluid import step_costs
 from setupq_env.model.scales import cost_unit
@@ -35,7 +35,7 @@ class TrainingEnv(VecEnv):
         self.lengths = np.zeros((copies, self.n_queues), np.int64)
         self.positions = np.zeros(copies, np.int64)
         self.durations: Floats = np.zeros(copies)
-        self._costs, self._timed = step_costs(problem), problem.changeovers.longest_times > 0
+        self._costs, self._times = step_costs(problem), problem.changeovers.times
         self._never_done = np.zeros(copies, np.bool_)
         features = Box(-np.inf, np.inf, (self.n_queues, FEATURES), np.float32)
         super().__init__(copies, features, self.native.single_action_space)
@@ -63,27 +63,28 @@ class TrainingEnv(VecEnv):
         before, origins = self.lengths, self.positions
         self.lengths, self.positions = read_observations(observations, self.n_queues)
         if self.informed:
-            rows = self._kinds_of_step(before, origins)
+            times = self._times[origins, self.positions]
+            rows, units = self._kinds_of_step(before, times), np.where(times > 0, times, 1.0)
             expected = np.einsum("ij,ij->i", self._costs.slopes[rows], before) + self._costs.constants[rows]
-            rewards = -(expected + infos["setup_cost"]) / self.unit - self._luck(before, rows)
-            self.durations = self._costs.durations[rows]
+            expected = units * expected + self._costs.setup_constants[origins, self.positions]
+            rewards = -(expected + infos["setup_cost"]) / self.unit - self._luck(before, rows, units)
+            self.durations = units * self._costs.durations[rows]
         else:
             rewards, self.durations = rewards / self.unit, infos["duration"]
         return self.features(self.lengths, self.positions), rewards, self._never_done, []
 
-    def _kinds_of_step(self, before: Ints, origins: Ints) -> Ints:
+    def _kinds_of_step(self, before: Ints, setup_times: Floats) -> Ints:
         """Each copy's row of `StepCosts`."""
         n, here = self.n_queues, self.positions
         idled = (self._actions == IDLE) | (before[np.arange(self.num_envs), here] == 0)
-        set_up = (self._actions >= SWITCH) & (here != origins) & self._timed[here]
-        return np.where(set_up, n + 1 + here, np.where(idled, n, here))
+        return np.where(setup_times > 0, n + 1, np.where(idled, n, here))
 
-    def _luck(self, before: Ints, rows: Ints) -> Any:
+    def _luck(self, before: Ints, rows: Ints, units: Floats) -> Any:
         if self.marginal_values is None:
             return 0.0
         served = before - (rows[:, None] == np.arange(self.n_queues))
         features = (torch.from_numpy(self.features(served + more, self.positions)) for more in (0, 1))
-        surprises = self.lengths - before - self._costs.drifts[rows]
+        surprises = self.lengths - before - units[:, None] * self._costs.drifts[rows]
         return np.einsum("ij,ij->i", self.marginal_values(*features).numpy(), surprises)
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:

@@ -45,7 +45,7 @@ def _gated(lengths: Ints, position: int, memory: Ints, figures: Floats, table: B
     memory[_GATE], memory[_GATE_PLACE], memory[_LAST_LENGTH] = gate, target + 1, lengths[target]
     if target == position:
         return SERVE if gate > 0 else IDLE
-    if figures[_SETUP_TIMES + target] > 0:
+    if figures[_SETUP_TIMES + position * len(lengths) + target] > 0:
         memory[_GATE_PLACE] = 0  # the gate closes when the set-up ends
     return SWITCH + target
 
@@ -64,9 +64,7 @@ def _cmu(lengths: Ints, position: int, memory: Ints, figures: Floats, table: Byt
 class _Cyclic(CompiledPolicy):
     def __init__(self, problem: ProblemSource, *, skip_empty: bool = True) -> None:
         super().__init__(problem)
-        self.figures = np.array(
-            [skip_empty, self.problem.preemptive, *self.problem.changeovers.longest_times], dtype=np.float64
-        )
+        self.figures = np.append([skip_empty, self.problem.preemptive], self.problem.changeovers.times)
 
 
 class Exhaustive(_Cyclic):

@@ -10,6 +10,7 @@ The extension reads Kⱼ as the cost from i to j, and Kᵢ+Kⱼ as the cost ther
 price for each unit of that time to the costs in T and in the scores. I takes no such price, since the time would
 otherwise be spent idle. The score is then cⱼμⱼ − max(cμ) Bⱼ/xⱼ, where Bⱼ is eq. 4.14 at the priced cost. That is cμ
 when set-ups are short and cheap, and visits each queue at about its economic batch size when they are long.
+Where times depend on the queue left, the way back counts as the longest into that queue, as it may start anywhere.
 """
 
 from typing import NamedTuple
@@ -44,11 +45,11 @@ def _whole(thresholds: Floats) -> Floats:
     return rounded
 
 
-def _switch_thresholds(problem: Problem, costs: Floats) -> Floats:
+def _switch_thresholds(problem: Problem, round_trips: Floats) -> Floats:
     """T(i,j), eq. 4.12."""
     cmu, mu = priorities(problem), problem.service_rates
     gain = cmu - cmu[:, None]
-    y = (costs + costs.T) * (1 - problem.loads) * mu * mu[:, None] / np.where(gain > 0, gain, 1)
+    y = round_trips * (1 - problem.loads) * mu * mu[:, None] / np.where(gain > 0, gain, 1)
     return _whole(np.where(gain > 0, np.cbrt(y) ** 2 * np.cbrt(problem.arrival_rates / mu[:, None]), np.inf))
 
 
@@ -66,16 +67,20 @@ def _charges(problem: Problem, costs: Floats) -> Floats:
 
 
 def _priced(problem: Problem, price: float) -> Floats:
-    return problem.changeovers.costs + price * problem.changeovers.times
+    """The cost of each switch and, second, that of the way there and back."""
+    changeovers = problem.changeovers
+    there = changeovers.costs + price * changeovers.times
+    back = changeovers.costs + price * changeovers.longest_times * (1 - np.eye(problem.n_queues))
+    return np.stack([there, there + back.T])
 
 
 def _overhead(problem: Problem, price: float) -> float:
     """About the largest share of time that can go on set-ups while the queue with the lowest cμ stays long."""
-    costs, cmu, times = _priced(problem, price), priorities(problem), problem.changeovers.longest_times
-    interruptions = (times + times[:, None]) / _switch_thresholds(problem, costs)
+    (costs, round_trips), cmu, changeovers = _priced(problem, price), priorities(problem), problem.changeovers
+    interruptions = (changeovers.times + changeovers.longest_times[:, None]) / _switch_thresholds(problem, round_trips)
     lead = cmu - cmu.min()
     outscoring = _charges(problem, costs) / np.where(lead > 0, lead, 1)
-    diversions = (lead > 0) * times / np.maximum(_idle_thresholds(problem), outscoring)
+    diversions = (lead > 0) * changeovers.times / np.maximum(_idle_thresholds(problem), outscoring)
     per_job = np.maximum(interruptions, diversions).max(axis=0)
     return float(per_job @ (problem.arrival_rates * (1 - problem.loads)))
 
@@ -85,7 +90,7 @@ def _time_price(problem: Problem) -> float:
     if not problem.changeovers.timed:
         return 0.0
     slack = 1 - problem.load
-    wait = mean_work(problem) + problem.changeovers.longest_times.sum() / (2 * slack)
+    wait = mean_work(problem) + problem.changeovers.round_time / (2 * slack)
     price = float(problem.holding_costs @ problem.arrival_rates * wait)
     while _overhead(problem, price) > slack / 2:
         price *= 1.25
@@ -107,8 +112,8 @@ class HeuristicTable(NamedTuple):
 
 def heuristic_table(problem: Problem) -> HeuristicTable:
     costs = _priced(problem, _time_price(problem))
-    thresholds = np.stack([_idle_thresholds(problem), _switch_thresholds(problem, costs)])
-    return HeuristicTable(thresholds, _charges(problem, np.stack([costs, costs + costs.T])), priorities(problem))
+    thresholds = np.stack([_idle_thresholds(problem), _switch_thresholds(problem, costs[1])])
+    return HeuristicTable(thresholds, _charges(problem, costs), priorities(problem))
 
 
 class PaperHeuristic(CompiledPolicy):

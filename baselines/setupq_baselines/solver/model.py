@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from setupq_baselines.solver.arrivals import Law, arrivals_during
-from setupq_env import Problem
+from setupq_env import Problem, SetupqError
 from setupq_env.arrays import Floats
+from setupq_env.model.changeovers import depends_on_origin
 from setupq_env.model.fluid import fluid_hessian, step_costs
 
 SERVING, WAITING, SETTING_UP = range(3)  # the kinds of step
@@ -61,6 +62,8 @@ class Model:
         allowed = tolerance / (100 * sensitivity)
         nothing = (Law(np.zeros(0), np.zeros(0), np.zeros(0)), 0.0)
         changeovers = problem.changeovers
+        if depends_on_origin(changeovers.times):
+            raise SetupqError("The solver does not take set-up times that depend on the queue left.")
         times = [queue.service_law for queue in problem.queues], [changeovers.time_law(j - 1, j) for j in range(n)]
         services = [nothing if problem.preemptive else arrivals_during(time, total, allowed) for time in times[0]]
         setups = [arrivals_during(time, total, allowed) if time.mean else nothing for time in times[1]]
@@ -88,14 +91,16 @@ class Model:
         """Adding `charges @ x` to Φ changes no stable policy's cost, but a lost job is never paid back."""
         problem, costs = self.problem, self.costs
         n, total = problem.n_queues, problem.arrival_rates.sum()
-        rows = np.array([np.arange(n), np.full(n, n), n + 1 + np.arange(n)])  # of `costs`, by kind and position
+        rows = np.array([np.arange(n), np.full(n, n), np.full(n, n + 1)])  # of `costs`, by kind and position
+        units, extras = np.ones((3, n)), np.zeros((3, n))
+        units[SETTING_UP], extras[SETTING_UP] = problem.changeovers.times.max(axis=0), costs.setup_constants.max(axis=0)
         return Steps(
             shares=tuple((problem.arrival_rates / total).tolist()),
             positions=tuple(map(float, range(n))),
             interruptions=tuple((total / (total + problem.service_rates) * problem.preemptive).tolist()),
-            slopes=np.ascontiguousarray(costs.slopes[rows].transpose(0, 2, 1).reshape(-1, n)),
-            constants=(costs.constants + costs.drifts @ charges)[rows],
-            durations=costs.durations[rows],
+            slopes=np.ascontiguousarray((costs.slopes[rows] * units[..., None]).transpose(0, 2, 1).reshape(-1, n)),
+            constants=(costs.constants + costs.drifts @ charges)[rows] * units + extras,
+            durations=costs.durations[rows] * units,
             entry_costs=np.ascontiguousarray(problem.changeovers.costs.T + np.diag(np.full(n, np.inf))),
             has_setup_times=bool(problem.changeovers.times.any()),
         )
