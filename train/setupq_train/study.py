@@ -10,8 +10,9 @@ from setupq_env import Problem
 from setupq_train.comparison.agents import AGENT_FOLDER, Recipe, open_agent
 from setupq_train.comparison.result import Origin, Settings, Standings
 from setupq_train.comparison.run import measure
-from setupq_train.output.files import check_output_file
+from setupq_train.output.folders import check_output_files
 from setupq_train.output.progress import Progress, solver_progress
+from setupq_train.output.text import command_line
 from setupq_train.report.files import REPORT_FILES
 
 
@@ -35,18 +36,18 @@ class Study:
         check_choice(problem, optimum)
         self.reused = None
         if out is not None:
-            for name in REPORT_FILES:
-                check_output_file(out / name, source)
+            check_output_files(out, REPORT_FILES, [source])
             if recipe:
                 self.folders["agent"] = out / AGENT_FOLDER
-                check_output_file(self.folders["agent"] / AGENT_FILE, source)
+                check_output_files(self.folders["agent"], [AGENT_FILE], [source])
                 self.reused = recipe.reusable(problem, self.folders["agent"])
 
-    def run(self, command: str, progress: Progress) -> Standings:
+    def run(self, arguments: Sequence[str], progress: Progress) -> Standings:
         problem, budget, agents = self.problem, self.settings.budget, self.agents
         reference = find_reference(problem, self.optimum, budget, solver_progress(budget, progress))
         if self.recipe:
             folder = self.folders.get("agent")
             agents = {"agent": self.reused or self.recipe.train(problem, folder, progress, optimum=reference.optimum)}
+        command = command_line("setupq", *arguments)
         origin = Origin(command, Path(self.source).name, {name: str(folder) for name, folder in self.folders.items()})
         return replace(measure(problem, agents | self.agents, reference, self.settings, progress), origin=origin)

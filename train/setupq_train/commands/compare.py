@@ -1,6 +1,5 @@
 """`setupq compare`."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -77,7 +76,7 @@ def compare(
     if study.reused:
         terminal.say(f"Reusing the agent in {folder}, which has these settings. --overwrite trains afresh.")
     with shown_progress() as progress:
-        comparison = study.run(shlex.join(["setupq", *context.obj]), progress)
+        comparison = study.run(context.obj, progress)
         report = None if out is None else write_report(comparison, out, progress)
 
     if as_json:

@@ -15,11 +15,10 @@ def init(
 
     An existing file is never replaced.
     """
-    import shlex
-
     from setupq_env.files.starter import write_starter
     from setupq_train.output.terminal import show
+    from setupq_train.output.text import command_line
 
     path = write_starter(file)
     show(f"Wrote {path}. Put your own figures in it, then run:")
-    show(f"  setupq compare {shlex.quote(str(path))} --out report")
+    show("  " + command_line("setupq", "compare", path, "--out", "report"))

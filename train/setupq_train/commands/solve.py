@@ -27,13 +27,13 @@ def solve(
     from setupq_baselines.solver.budget import Budget
     from setupq_env import load_problem
     from setupq_train.output import terminal, views
-    from setupq_train.output.files import check_output_file
+    from setupq_train.output.folders import check_output_files
     from setupq_train.output.progress import shown_progress, solver_progress
 
     loaded = load_problem(problem)
     budget = Budget(tolerance, max_seconds, max_memory * options.GIGABYTE)
     if out is not None:
-        check_output_file(out, problem)
+        check_output_files(out.parent, [out.name], [problem])
     with shown_progress() as progress:
         solution = solve(loaded, **asdict(budget), progress=solver_progress(budget, progress))
     if out is not None:

@@ -28,13 +28,12 @@ def train(
 
     loaded = load_problem(problem)
 
-    import shlex
-
     from setupq_agents.policy.agent import refuse_finished
     from setupq_env.files.storage import writable_folder
     from setupq_train.comparison.agents import Recipe
     from setupq_train.output import terminal, views
     from setupq_train.output.progress import shown_progress
+    from setupq_train.output.text import command_line
 
     recipe = Recipe(algo, seed, steps, teacher, overwrite)
     writable_folder(out)
@@ -50,4 +49,4 @@ def train(
         return
     views.show_training(agent)
     terminal.show(f"\nSaved: {out}")
-    terminal.show(f"Compare it in full: {shlex.join(['setupq', 'compare', problem, '--agent', str(out)])}")
+    terminal.show(f"Compare it in full: {command_line('setupq', 'compare', problem, '--agent', out)}")

@@ -6,26 +6,15 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
-from setupq_env import SetupqError
-from setupq_env.files.storage import writable_folder, write_atomically
+from setupq_env.files.storage import write_atomically
 from setupq_train.output.text import plain
 
 Json = dict[str, Any]  # a result, or a part of one, as its JSON holds it
 
 FORMAT_VERSION = 1  # of every command's JSON
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
-
-
-def check_output_file(path: Path, problem_name: str) -> None:
-    """Refuse a file that could not be written, or that would take the problem's place."""
-    writable_folder(path.parent)
-    if os.path.isdir(path):
-        raise SetupqError(f"Cannot write the file {path}: a folder has that name. Choose another place.")
-    if os.path.exists(path) and os.path.exists(problem_name) and path.samefile(problem_name):
-        raise SetupqError(f"Writing {path} would replace the problem's own file. Choose another place.")
 
 
 def _strict(value: object) -> object:
@@ -55,8 +44,8 @@ def _cell(value: object) -> str | float:
     return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
 
 
-def write_csv(path: str | os.PathLike[str], rows: Iterable[Mapping[str, object]], first: Iterable[str] = ()) -> None:
-    """Write the columns named in `first`, then one for each other key. None and non-finite figures are empty cells.
+def to_csv(rows: Iterable[Mapping[str, object]], first: Iterable[str] = ()) -> bytes:
+    """The columns named in `first`, then one for each other key. None and non-finite figures are empty cells.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe. The byte-order mark tells Excel that
     the file is UTF-8.
@@ -67,4 +56,8 @@ def write_csv(path: str | os.PathLike[str], rows: Iterable[Mapping[str, object]]
     writer = csv.writer(file)
     writer.writerow(map(_cell, columns))
     writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
-    write_atomically(path, file.getvalue().encode("utf-8-sig"))
+    return file.getvalue().encode("utf-8-sig")
+
+
+def write_csv(path: str | os.PathLike[str], rows: Iterable[Mapping[str, object]], first: Iterable[str] = ()) -> None:
+    write_atomically(path, to_csv(rows, first))

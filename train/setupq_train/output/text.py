@@ -1,6 +1,9 @@
 """Figures and users' names as people read them, the same in a terminal, a page and a plot."""
 
 import math
+import re
+import shlex
+import sys
 import unicodedata
 from collections.abc import Sequence
 from itertools import accumulate
@@ -62,3 +65,11 @@ def count(amount: int, noun: str) -> str:
 def listed(items: Sequence[str]) -> str:
     """Such as "a, b and c"."""
     return " and ".join(items) if len(items) < 3 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def command_line(*words: object) -> str:
+    """A command to paste into this system's shell. cmd.exe knows only double quotes, and PowerShell takes them too."""
+    if sys.platform != "win32":
+        return shlex.join(map(str, words))
+    parts = [re.sub(r"(?<!:)[\\]$", "", str(word)) for word in words]  # a last backslash would escape the quote
+    return " ".join(part if re.fullmatch(r"[\w.:/\\+-]+", part) else f'"{part}"' for part in parts)

@@ -9,6 +9,7 @@ from setupq_baselines import RULES
 from setupq_env import Problem, SetupqError, load_problem
 from setupq_env.arguments import whole_number
 from setupq_train.output.files import Json
+from setupq_train.output.folders import check_output_files
 from setupq_train.paper import agreement
 from setupq_train.paper.printed import (
     FIGURE_EXAMPLE,
@@ -91,7 +92,7 @@ def reproduce(
 
     `workers`, `scheduler` and `progress` are as for `run_tasks`. Results already in `out` are not computed again.
     """
-    from setupq_train.paper.report import write_report
+    from setupq_train.paper.report import FILES, write_report
 
     numbers = parse_examples(str(examples))
     seed = whole_number("seed", seed, 0)
@@ -99,6 +100,7 @@ def reproduce(
     tasks = _figure_tasks(seed) if FIGURE_EXAMPLE in numbers else {}
     for example in numbers:
         tasks |= _example_tasks(example, seed, training)
+    check_output_files(Path(out), FILES)
     outcomes = run_tasks(tasks.values(), Path(out, "tasks"), workers=workers, scheduler=scheduler, progress=progress)
     found = {key: measured(outcome) for key, outcome in zip(tasks, outcomes, strict=True)}
 

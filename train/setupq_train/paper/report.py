@@ -4,8 +4,8 @@ from functools import partial
 from pathlib import Path
 
 from setupq_env import load_problem
-from setupq_env.files.storage import write_atomically
-from setupq_train.output.files import Json, to_json, write_csv
+from setupq_train.output.files import Json, to_csv, to_json
+from setupq_train.output.folders import write_files
 from setupq_train.output.html import render_page
 from setupq_train.output.plotting import at_two_widths, to_png
 from setupq_train.output.terminal import show, table
@@ -13,6 +13,8 @@ from setupq_train.paper import wording
 from setupq_train.paper.plots import draw_gaps, draw_setup_costs, paper_figure
 from setupq_train.paper.printed import FIGURE_POLICIES
 from setupq_train.policies import entry
+
+FILES = ("paper.json", "paper.csv", "figure.csv", "paper.png", "paper.html")
 
 
 def _example_rows(result: Json) -> list[Json]:
@@ -75,12 +77,10 @@ def _page(result: Json) -> str:
 
 
 def write_report(result: Json, folder: Path) -> None:
-    write_atomically(folder / "paper.json", to_json(result))
-    write_csv(folder / "paper.csv", _example_rows(result))
-    write_csv(folder / "figure.csv", _figure_rows(result))
     panels, width = ([draw_setup_costs, draw_gaps], 9.6) if result["figure"] else ([draw_gaps], 7.5)
-    write_atomically(folder / "paper.png", to_png(paper_figure(result, panels, width)))
-    write_atomically(folder / "paper.html", _page(result))
+    tables = (to_json(result), to_csv(_example_rows(result)), to_csv(_figure_rows(result)))
+    contents = (*tables, to_png(paper_figure(result, panels, width)), _page(result))
+    write_files(folder, dict(zip(FILES, contents, strict=True)))
 
 
 def show_result(result: Json) -> None:

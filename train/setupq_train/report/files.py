@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from setupq_env import Evaluation
-from setupq_env.files.storage import writable_folder, write_atomically
 from setupq_train.comparison.result import Standings
-from setupq_train.output.files import Json, to_json, write_csv
+from setupq_train.output.files import Json, to_csv, to_json
+from setupq_train.output.folders import check_output_files, write_files
 from setupq_train.output.progress import Progress, unwatched
 from setupq_train.policies import OPTIMAL
 from setupq_train.report.contenders import contenders
@@ -30,15 +30,19 @@ _THRESHOLD_COLUMNS = ("at", "to", "busy_threshold", "empty_threshold", "priority
 def write_report(comparison: Standings, folder: str | os.PathLike[str], progress: Progress = unwatched) -> Path:
     from setupq_train.report.page import report_page  # loads matplotlib, which a comparison alone does not need
 
-    folder = writable_folder(folder)
+    folder = Path(folder)
+    check_output_files(folder, REPORT_FILES)
     policies, note = contenders(comparison, progress)
     page = report_page(comparison, policies, note, progress)
     record = comparison.to_dict()
-    write_atomically(folder / JSON, to_json(record))
-    write_csv(folder / POLICIES, _policy_rows(comparison, record))
-    write_csv(folder / QUEUES, _queue_rows(comparison, {each.name: each.result for each in policies}))
-    write_csv(folder / THRESHOLDS, threshold_rows(comparison.problem), _THRESHOLD_COLUMNS)
-    write_atomically(folder / PAGE, page)
+    contents: dict[str, str | bytes | None] = {
+        JSON: to_json(record),
+        POLICIES: to_csv(_policy_rows(comparison, record)),
+        QUEUES: to_csv(_queue_rows(comparison, {each.name: each.result for each in policies})),
+        THRESHOLDS: to_csv(threshold_rows(comparison.problem), _THRESHOLD_COLUMNS),
+        PAGE: page,
+    }
+    write_files(folder, contents)
     return folder / PAGE
 
 

@@ -1,8 +1,10 @@
 """From the arguments of a sweep to its tasks, and from their outcomes to its result."""
 
+import glob
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 from setupq_agents import ALGORITHMS
@@ -13,6 +15,7 @@ from setupq_env.files.loading import ProblemSource
 from setupq_env.messages import located, printable, quoted, suggestion
 from setupq_train.choices import SWEEP_MEMORY
 from setupq_train.output.files import Json
+from setupq_train.output.folders import check_output_files
 from setupq_train.policies import BASELINES, OPTIMAL
 from setupq_train.sweeps.seeds import across_seeds
 from setupq_train.sweeps.variation import Variation, read_variation
@@ -34,11 +37,21 @@ class _Case:
     reason: str = ""
 
 
+def _expanded(source: ProblemSource) -> Sequence[ProblemSource]:
+    """The files that a pattern such as *.xlsx stands for, since the shells of Windows pass it on as it is."""
+    if not isinstance(source, str) or os.path.exists(source) or not {"*", "?"} & set(source):
+        return [source]
+    found = sorted(glob.glob(source.replace("[", "[[]")))
+    if files := [path for path in found if not Path(path).name.startswith("~$")]:  # Excel's mark of an open file
+        return files
+    raise SetupqError(f"No file matches {quoted(source)}. Check the folder and the ending.")
+
+
 def _named_problems(sources: ProblemSource | Iterable[ProblemSource]) -> dict[str, Problem]:
     if isinstance(sources, str | os.PathLike | Mapping | Problem):
         sources = [sources]
     problems = {}
-    for number, source in enumerate(sources, start=1):
+    for number, source in enumerate(chain.from_iterable(map(_expanded, sources)), start=1):
         name = os.fsdecode(source) if isinstance(source, str | os.PathLike) else f"problem {number}"
         problems[name] = load_problem(source)
     if not problems:
@@ -153,7 +166,7 @@ def sweep(
       (in bytes) for each solve.
     - `workers`, `scheduler` and `progress` are as for `run_tasks`. Results already in `out` are not computed again.
     """
-    from setupq_train.sweeps.report import write_report
+    from setupq_train.sweeps.report import FILES, write_report
 
     named = _named_problems(problems)
     variation = read_variation(vary, values, factors, queue)
@@ -172,6 +185,7 @@ def sweep(
     valid = [case for case in cases if case.problem is not None]
     plan = [(case, {policy: _tasks(case, policy, settings) for policy in settings["policies"]}) for case in valid]
     tasks = [task for _, by_policy in plan for by_seed in by_policy.values() for task in by_seed.values()]
+    check_output_files(Path(out), FILES, named)
     outcomes = run_tasks(tasks, Path(out, "tasks"), workers=workers, scheduler=scheduler, progress=progress)
     result = {
         "setupq_version": VERSION,

@@ -3,13 +3,15 @@
 from functools import partial
 from pathlib import Path
 
-from setupq_env.files.storage import write_atomically
 from setupq_train.output import terminal
-from setupq_train.output.files import Json, to_json, write_csv
+from setupq_train.output.files import Json, to_csv, to_json
+from setupq_train.output.folders import write_files
 from setupq_train.output.html import render_page
 from setupq_train.output.plotting import at_two_widths, to_png
 from setupq_train.sweeps import wording
 from setupq_train.sweeps.plots import gap_figure, range_figure
+
+FILES = ("sweep.json", "sweep.csv", "runs.csv", "sweep.png", "sweep.html")
 
 
 def _page(result: Json) -> str:
@@ -32,12 +34,9 @@ def _page(result: Json) -> str:
 
 
 def write_report(result: Json, folder: Path) -> None:
-    write_atomically(folder / "sweep.json", to_json(result))
-    write_csv(folder / "sweep.csv", result["results"])
-    write_csv(folder / "runs.csv", result["runs"])
     figure = gap_figure(result) if result["variation"] is None else range_figure(result, list(result["problems"]))
-    write_atomically(folder / "sweep.png", to_png(figure))
-    write_atomically(folder / "sweep.html", _page(result))
+    contents = (to_json(result), to_csv(result["results"]), to_csv(result["runs"]), to_png(figure), _page(result))
+    write_files(folder, dict(zip(FILES, contents, strict=True)))
 
 
 def show_result(result: Json, as_json: bool) -> None:

@@ -4,6 +4,7 @@ import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -71,6 +72,8 @@ class _LocalProcesses(Executor):
         """A pool whose process has answered. If none can start, that is found out once and not for every task."""
         while self._false_starts < _FALSE_STARTS and not self._own_end.closed:
             pool = ProcessPoolExecutor(1, self._context, _start_worker, (self._workers_end,))
+            if sys.platform != "win32":  # the process inherits this, so Ctrl-C cannot break into its imports
+                signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             try:
                 pool.submit(os.getpid).result()
             except BrokenProcessPool:
@@ -142,9 +145,13 @@ class _Cluster(Executor):
 def cluster_executor(address: str) -> Iterator[Executor]:
     """The workers of a running Dask scheduler. Dask itself moves the tasks of a worker that dies."""
     try:
+        import dask.config
         from distributed import Client
     except ImportError:
         raise SetupqError("A scheduler needs Dask. Install it with: pip install 'setupq[cluster]'") from None
+    if dask.config.get("distributed.comm.require-encryption") and not address.startswith(("tls://", "wss://")):
+        secure = "tls://" + address.rpartition("://")[2]
+        raise SetupqError(f"Dask's settings here require TLS. Give the scheduler's address as {quoted(secure)}.")
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
