@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+import runner_tasks
 from setupq_agents import ALGORITHMS, load, train
 from setupq_baselines import RULES, load_solution
 from setupq_env import load_problem
@@ -88,6 +89,33 @@ def test_solve_saves_a_solution_that_compare_can_use(setupq):
     out = setupq("solve", problem, "--out", "again").out
     assert "Optimal cost: 3.09" in out
     assert load_solution("again").describe().strip() in out
+
+
+def test_a_table_given_the_wrong_way_round_reads_differently(setupq):
+    for times, reading in (([[0, 2], [0.5, 0]], "white to black"), ([[0, 0.5], [2, 0]], "black to white")):
+        queues = {"name": "white"}, {"name": "black", "setup_time_scv": 0.25}
+        out = setupq("compare", write_problem("a.json", *queues, setup_times=times), *QUICK, "--no-solve").out
+        assert f"changing from {reading} takes 2 units of time, and changing back 0.5." in out
+        assert ["from", "white", "–", f"{times[0][1]:g}"] in [line.split() for line in out.splitlines()]
+        assert "scv 0.25" in out
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "compare --jobs 1e5 --no-tune",
+        "solve",
+        "train --steps 1",
+        "sweep --seeds 1 --vary setup_cost --values 1 --workers 1",
+    ],
+)
+def test_every_result_is_per_hour_if_the_problem_is(setupq, command, monkeypatch):
+    runner_tasks.run_in_this_process(monkeypatch)
+    problem = write_problem("hours.json", {}, {"holding_cost": 2}, time_unit="hour")
+    out = setupq(*command.replace(" --no-tune", "").split(), problem, "--out", "out").out
+    for text in (out, *(page.read_text(encoding="utf-8") for page in Path().glob("out/*.html"))):
+        assert "per hour" in text
+        assert "of time" not in text
 
 
 def test_solve_says_when_it_did_not_converge(setupq):

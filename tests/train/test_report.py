@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 from html.parser import HTMLParser
 from pathlib import Path
@@ -11,13 +12,14 @@ import pytest
 
 from setupq_agents import train
 from setupq_baselines import CMu, Exhaustive, PaperHeuristic, solve
-from setupq_env import IDLE, SERVE, SWITCH, SetupqError, load_problem
+from setupq_env import IDLE, SERVE, SWITCH, SetupqError, evaluate, load_problem
 from setupq_train import compare
 from setupq_train.output import plotting, text
 from setupq_train.output.files import write_csv
 from setupq_train.report import maps, timeline
 from setupq_train.report.contenders import Shown
 from setupq_train.report.curves import spread
+from setupq_train.report.families import families
 from setupq_train.report.files import REPORT_FILES
 from setupq_train.report.thresholds import threshold_rows
 from setupq_train.report.traces import trace
@@ -200,6 +202,39 @@ def test_a_timeline_accounts_for_the_machines_time():
     spent = np.bincount(timeline.activities(problem, run), np.diff(run.times[:, 0]))
     assert spent[timeline.SERVING] / spent.sum() == pytest.approx(problem.load, rel=0.08)
     assert spent[timeline.SETTING_UP] == pytest.approx(np.count_nonzero(np.diff(run.positions[:, 0])))
+
+
+def test_a_timeline_puts_the_lanes_of_a_family_together_and_counts_the_moves_between_families(tmp_path):
+    problem = load_problem(Path(__file__).parents[2] / "examples" / "car-seats.toml")
+    kinds = [name.split()[0] for name in problem.names]
+    assert families(problem).tolist() == [kinds.index(kind) for kind in kinds]
+    rule = Exhaustive(problem)
+    result = evaluate(problem, rule, 200_000)
+    (tmp_path / "plot").write_text(timeline.timelines(problem, [Shown("", "", "", rule, result)], 0).plots[0], "utf-8")
+    page = Page(tmp_path / "plot")
+    lanes = [label.split()[0] for label in page.plotted if label in problem.names]
+    assert lanes == sorted(kinds, key=kinds.index)
+    every, between = map(int, re.findall(r"\d+", page.figures[0]))
+    assert 0.8 * every < between <= every  # the file's order takes the families in turn
+
+
+def test_changeovers_that_are_all_much_alike_make_no_families():
+    times = np.random.default_rng(0).uniform(1, 1.3, (6, 6)) * (1 - np.eye(6))
+    queues = [queue(f"q{k}", 0.1, 1, 10**k) for k in range(6)]
+    assert not families(load_problem({"queue": queues, "setup_times": times.tolist()})).any()
+
+
+def test_each_queues_time_in_the_system_and_run_length_are_reported(full):
+    comparison, path = full
+    table, problem = rows(path.parent / "report-queues.csv"), comparison.problem
+    for row in table:  # Little's law
+        rate = problem.arrival_rates[problem.names.index(row["queue"])]
+        assert float(row["time_in_system"]) * rate == pytest.approx(float(row["mean_length"]), rel=0.02)
+    runs = np.array([float(row["run_length"]) for row in table if row["policy"] == "exhaustive"])
+    assert (problem.arrival_rates / runs).sum() == pytest.approx(comparison.results["exhaustive"].switch_rate, rel=0.02)
+    words, longest = Page(path).words, max(comparison.results[comparison.best].times_in_system)
+    assert f"stay longest: {text.number(longest, 3)} units of time" in words
+    assert text.number(runs[0], 3) in words[words.index("Mean run length") :]
 
 
 def test_an_operator_who_follows_the_table_acts_as_the_heuristic_does():

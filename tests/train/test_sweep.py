@@ -64,6 +64,16 @@ def test_from_to_costs_vary_into_the_queue():
     assert varied(document, "setup_cost", value=7).setup_costs == ((0, 7, 7), (7, 0, 7), (7, 7, 0))
 
 
+def test_from_to_times_and_their_spread_vary_into_the_queue():
+    document = {"queue": [queue()] * 3, "setup_times": [[0, 1, 0], [3, 0, 0], [5, 6, 0]]}
+    assert varied(document, "setup_time", factor=2, only="2").setup_times.tolist() == [[0, 2, 0], [3, 0, 0], [5, 12, 0]]
+    assert varied(document, "setup_time_scv", value=0.5, only="1").changeovers.time_scvs.tolist() == [0.5, 0, 0]
+    assert varied({"queue": [queue(setup_time=1)] * 2}, "setup_time_scv", value=2).queues[1].setup_time_scv == 2
+    for parameter in ("setup_time", "setup_time_scv"):
+        with pytest.raises(ProblemError, match="changes"):
+            varied(document, parameter, factor=2, only="3")
+
+
 def test_measured_service_times_keep_their_shape():
     document = {"queue": [queue(service="empirical", service_samples=[1, 3])]}
     del document["queue"][0]["service_rate"]

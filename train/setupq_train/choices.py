@@ -2,4 +2,4 @@
 
 SWEEP_MEMORY = 2 * 2**30  # bytes for each solve, by default
 PARAMETERS = ["arrival_rate", "service_rate", "mean_service_time", "service_scv", "holding_cost"]
-PARAMETERS += ["setup_cost", "setup_time"]
+PARAMETERS += ["setup_cost", "setup_time", "setup_time_scv"]

@@ -40,7 +40,9 @@ def solve(
         solution.save(out)
 
     if as_json:
-        terminal.show_json({**solution.to_dict(), "file": None if out is None else str(out)})
+        terminal.show_json(
+            {**solution.to_dict(), "time_unit": loaded.time_unit, "file": None if out is None else str(out)}
+        )
         if not solution.converged:
             terminal.say(views.not_converged(solution), "yellow")
         return

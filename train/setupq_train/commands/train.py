@@ -45,7 +45,7 @@ def train(
         agent = recipe.train(loaded, out, progress, tensorboard=tensorboard)
 
     if as_json:
-        terminal.show_json({**agent.result, "folder": str(out)})
+        terminal.show_json({**agent.result, "time_unit": loaded.time_unit, "folder": str(out)})
         return
     views.show_training(agent)
     terminal.show(f"\nSaved: {out}")

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from setupq_agents import Agent
 from setupq_env import Estimate
 from setupq_train.comparison.result import Standings, cost_of
-from setupq_train.output.text import listed, number, percent, with_interval
+from setupq_train.output.text import duration, listed, number, per, percent, plain, with_interval
 from setupq_train.policies import BASELINES
+
+_MUCH_SHORTER = 0.9  # as a share; well beyond the intervals of a usual run
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,7 @@ class Findings:
     cost: str  # what the best policy costs, and how far that is from the optimum
     savings: dict[str, str]  # a sentence for each other policy
     cautions: list[str]
+    longest_wait: str = ""  # the cheapest policy can make one queue wait very long
 
 
 def sentence(words: str) -> str:
@@ -36,8 +39,31 @@ def findings(comparison: Standings) -> Findings:
     headline = _headline(comparison, best)
     subject = comparison.phrase(best)
     subject = "it" if headline.lower().startswith(f"{subject} is ".lower()) else subject
-    cost = f"{subject} costs {with_interval(*cost_of(comparison.results[best]))} per unit of time"
-    return Findings(headline, sentence(cost + _distance(comparison, best)), savings, _cautions(comparison))
+    cost = f"{subject} costs {with_interval(*cost_of(comparison.results[best]))} {per(comparison.problem.time_unit)}"
+    return Findings(
+        headline,
+        sentence(cost + _distance(comparison, best)),
+        savings,
+        _cautions(comparison),
+        _longest_wait(comparison, best),
+    )
+
+
+def _longest_wait(comparison: Standings, best: str) -> str:
+    problem, stays = comparison.problem, comparison.results[best].times_in_system
+    if problem.n_queues == 1 or not stays or not any(stays):
+        return ""
+    k = max(range(problem.n_queues), key=lambda k: stays[k] or 0)
+    own = stays[k] or 0.0
+    words = (
+        f"Under {comparison.phrase(best)}, the jobs of {plain(problem.names[k], 40)} stay longest: "
+        f"{duration(number(own, 3), problem.time_unit)} on average, from arrival to finish"
+    )
+    others = {name: (each.times_in_system or stays)[k] or own for name, each in comparison.results.items()}
+    quickest = min(others, key=others.__getitem__)
+    if others[quickest] < _MUCH_SHORTER * own:
+        words += f", against {number(others[quickest], 3)} under {comparison.phrase(quickest)}"
+    return f"{words}."
 
 
 def _doubts(comparison: Standings) -> list[str]:
@@ -89,7 +115,9 @@ def _saving(comparison: Standings, name: str) -> str:
     if not is_shown(saving):
         return f"It cannot be told from {phrase(name)}: the difference is {amount}."
     saves = "seems to save" if _doubts(comparison) else "saves"
-    return f"It {saves} {percent(saving.value / cost)} over {phrase(name)}: {amount} per unit of time."
+    return (
+        f"It {saves} {percent(saving.value / cost)} over {phrase(name)}: {amount} {per(comparison.problem.time_unit)}."
+    )
 
 
 def _cautions(comparison: Standings) -> list[str]:
@@ -120,5 +148,5 @@ def method_notes(comparison: Standings) -> list[str]:
         stored = " The optimum shown is the stored one." if comparison.optimal.stored else ""
         notes.append(comparison.optimal_note + stored)
     if comparison.heuristic.extended:
-        notes.append("The heuristic is our extension of the paper's rule, which has no set-up times or from-to costs.")
+        notes.append("The heuristic is our extension of the paper's rule, which has no set-up times or from-to tables.")
     return notes

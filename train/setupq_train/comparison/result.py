@@ -130,6 +130,7 @@ class Standings:
             "optimal_note": self.optimal_note,
             "policies": {name: self._policy_record(name) for name in self.results},
             "problem": self.problem.to_dict(),
+            "time_unit": self.problem.time_unit,
             "load": self.problem.load,
             "seed": self.settings.seed,
             "versions": {"python": python_version(), **{name: version(name) for name in ("setupq", "numpy", "numba")}},

@@ -21,7 +21,8 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
         finalize=_shown,
     )
-    environment.filters |= {each.__name__: each for each in (text.number, text.percent, text.with_interval, text.plain)}
+    filters = (text.number, text.percent, text.with_interval, text.plain, text.per, text.in_units)
+    environment.filters |= {each.__name__: each for each in filters}
     return environment
 
 

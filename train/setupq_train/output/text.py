@@ -73,3 +73,19 @@ def command_line(*words: object) -> str:
         return shlex.join(map(str, words))
     parts = [re.sub(r"(?<!:)[\\]$", "", str(word)) for word in words]  # a last backslash would escape the quote
     return " ".join(part if re.fullmatch(r"[\w.:/\\+-]+", part) else f'"{part}"' for part in parts)
+
+
+def per(time_unit: str | None) -> str:
+    """Such as "per hour"."""
+    return f"per {plain(time_unit or 'unit of time')}"
+
+
+def in_units(words: str, time_unit: str | None) -> str:
+    """A heading of times, such as "Set-up time (hours)"."""
+    return f"{words} ({plain(time_unit).removesuffix('s')}s)" if time_unit else words
+
+
+def duration(time: str, time_unit: str | None) -> str:
+    """Such as "3 hours"."""
+    unit = plain(time_unit).removesuffix("s") + "s" * (time != "1") if time_unit else "units of time"
+    return f"{time} {unit}"

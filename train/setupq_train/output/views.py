@@ -8,8 +8,8 @@ from setupq_baselines import Solution
 from setupq_env import Problem
 from setupq_train.output import terminal
 from setupq_train.output.files import Json
-from setupq_train.output.problem_summary import from_to_rows, overview, queue_table
-from setupq_train.output.text import count, listed, number, percent, plain, with_interval
+from setupq_train.output.problem_summary import from_to_tables, overview, queue_table
+from setupq_train.output.text import count, listed, number, per, percent, plain, with_interval
 from setupq_train.policies import entry
 
 _MOST_ROWS, _WIDEST_MATRIX, _LONGEST_NAME = 40, 10, 40  # about what a terminal holds
@@ -22,11 +22,15 @@ def show_problem(problem: Problem, source: str) -> None:
     terminal.show(terminal.table(headers, shown, left=(0, len(headers) - 1)))
     if len(rows) > _MOST_ROWS:
         terminal.show(f"and {len(rows) - _MOST_ROWS} more queues")
-    if problem.setup_costs is not None and problem.n_queues <= _WIDEST_MATRIX:
-        names = [plain(name, 16) for name in problem.names]
-        matrix = [[f"from {name}", *row] for name, row in zip(names, from_to_rows(problem), strict=True)]
+    names = [plain(name, 16) for name in problem.names[:_WIDEST_MATRIX]]
+    numbered = len(names) > 4  # more names than this do not fit side by side
+    across = [f"to {k if numbered else name}" for k, name in enumerate(names, start=1)]
+    down = [f"from {k} {name}" if numbered else f"from {name}" for k, name in enumerate(names, start=1)]
+    for each in from_to_tables(problem, _WIDEST_MATRIX):
         terminal.show()
-        terminal.show(terminal.table(["Set-up cost", *(f"to {name}" for name in names)], matrix))
+        matrix = [[origin, *row] for origin, row in zip(down, each.rows, strict=True)]
+        terminal.show(terminal.table([each.title, *across], matrix))
+        terminal.show(terminal.wrapped(each.reading), "dim")
     terminal.show()
 
 
@@ -44,7 +48,7 @@ def show_solution(solution: Solution) -> None:
     if 0 < solution.error < 1e-5 * solution.cost:
         digits = min(10, math.ceil(math.log10(solution.cost / solution.error)))
     title = "Optimal cost" if solution.converged else "Estimate so far"
-    terminal.show(f"{title}: {number(solution.cost, digits)} per unit of time", "bold")
+    terminal.show(f"{title}: {number(solution.cost, digits)} {per(solution.problem.time_unit)}", "bold")
     states = count(solution.states, "state")
     if math.isfinite(solution.upper):
         lower, upper = (number(bound, digits + 1) for bound in (solution.lower, solution.upper))
@@ -55,20 +59,20 @@ def show_solution(solution: Solution) -> None:
 
 
 def show_training(agent: Agent) -> None:
-    result = agent.result
+    result, per_time = agent.result, per(agent.problem.time_unit)
     own = result["status"] if result["cost"] is None else number(result["cost"])
     rows = [["agent", own, ""]]
     for name, cost in result["baselines"].items():
         difference = result["differences"].get(name)
         paired = " ± ".join(number(difference[key], like=cost) for key in ("value", "ci")) if difference else ""
         rows.append([name, "no stable cost" if cost is None else number(cost), paired])
-    terminal.show(terminal.table(["Policy", "Cost on fresh jobs", "Agent's cost less this"], rows))
+    terminal.show(terminal.table(["Policy", f"Cost {per_time}, on fresh jobs", "Agent's cost less this"], rows))
 
     trained = f"After {count(agent.steps, 'step')} of {agent.algo} training, the agent"
     if result["cost"] is None:
         verdict = f"{trained} is {result['status']}: {result['reason']}."
     else:
-        verdict = f"{trained} costs {with_interval(result['cost'], result['ci'])} per unit of time (99% interval)."
+        verdict = f"{trained} costs {with_interval(result['cost'], result['ci'])} {per_time} (99% interval)."
     terminal.show("\n" + terminal.wrapped(verdict), "bold")
     if result["gap"] is not None:
         terminal.show(f"Its gap to the optimum is {percent(result['gap'], signed=True)} ± {percent(result['gap_ci'])}.")

@@ -9,7 +9,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from setupq_agents import Agent
 from setupq_train.output import plotting
-from setupq_train.output.text import plain
+from setupq_train.output.text import per, plain
 from setupq_train.policies import OPTIMAL, entry
 from setupq_train.report.contenders import Shown
 
@@ -53,7 +53,12 @@ def _draw(shown: Shown, agent: Agent, baselines: dict[str, float], low: float, h
     for marker, chosen in (("x", np.isnan(costs)), ("^", costs > high)):
         tops = np.full(np.count_nonzero(chosen), high)
         axes.plot(steps[chosen], tops, marker, color=shown.colour, markersize=5, clip_on=False, in_layout=False)
-    axes.set(xlim=(0, max(1, 1.02 * steps.max())), ylim=(low, high), xlabel="Training steps", ylabel="Cost")
+    axes.set(
+        xlim=(0, max(1, 1.02 * steps.max())),
+        ylim=(low, high),
+        xlabel="Training steps",
+        ylabel=f"Cost {per(agent.problem.time_unit)}",
+    )
     axes.set_title(title, pad=10)
     axes.xaxis.set(major_locator=MaxNLocator(5), major_formatter=EngFormatter(sep=""))
     return plotting.to_svg(figure, f"Learning curve of {plain(shown.title)}: {title.lower()}")

@@ -24,6 +24,14 @@ _POLICY_COLUMNS = (
     *("status", "cost", "ci", "gap", "gap_ci", "saving", "saving_ci", "holding_cost", "holding_cost_ci"),
     *("setup_cost", "setup_cost_ci", "switch_rate", "switch_rate_ci", "idle_share", "idle_share_ci", "jobs", "reason"),
 )
+_QUEUE_COLUMNS = {
+    "mean_length": "queue_lengths",
+    "ci": "queue_lengths_ci",
+    "time_in_system": "times_in_system",
+    "time_in_system_ci": "times_in_system_ci",
+    "run_length": "run_lengths",
+    "run_length_ci": "run_lengths_ci",
+}
 _THRESHOLD_COLUMNS = ("at", "to", "busy_threshold", "empty_threshold", "priority", "busy_charge", "empty_charge")
 
 
@@ -53,12 +61,16 @@ def _policy_rows(comparison: Standings, record: Json) -> Iterator[Json]:
         rows = {OPTIMAL: {"status": status, "cost": optimal.cost, "ci": optimal.error, "gap": 0.0}, **rows}
     for name, row in rows.items():
         columns = {column: row.get(column) for column in _POLICY_COLUMNS}
-        yield {"policy": name, **columns, "gap_reference": comparison.gap_reference}
+        yield {
+            "policy": name,
+            **columns,
+            "gap_reference": comparison.gap_reference,
+            "time_unit": comparison.problem.time_unit,
+        }
 
 
 def _queue_rows(comparison: Standings, results: dict[str, Evaluation]) -> Iterator[Json]:
     for name, result in results.items():
-        lengths, intervals = result.queue_lengths, result.queue_lengths_ci
         for k, queue in enumerate(comparison.problem.names):
-            length, ci = (lengths[k], intervals[k]) if lengths and intervals else (None, None)
-            yield {"policy": name, "queue": queue, "mean_length": length, "ci": ci}
+            cells = {column: (getattr(result, field) or {k: None})[k] for column, field in _QUEUE_COLUMNS.items()}
+            yield {"policy": name, "queue": queue, **cells, "time_unit": comparison.problem.time_unit}

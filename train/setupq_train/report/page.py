@@ -92,7 +92,7 @@ def report_page(comparison: Standings, policies: list[Shown], no_optimal_policy:
         source=comparison.origin.source,
         overview=problem_summary.overview(problem),
         queue_table=problem_summary.queue_table(problem),
-        from_to=problem_summary.from_to_rows(problem) if fits else [],
+        from_to=problem_summary.from_to_tables(problem, _WIDEST_MATRIX),
         answer=findings(comparison),
         notes=method_notes(comparison),
         bars=bars,

@@ -7,7 +7,7 @@ from rich.table import Table
 from setupq_train.comparison.findings import findings, method_notes
 from setupq_train.comparison.result import Standings, cost_of
 from setupq_train.output import terminal
-from setupq_train.output.text import number, percent, plain, with_interval
+from setupq_train.output.text import number, per, percent, plain, with_interval
 
 
 def _ranking(comparison: Standings) -> Table:
@@ -27,7 +27,9 @@ def _ranking(comparison: Standings) -> Table:
         parts = [number(part or 0.0, like=cost.value) for part in (result.holding_cost, result.setup_cost)]
         rows.append([label, with_interval(*cost), distance, *parts])
     gap_header = "Gap to best" if optimal is None else "Gap to optimum"
-    return terminal.table(["Policy", "Cost per unit of time", gap_header, "Holding", "Set-up"], rows)
+    return terminal.table(
+        ["Policy", f"Cost {per(comparison.problem.time_unit)}", gap_header, "Holding", "Set-up"], rows
+    )
 
 
 def _blocks(comparison: Standings) -> list[tuple[str | Table, str]]:
@@ -41,6 +43,7 @@ def _blocks(comparison: Standings) -> list[tuple[str | Table, str]]:
         (terminal.wrapped(answer.headline), "bold"),
         (terminal.wrapped(answer.cost), ""),
         *((textwrap.indent(terminal.wrapped(saving, 2), "  "), "") for saving in answer.savings.values()),
+        *([(terminal.wrapped(answer.longest_wait), "")] if answer.longest_wait else []),
         *((terminal.wrapped(caution), "yellow") for caution in answer.cautions),
     ]
 

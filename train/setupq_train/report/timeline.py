@@ -10,14 +10,15 @@ from matplotlib.ticker import MaxNLocator
 from setupq_env import IDLE, Problem
 from setupq_env.arrays import Floats, Ints
 from setupq_train.output import plotting
-from setupq_train.output.text import count, plain
+from setupq_train.output.text import count, in_units, plain
 from setupq_train.policies import BLUE, INK, MUTED, ORANGE
 from setupq_train.report.contenders import Shown
+from setupq_train.report.families import families
 from setupq_train.report.traces import Trace, trace
 
 SERVING, IDLING, SETTING_UP = range(3)
 COLOURS = (BLUE, "#ffffff", ORANGE)
-LENGTH_COLOUR = "#b4c0cd"
+LENGTH_COLOUR, _SHADE = "#b4c0cd", "#edf1f5"
 
 # Past these, single visits and lanes cannot be made out at the page's width.
 _FEWEST_JOBS, _MOST_JOBS, _MOST_STEPS, _MOST_LANES = 60, 1500, 10_000, 24
@@ -29,6 +30,7 @@ class Timelines:
     plots: list[Markup]
     jobs: int  # expected arrivals in the time shown
     lanes: int
+    has_families: bool
 
 
 def activities(problem: Problem, run: Trace) -> Ints:
@@ -88,10 +90,18 @@ def _draw(problem: Problem, shown: Shown, run: Trace, lanes: list[int], peaks: F
         changes = [*np.flatnonzero(np.diff(lengths, prepend=-1)), -1]
         tops = floors[k] + _PEAK * lengths[changes] / peaks[k]
         axes.fill_between(run.times[changes, 0], floors[k], tops, step="post", color=LENGTH_COLOUR, linewidth=0)
+    family = families(problem)
+    for shaded in list(dict.fromkeys(family[lanes]))[1::2]:
+        own = floors[family == shaded]
+        axes.axhspan(
+            np.nanmin(own) - 1.3 * _BAND, np.nanmax(own) + 1 - 1.3 * _BAND, color=_SHADE, linewidth=0, zorder=0
+        )
     axes.hlines(floors[lanes], 0, end, LENGTH_COLOUR, linewidth=0.5)
     _draw_machine(axes, problem, run, floors)
 
-    axes.set(xlim=(0, end), ylim=(-2 * _BAND, len(lanes) - 1 + _PEAK + 0.05), xlabel="Time")
+    axes.set(
+        xlim=(0, end), ylim=(-2 * _BAND, len(lanes) - 1 + _PEAK + 0.05), xlabel=in_units("Time", problem.time_unit)
+    )
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.set_yticks(floors[lanes] + 0.3, _lane_labels(problem, lanes), color=INK)
     scale = axes.secondary_yaxis("right")
@@ -101,7 +111,11 @@ def _draw(problem: Problem, shown: Shown, run: Trace, lanes: list[int], peaks: F
     axes.spines["left"].set_visible(False)
     axes.tick_params("y", length=0)
     changeovers = count(int(np.count_nonzero(np.diff(run.positions[:, 0]))), "changeover")
-    figure.suptitle(plotting.label(shown.title, 34), x=0.005, ha="left", fontsize=10, fontweight="bold")
+    if family.any():
+        changeovers += f", {np.count_nonzero(np.diff(family[run.positions[:, 0]]))} between families"
+    figure.suptitle(
+        plotting.label(shown.title, 26 if family.any() else 34), x=0.005, ha="left", fontsize=10, fontweight="bold"
+    )
     top = 1 - 0.05 / figure.get_figheight()
     figure.text(0.99, top, changeovers, ha="right", va="top", fontsize=9, color=MUTED)
     return plotting.to_svg(figure, f"Timeline for {plain(shown.title)}: {changeovers}")
@@ -112,8 +126,9 @@ def timelines(problem: Problem, policies: list[Shown], seed: int) -> Timelines:
     jobs = _jobs_to_show(problem, policies)
     end = jobs / problem.arrival_rates.sum()
     runs = [trace(problem, shown.policy, seed, np.zeros((1, problem.n_queues)), _MOST_STEPS, end) for shown in policies]
-    lanes = sorted(np.argsort(-problem.loads, kind="stable")[:_MOST_LANES].tolist())
+    family = families(problem)
+    lanes = sorted(np.argsort(-problem.loads, kind="stable")[:_MOST_LANES].tolist(), key=lambda k: (family[k], k))
     stable = [run for shown, run in zip(policies, runs, strict=True) if shown.is_stable]
     peaks = np.maximum(2, np.max([run.lengths[:, 0].max(axis=0) for run in stable or runs], axis=0))
     plots = [_draw(problem, shown, run, lanes, peaks, end) for shown, run in zip(policies, runs, strict=True)]
-    return Timelines(plots, jobs, len(lanes))
+    return Timelines(plots, jobs, len(lanes), bool(family.any()))

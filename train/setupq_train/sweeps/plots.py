@@ -10,8 +10,9 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 
 from setupq_train.output.files import Json
 from setupq_train.output.plotting import label, look, new_figure, style
+from setupq_train.output.text import per
 from setupq_train.policies import MUTED, entry
-from setupq_train.sweeps.wording import axis_title, rows_by_problem
+from setupq_train.sweeps.wording import axis_title, rows_by_problem, time_unit
 
 _WIDE_RANGE = 15  # the ratio of the last point to the first, from which the axis is logarithmic
 _MOST_TICKS = 9  # as many labels as fit on a phone
@@ -52,7 +53,7 @@ def _draw_range(axes: Axes, result: Json, name: str, rows: list[Json]) -> None:
     axes.set_ylim(bottom=0)
     axes.grid(axis="y")
     axes.set_title(label(name, 40))
-    axes.set(xlabel=label(axis_title(result["variation"]), 48), ylabel="Cost per unit of time")
+    axes.set(xlabel=label(axis_title(result["variation"]), 48), ylabel=f"Cost {per(time_unit(result, name))}")
 
 
 @style()

@@ -35,7 +35,11 @@ def _page(result: Json) -> str:
 
 def write_report(result: Json, folder: Path) -> None:
     figure = gap_figure(result) if result["variation"] is None else range_figure(result, list(result["problems"]))
-    contents = (to_json(result), to_csv(result["results"]), to_csv(result["runs"]), to_png(figure), _page(result))
+    means, runs = (
+        to_csv(row | {"time_unit": wording.time_unit(result, row["problem"])} for row in result[key])
+        for key in ("results", "runs")
+    )
+    contents = (to_json(result), means, runs, to_png(figure), _page(result))
     write_files(folder, dict(zip(FILES, contents, strict=True)))
 
 

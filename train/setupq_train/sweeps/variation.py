@@ -50,6 +50,8 @@ class Variation:
         chosen = self._chosen(problem)
         if self.parameter == "service_scv" and any(problem.queues[k].service == "empirical" for k in chosen):
             raise ProblemError("service_scv cannot be varied for empirical service: the samples fix it. Use gamma.")
+        if self.parameter == "setup_time_scv" and not problem.changeovers.times[:, chosen].any():
+            raise ProblemError("these changeovers take no time, so setup_time_scv changes nothing. Give set-up times.")
         if self.relative and not any(self._is_scalable(problem, k) for k in chosen):
             raise ProblemError(f"{self.parameter} is 0, so no factor changes it. Give values instead.")
 
@@ -58,9 +60,11 @@ class Variation:
         if self.relative and point == 1:
             return problem
         document = problem.to_dict()
+        del document["format_version"]  # the change may need a newer one
+        table = document.get(f"{self.parameter}s")  # setup_costs or setup_times, if the problem has that table
         for k in self._chosen(problem):
-            if self.parameter == "setup_cost" and problem.setup_costs is not None:
-                for origin, row in enumerate(document["setup_costs"]):
+            if table is not None:
+                for origin, row in enumerate(table):
                     row[k] = 0.0 if origin == k else self._moved(row[k], point)
             else:
                 value = self._moved(self._present(problem.queues[k]), point)
@@ -74,8 +78,9 @@ class Variation:
         return 1 / queue.service_rate if self.parameter == "mean_service_time" else getattr(queue, self.parameter)
 
     def _is_scalable(self, problem: Problem, k: int) -> bool:
-        if self.parameter == "setup_cost":
-            return bool(problem.changeovers.costs[:, k].any())
+        tables = {"setup_cost": problem.changeovers.costs, "setup_time": problem.changeovers.times}
+        if self.parameter in tables:
+            return bool(tables[self.parameter][:, k].any())
         return self._present(problem.queues[k]) > 0
 
     def _chosen(self, problem: Problem) -> list[int]:

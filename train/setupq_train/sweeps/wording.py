@@ -1,7 +1,7 @@
 """A sweep's result in words and table cells, for the terminal and the page alike."""
 
 from setupq_train.output.files import Json
-from setupq_train.output.text import count, number, percent
+from setupq_train.output.text import count, number, per, percent
 from setupq_train.policies import entry
 
 
@@ -15,9 +15,14 @@ def rows_by_problem(result: Json) -> dict[str, list[Json]]:
     return {name: [row for row in result["results"] if row["problem"] == name] for name in result["problems"]}
 
 
+def time_unit(result: Json, name: str) -> str | None:
+    return result["problems"][name].get("time_unit")
+
+
 def summary_table(result: Json, rows: list[Json]) -> tuple[list[str], list[list[str]]]:
     """The headers and cells for one problem's rows."""
-    headers = ["Policy", "Mean cost", "Interval", "Worst seed", "Gap"]
+    unit = time_unit(result, rows[0]["problem"]) if rows else None
+    headers = ["Policy", f"Mean cost {per(unit)}" if unit else "Mean cost", "Interval", "Worst seed", "Gap"]
     cells = [_cells(row) for row in rows]
     if result["variation"] is None:
         return headers, cells
@@ -43,9 +48,11 @@ def _cells(row: Json) -> list[str]:
 def legend(result: Json) -> str:
     seeds = len(result["settings"]["seeds"])
     interval = "a 99% bootstrap interval for the mean" if seeds > 1 else "the simulation's own 99% interval"
+    units = {time_unit(result, name) for name in result["problems"]}
     return (
-        f"Costs are per unit of time, over {count(seeds, 'seed')}. The interval is {interval}, or the solver's bounds "
-        "for the optimum. Gaps are to the optimum unless they say otherwise; one below 0 is simulation noise."
+        f"Costs are {per(units.pop() if len(units) == 1 else None)}, over {count(seeds, 'seed')}. The interval is "
+        f"{interval}, or the solver's bounds for the optimum. Gaps are to the optimum unless they say otherwise; one "
+        "below 0 is simulation noise."
     )
 
 
