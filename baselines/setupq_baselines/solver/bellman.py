@@ -27,16 +27,17 @@ THREAD_GRAIN = 30_000  # states; with fewer, handing over to a thread costs more
 class _Arrays(NamedTuple):
     values: Floats
     served: Floats  # the expected value after the arrivals of a service; the values themselves if preemptive
-    set_up: Floats  # the same for a set-up time
+    set_up: Floats  # [layer − 1]: the same for set-up times
     spare: Floats
     actions: Bytes
 
 
 @kernel()
-def _expect(grid: Grid, steps: Steps, laws: tuple[Laws, ...], arrays: _Arrays) -> None:
+def _expect(grid: Grid, steps: Steps, laws: Laws, arrays: _Arrays) -> None:
     links = (grid.up, grid.blocked, np.int64(0), np.int64(1))
-    apply_laws(arrays.served, arrays.spare, arrays.values, laws[0], links, steps.shares)
-    apply_laws(arrays.set_up, arrays.spare, arrays.values, laws[1], links, steps.shares)
+    for layer in range(steps.layers):
+        out = arrays.set_up[layer - 1] if layer else arrays.served
+        apply_laws(out, arrays.spare, arrays.values, laws, layer, links, steps.shares)
 
 
 @kernel(forceinline=True)
@@ -49,7 +50,10 @@ def _step_cost(steps: Steps, kind: int, lengths: Any, gain: float) -> Any:
 
 @kernel(forceinline=True)
 def _action_values(grid: Grid, steps: Steps, arrays: _Arrays, gain: float, state: np.uint64) -> Any:
-    """Q for serving, idling and entering at each position. Serving an empty queue is idling, as in the env."""
+    """Q for serving and idling at each position, and the cost of a unit of set-up time.
+
+    Serving an empty queue is idling, as in the env.
+    """
     shares = steps.shares
     lengths, own = row(grid.lengths, state, shares), row(arrays.values, state, shares)
     arrival = over_neighbours(arrays.values, grid.up, shares, state) + grid.blocked[state] * own
@@ -58,11 +62,18 @@ def _action_values(grid: Grid, steps: Steps, arrays: _Arrays, gain: float, state
     for j in range(len(shares)):  # the job in service leaves first, which makes room for one more arrival
         completed = with_lane(completed, arrays.served[grid.down[state, j], j], j)
     ahead = completed + lanes_of(steps.interruptions) * (arrival - completed)
-    serve = enter = if_less(0, lengths, _step_cost(steps, SERVING, lengths, gain) + ahead, idle)
-    if steps.has_setup_times:
-        set_up = _step_cost(steps, SETTING_UP, lengths, gain) + row(arrays.set_up, state, shares)
-        enter = if_less(0, row(steps.durations, SETTING_UP, shares), set_up, serve)
-    return serve, idle, enter
+    serve = if_less(0, lengths, _step_cost(steps, SERVING, lengths, gain) + ahead, idle)
+    return serve, idle, _step_cost(steps, SETTING_UP, lengths, gain) if steps.layers > 1 else idle
+
+
+@kernel(forceinline=True)
+def _switch_value(steps: Steps, arrays: _Arrays, serve: Any, rate: Any, state: np.uint64, j: int) -> Any:
+    """Q for switching to j, from each position."""
+    value = row(steps.entry_costs, j, serve) + lane(serve, j)
+    for layer in range(1, steps.layers):
+        timed = row(steps.entry_costs, j, serve) + row(steps.entry_times, j, serve) * rate
+        value = if_equal(row(steps.entry_layers, j, serve), layer, timed + arrays.set_up[layer - 1, state, j], value)
+    return value
 
 
 @kernel()
@@ -72,16 +83,16 @@ def _update(
     """One damped step of value iteration on these states, with the best actions or the `fixed` ones."""
     shares = steps.shares
     for state in range(np.uint64(start), np.uint64(stop)):
-        serve, idle, enter = _action_values(grid, steps, arrays, gain, state)
+        serve, idle, rate = _action_values(grid, steps, arrays, gain, state)
         if fixed:
             actions = row(arrays.actions, state, shares)
             best = if_equal(actions, IDLE, idle, serve)
             for j in range(len(shares)):
-                best = if_equal(actions, SWITCH + j, row(steps.entry_costs, j, shares) + lane(enter, j), best)
+                best = if_equal(actions, SWITCH + j, _switch_value(steps, arrays, serve, rate, state, j), best)
         else:
             best = if_less(serve, idle, serve, idle)
             for j in range(len(shares)):
-                switch = row(steps.entry_costs, j, shares) + lane(enter, j)
+                switch = _switch_value(steps, arrays, serve, rate, state, j)
                 best = if_less(switch, best, switch, best)
         own = row(arrays.values, state, shares)
         set_row(out, state, own + DAMPING * (best - own))
@@ -89,7 +100,7 @@ def _update(
 
 @kernel()
 def _sweep_in_place(
-    grid: Grid, steps: Steps, laws: tuple[Laws, ...], arrays: _Arrays, gain: float, fixed: bool, count: int
+    grid: Grid, steps: Steps, laws: Laws, arrays: _Arrays, gain: float, fixed: bool, count: int
 ) -> None:
     """The same as sweeping into a copy, except that a preemptive service sees the new values below it, which helps."""
     for _ in range(count):
@@ -117,21 +128,21 @@ def _measure(
 ) -> Any:
     """Choose the actions, unless fixed. Returns the bounds on (Q − V)/τ, and the weighted sums of Q − V and of τ."""
     shares = steps.shares
-    waits, setup_times = row(steps.durations, WAITING, shares), row(steps.durations, SETTING_UP, shares)
+    waits = row(steps.durations, WAITING, shares)
     residuals = durations = 0 * waits
     unknown = residuals + np.inf
     least, greatest = unknown, 0 - unknown
     for state in range(np.uint64(start), np.uint64(stop)):
-        serve, idle, enter = _action_values(grid, steps, arrays, gain, state)
+        serve, idle, rate = _action_values(grid, steps, arrays, gain, state)
         own, weight = row(arrays.values, state, shares), row(weights, state, shares)
         services = if_less(0, row(grid.lengths, state, shares), row(steps.durations, SERVING, shares), waits)
-        entries = if_less(0, setup_times, setup_times, services)
         held = (row(arrays.actions, state, shares), unknown, waits, least)
         held = _consider(held, IDLE, idle - own, waits, fixed)  # on a tie, the earlier action stands
         held = _consider(held, SERVE, serve - own, services, fixed)
         for j in range(len(shares)):
-            switch = row(steps.entry_costs, j, shares) + lane(enter, j)
-            held = _consider(held, SWITCH + j, switch - own, lane(entries, j), fixed)
+            switch = _switch_value(steps, arrays, serve, rate, state, j)
+            times = row(steps.entry_times, j, shares)
+            held = _consider(held, SWITCH + j, switch - own, if_less(0, times, times, lane(services, j)), fixed)
         chosen, change, time, least = held
         set_row(arrays.actions, state, chosen)
         greatest = if_less(greatest, change / time, change / time, greatest)
@@ -142,6 +153,16 @@ def _measure(
         lowest, highest = min(lowest, lane(least, i)), max(highest, lane(greatest, i))
         residual, duration = residual + lane(residuals, i), duration + lane(durations, i)
     return lowest, highest, residual, duration
+
+
+@kernel()
+def _tabulate(grid: Grid, steps: Steps, arrays: _Arrays, gain: float, out: Floats) -> None:
+    for state in range(np.uint64(len(grid.up))):
+        serve, idle, rate = _action_values(grid, steps, arrays, gain, state)
+        set_row(out[SERVE], state, serve)
+        set_row(out[IDLE], state, idle)
+        for j in range(len(steps.shares)):
+            set_row(out[SWITCH + j], state, _switch_value(steps, arrays, serve, rate, state, j))
 
 
 class Bounds(NamedTuple):
@@ -159,7 +180,8 @@ class ValueIteration:
         self.fixed = actions is not None
         self.actions: Bytes = np.zeros((self.size, n), np.int8) if actions is None else actions
         # Arrays that go unused are never given memory.
-        self.values, self._served, self._set_up, self._spare = np.zeros((4, self.size + 1, n))
+        self.values, self._served, self._spare = np.zeros((3, self.size + 1, n))
+        self._set_up = np.zeros((model.layers - 1, self.size + 1, n))
 
     def _arrays(self) -> _Arrays:
         served = self.values if self.model.problem.preemptive else self._served
@@ -178,6 +200,13 @@ class ValueIteration:
                 THREAD_GRAIN,
             )
             self.values, self._spare = self._spare, self.values
+
+    def action_values(self, gain: float) -> Floats:
+        """Q, as `[action, state, position]`."""
+        _expect(self.grid, self.steps, self.model.laws, self._arrays())
+        out = np.empty((SWITCH + self.actions.shape[1], *self.actions.shape))
+        _tabulate(self.grid, self.steps, self._arrays(), gain, out)
+        return out
 
     def measure(self, gain: float, weights: Floats) -> Bounds:
         """Set `actions` to the greedy policy, and bound the average cost. The estimate weighs states by `weights`."""

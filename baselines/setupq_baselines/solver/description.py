@@ -28,11 +28,14 @@ def _threshold(policy: OptimalPolicy, i: int, here: int, j: int) -> int | None:
 
 
 def _triggers(policy: OptimalPolicy, i: int, here: int) -> str:
-    names, counts = policy.problem.names, {}
+    names, triggers = policy.problem.names, []
     for j, name in enumerate(names):
         if j != i and (count := _threshold(policy, i, here, j)) is not None:
-            counts[name] = count
-    return " or ".join(f"{name} has {count} job{'s' * (count != 1)}" for name, count in counts.items())
+            first = int(_actions(policy, i, here, j, np.array([count]))[0]) - SWITCH
+            triggers.append(
+                f"{name} has {count} job{'s' * (count != 1)}" + f" (by way of {names[first]})" * (first != j)
+            )
+    return " or ".join(triggers)
 
 
 def _at_queue(policy: OptimalPolicy, i: int) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from setupq_baselines.solver.bellman import DAMPING, THREAD_GRAIN
-from setupq_baselines.solver.model import SETTING_UP, Laws, Model, Steps
+from setupq_baselines.solver.model import Laws, Model, Steps
 from setupq_baselines.solver.operators import apply_laws, over_neighbours
 from setupq_baselines.solver.region import Grid
 from setupq_env import IDLE, SWITCH, kernel
@@ -20,23 +20,25 @@ class _Flows(NamedTuple):
     waiting: Floats
     serving: Floats  # with the job in service already gone
     served: Floats  # `serving` itself if preemptive
-    setting_up: Floats
-    set_up: Floats
     spare: Floats
+    setting_up: Floats  # [layer − 1]
+    set_up: Floats
 
 
 @kernel()
 def _begin_steps(grid: Grid, steps: Steps, actions: Bytes, mass: Floats, flows: _Flows, start: int, stop: int) -> None:
-    shares, setup_times = steps.shares, row(steps.durations, SETTING_UP, steps.shares)
+    shares = steps.shares
     switches = SWITCH + lanes_of(steps.positions)
     for state in range(np.uint64(start), np.uint64(stop)):
         own, chosen = row(mass, state, shares), row(actions, state, shares)
-        entering = if_equal(switches, lane(chosen, 0), lane(own, 0), 0)
-        for i in range(1, len(shares)):
-            entering += if_equal(switches, lane(chosen, i), lane(own, i), 0)
-        if steps.has_setup_times:
-            set_row(flows.setting_up, state, if_less(0, setup_times, entering, 0))
-            entering = if_less(0, setup_times, 0, entering)
+        entering = own
+        for layer in range(steps.layers - 1, -1, -1):
+            entering = 0 * own
+            for i in range(len(shares)):
+                moving = if_equal(switches, lane(chosen, i), lane(own, i), 0)
+                entering += if_equal(row(steps.exit_layers, i, shares), layer, moving, 0)
+            if layer:
+                set_row(flows.setting_up[layer - 1], state, entering)
         willing = entering + if_less(chosen, IDLE, own, 0)
         completing = if_less(0, row(grid.lengths, state, shares), willing * (1 - lanes_of(steps.interruptions)), 0)
         set_row(flows.waiting, state, willing - completing + if_equal(chosen, IDLE, own, 0))
@@ -45,10 +47,11 @@ def _begin_steps(grid: Grid, steps: Steps, actions: Bytes, mass: Floats, flows: 
 
 
 @kernel()
-def _admit_arrivals(grid: Grid, steps: Steps, laws: tuple[Laws, ...], flows: _Flows) -> None:
+def _admit_arrivals(grid: Grid, steps: Steps, laws: Laws, flows: _Flows) -> None:
     links = (grid.down, grid.blocked, len(grid.up) - 1, np.int64(-1))
-    apply_laws(flows.served, flows.spare, flows.serving, laws[0], links, steps.shares)
-    apply_laws(flows.set_up, flows.spare, flows.setting_up, laws[1], links, steps.shares)
+    apply_laws(flows.served, flows.spare, flows.serving, laws, np.int64(0), links, steps.shares)
+    for layer in range(1, steps.layers):
+        apply_laws(flows.set_up[layer - 1], flows.spare, flows.setting_up[layer - 1], laws, layer, links, steps.shares)
 
 
 @kernel()
@@ -57,15 +60,13 @@ def _end_steps(grid: Grid, steps: Steps, mass: Floats, flows: _Flows, start: int
     for state in range(np.uint64(start), np.uint64(stop)):
         ending = over_neighbours(flows.waiting, grid.down, shares, state) + row(flows.served, state, shares)
         ending += grid.blocked[state] * row(flows.waiting, state, shares)
-        if steps.has_setup_times:
-            ending += row(flows.set_up, state, shares)
+        for layer in range(steps.layers - 1):
+            ending += row(flows.set_up[layer], state, shares)
         set_row(mass, state, (1 - DAMPING) * row(mass, state, shares) + DAMPING * ending)
 
 
 @kernel()
-def _sweep_many(
-    grid: Grid, steps: Steps, laws: tuple[Laws, ...], actions: Bytes, mass: Floats, flows: _Flows, count: int
-) -> None:
+def _sweep_many(grid: Grid, steps: Steps, laws: Laws, actions: Bytes, mass: Floats, flows: _Flows, count: int) -> None:
     for _ in range(count):
         _begin_steps(grid, steps, actions, mass, flows, np.int64(0), len(actions))
         _admit_arrivals(grid, steps, laws, flows)
@@ -78,11 +79,11 @@ class PowerIteration:
     def __init__(self, model: Model, grid: Grid, steps: Steps, threads: Threads, actions: Bytes, mass: Floats) -> None:
         self.model, self.grid, self.steps, self.threads = model, grid, steps, threads
         self.actions, self.mass = actions, mass
-        self._flows = _Flows(*np.zeros((6, *mass.shape)))
+        self._flows = _Flows(*np.zeros((4, *mass.shape)), *np.zeros((2, model.layers - 1, *mass.shape)))
         if model.problem.preemptive:
             self._flows = self._flows._replace(served=self._flows.serving)
 
-    def _begin(self, laws: tuple[Laws, ...]) -> None:
+    def _begin(self, laws: Laws) -> None:
         arguments = (self.grid, self.steps, self.actions, self.mass, self._flows)
         self.threads.split(lambda *own: _begin_steps(*arguments, *own), len(self.actions), THREAD_GRAIN)
         _admit_arrivals(self.grid, self.steps, laws, self._flows)
@@ -103,6 +104,5 @@ class PowerIteration:
         met = np.einsum("ij->i", flows.waiting[:-1])
         if not self.model.problem.preemptive:
             met += np.einsum("ij->i", flows.served[:-1])
-        if self.steps.has_setup_times:
-            met += np.einsum("ij->i", flows.set_up[:-1])
+        met += np.einsum("lij->i", flows.set_up[:, :-1])
         return met / met.sum()

@@ -51,11 +51,14 @@ def _geometric(out: Floats, laws: Laws, series: int, base: Floats, links: Links,
 
 
 @kernel()
-def apply_laws(out: Floats, spare: Floats, base: Floats, laws: Laws, links: Links, shares: tuple[float, ...]) -> None:
+def apply_laws(
+    out: Floats, spare: Floats, base: Floats, laws: Laws, layer: int, links: Links, shares: tuple[float, ...]
+) -> None:
     """out ← Σₙ P(n) Aⁿ base, each position with its own law. With no laws, `out` is left alone."""
-    for series in range(len(laws.weights)):
-        _geometric(spare if series else out, laws, series, base, links, shares)
-        for state in range(len(out) if series else 0):
+    first = laws.starts[layer, 1]
+    for series in range(first, laws.starts[layer + 1, 1]):
+        _geometric(spare if series > first else out, laws, series, base, links, shares)
+        for state in range(len(out) if series > first else 0):
             set_row(out, state, row(out, state, shares) + row(spare, state, shares))
-    for term in range(len(laws.heads) - 1, -1, -1):
+    for term in range(laws.starts[layer + 1, 0] - 1, laws.starts[layer, 0] - 1, -1):
         _add_arrival(out, laws.heads, term, base, links, shares)

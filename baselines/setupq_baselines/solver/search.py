@@ -65,6 +65,7 @@ class Search:
         self.model = Model(problem, self.tolerance)
         self.progress, self.actions_of, self.is_unstable = progress, actions_of, is_unstable
         self.best: Outcome | None = None
+        self.stage: Stage | None = None  # the latest
         self._earlier: tuple[Bounds, float] | None = None  # the last stage's bounds and edge cost
 
     def run(self, threads: int | None = None) -> Outcome:
@@ -92,6 +93,7 @@ class Search:
         stage = Stage(self.model, self._first_region(), guess, threads, self.actions_of)
         lost_before = math.inf
         while True:
+            self.stage = stage
             finished = self._solve(stage)
             outcome = self._outcome(stage)
             if self.best is None or outcome.error <= self.best.error or (finished and self.meter.has_time):

@@ -114,7 +114,10 @@ def solve(
     - `progress(states, error)`: called now and then, with the relative error so far.
     """
     problem = load_problem(problem)
-    outcome = Search(problem, Budget(tolerance, max_seconds, max_memory), progress).run(threads)
+    return solution_of(problem, Search(problem, Budget(tolerance, max_seconds, max_memory), progress).run(threads))
+
+
+def solution_of(problem: Problem, outcome: Outcome) -> Solution:
     policy = OptimalPolicy(problem, outcome.region, obeying_theorems(problem, outcome.region, outcome.actions))
     return Solution(**_fields(outcome), problem=problem, policy=policy)
 

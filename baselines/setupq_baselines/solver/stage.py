@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from setupq_baselines.solver.anderson import Anderson
 from setupq_baselines.solver.bellman import Bounds, ValueIteration
-from setupq_baselines.solver.model import Model
+from setupq_baselines.solver.model import SETTING_UP, Model
 from setupq_baselines.solver.occupancy import PowerIteration
 from setupq_baselines.solver.region import Region, make_grid
 from setupq_env import kernel
@@ -92,7 +92,7 @@ class Stage:
 
     def _sweep(self, sweep: Callable[[int], None], go_on: Callable[[], bool]) -> None:
         """One batch of sweeps. Where each takes long, they run singly, so that the time budget can end the batch."""
-        passes = 1 + sum(len(laws.heads) + len(laws.weights) for laws in self.model.laws)
+        passes = 1 + len(self.model.laws.heads) + len(self.model.laws.weights)
         count = _SWEEPS if passes * self.region.size < 20_000_000 else 1
         for done in range(count, _SWEEPS + 1, count):
             sweep(count)
@@ -108,10 +108,16 @@ class Stage:
             self.gain = self.bounds.estimate
         return bounds.estimate
 
+    def action_values(self) -> Floats:
+        """Q, as `[action, state, position]`, with the states in the region's own order."""
+        return self.iteration.action_values(self.gain).take(self.numbers, axis=1)
+
     def converge(self, goal: float, go_on: Callable[[], bool]) -> bool:
         """Iterate until `span` is within `goal`. False if it stalled first, or was told to stop."""
         iteration = self.iteration
-        mixer = Anderson(iteration.values, 8, self.gain * self.steps.durations.max())
+        mixer = Anderson(
+            iteration.values, 8, self.gain * max(self.steps.durations[:SETTING_UP].max(), self.steps.entry_times.max())
+        )
         gain, narrowest, mixes, last_gain = self.gain, math.inf, 0, 0
         while True:
             self._sweep(partial(iteration.sweep, gain), go_on)
