@@ -5,7 +5,7 @@ import pytest
 
 from setupq_baselines import Exhaustive, PaperHeuristic, evaluate_exactly, solve
 from setupq_baselines.solver.budget import Budget
-from setupq_baselines.solver.regrets import Regrets
+from setupq_baselines.solver.regrets import solve_regrets
 from setupq_env import SERVE, SWITCH, evaluate, load_problem, random_problem
 from setupq_env.evaluation.adapters import actions_in
 
@@ -58,9 +58,8 @@ def test_a_quick_detour_is_taken():
 def test_regrets_are_zero_for_the_policy_and_price_a_needless_switch():
     queue = {"arrival_rate": 0.2, "service_rate": 1, "holding_cost": 1, "setup_cost": 3}
     problem = load_problem({"queue": [queue, queue]})
-    regrets = Regrets(problem, Budget(1e-6))
-    lengths = np.array([[2, 2], [0, 5], [3, 0], [10**6, 0]])
-    found = regrets(lengths, np.zeros(4, int))
-    assert found[range(3), actions_in(regrets.solution.policy, problem, lengths[:3], 0)] == pytest.approx(0, abs=1e-6)
+    region, values, *_ = solve_regrets(problem, Budget(1e-6))
+    lengths = np.array([[2, 2], [0, 5], [3, 0]])
+    found = values[region.places(lengths), 0]
+    assert found[range(3), actions_in(solve(problem).policy, problem, lengths, 0)] == pytest.approx(0, abs=1e-6)
     assert found[0, [SERVE, SWITCH, SWITCH + 1]] == pytest.approx([0, 0, 3], abs=1e-4)  # by symmetry
-    assert np.isnan(found[3]).all()

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from setupq_env import Problem, kernel
-from setupq_env.arrays import Bools, Floats, Ints
+from setupq_env.arrays import Floats, Ints
 from setupq_env.model.scales import economic_batches, round_arrivals
 
 
@@ -53,14 +53,9 @@ class Region:
         lengths[:, self.axis] = np.arange(self.size) - np.repeat(self.offsets[filled], heights[filled])
         return lengths
 
-    def places(self, lengths: NDArray[np.integer]) -> Ints:
+    def places(self, lengths: NDArray[np.int32]) -> Ints:
         """The place, in that list, of each state in `lengths[state, queue]`."""
         return self.offsets[lengths @ self.strides] + lengths[:, self.axis]
-
-    def holds(self, lengths: NDArray[np.integer]) -> Bools:
-        """Whether each state in `lengths[state, queue]` is in the region."""
-        in_box = (lengths <= self.caps).all(axis=1)
-        return in_box & (lengths[:, self.axis] < self.heights.ravel()[lengths @ self.strides * in_box])
 
     def grown(self, core: NDArray[np.int32], factor: float) -> "Region":
         """This region, and all that lies below the states `core[state, queue]` stretched by `factor`."""

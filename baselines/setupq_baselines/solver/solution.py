@@ -114,10 +114,7 @@ def solve(
     - `progress(states, error)`: called now and then, with the relative error so far.
     """
     problem = load_problem(problem)
-    return solution_of(problem, Search(problem, Budget(tolerance, max_seconds, max_memory), progress).run(threads))
-
-
-def solution_of(problem: Problem, outcome: Outcome) -> Solution:
+    outcome = Search(problem, Budget(tolerance, max_seconds, max_memory), progress).run(threads)
     policy = OptimalPolicy(problem, outcome.region, obeying_theorems(problem, outcome.region, outcome.actions))
     return Solution(**_fields(outcome), problem=problem, policy=policy)
 
