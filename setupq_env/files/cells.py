@@ -1,6 +1,8 @@
 """The cells of a spreadsheet, whether it came as CSV or as a workbook."""
 
 import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from setupq_env.errors import ProblemError
@@ -8,9 +10,16 @@ from setupq_env.messages import quoted
 
 MAX_COLUMNS = 16_384  # as in Excel
 MAX_TITLE_ROWS = 100
+MAX_TITLE_CELLS = 20_000  # ten times the widest header
+
+STRUCK_THROUGH = "is struck through, wholly or in part. Remove the line to use it, or delete what is struck."
+RAISED = "has raised or lowered digits, such as a power or a footnote. Type the plain number."
+DATE_OR_TIME = "has become a date or time, which does not belong here. Format the cell as General and type it again."
 
 FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # East Asian keyboards' wide forms of ASCII
+_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 _INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"  # come along with text pasted from a web page
+_SPACING = re.compile(f"[\\s_\\-\xad\u2010-\u2014{_INVISIBLE}]+")
 
 
 class Cell(NamedTuple):
@@ -20,6 +29,7 @@ class Cell(NamedTuple):
     column: int
     value: str | float | bool
     fault: str = ""  # why the value cannot be trusted, and the remedy; it matters only if the cell is used
+    format_words: str = ""  # what a workbook prints beside the number
 
     @property
     def address(self) -> str:
@@ -40,6 +50,39 @@ class Cell(NamedTuple):
 Row = list[Cell]  # never empty
 
 
+class Sheet(NamedTuple):
+    """A sheet of a workbook. Its top is enough to tell what it holds."""
+
+    top: list[Row]
+    rows: Callable[[], list[Row]]
+
+
+class Names:
+    """Finds a queue by its name as a heading spells it: exactly, or else without its case and spacing."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.all = names
+        self._exact = {name: index for index, name in enumerate(names)}
+        self._alike: dict[str, int | None] = {}
+        for index, name in enumerate(names):
+            self._alike[squeezed(name)] = None if squeezed(name) in self._alike else index
+
+    def find(self, text: str) -> int | None:
+        text = unicodedata.normalize("NFC", text)
+        return self._exact[text] if text in self._exact else self._alike.get(squeezed(text))
+
+
+def top_rows(rows: Iterable[Row]) -> list[Row]:
+    """The rows in which a header is looked for. Their size is limited, so that a wrong file is refused at once."""
+    top, cells = [], 0
+    for row in rows:
+        top.append(row)
+        cells += len(row)
+        if len(top) == MAX_TITLE_ROWS or cells > MAX_TITLE_CELLS:
+            break
+    return top
+
+
 def address(row: int, column: int) -> str:
     letters = ""
     while column:
@@ -53,9 +96,14 @@ def tidy(text: str) -> str:
     return " ".join(text.split()).strip(" " + _INVISIBLE)
 
 
+def as_text(text: str) -> str:
+    """For a CSV cell: with an apostrophe in front if a spreadsheet would run the text as a formula."""
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+
+
 def squeezed(text: str) -> str:
     """What is left of a heading without its case and spacing: 'Set-up Cost' and 'setup_cost' are the same."""
-    return re.sub(f"[\\s_\\-\xad\u2010-\u2014{_INVISIBLE}]+", "", text).translate(FULL_WIDTH).casefold()
+    return _SPACING.sub("", text).translate(FULL_WIDTH).casefold()
 
 
 def is_comment(row: Row) -> bool:

@@ -28,7 +28,7 @@ def read_rows(text: str, delimiter: str, widths: dict[int, int] | None = None) -
     number = 0
     try:
         for number, fields in enumerate(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), start=1):
-            if not any(fields) or fields == [_END]:
+            if not (fields and "".join(fields).strip()) or fields == [_END]:
                 continue
             if len(fields) > MAX_COLUMNS:
                 raise ProblemError(f"row {number} has more than {MAX_COLUMNS:,} columns. Check the file's line ends.")
@@ -46,6 +46,8 @@ def read_rows(text: str, delimiter: str, widths: dict[int, int] | None = None) -
 def _row(number: int, fields: list[str], delimiter: str) -> Row:
     row = []
     for column, field in enumerate(fields, start=1):
+        if not field:
+            continue
         cell = Cell(number, column, tidy(field))
         if field.endswith(_END) or _holds_a_row(field, delimiter):
             raise ProblemError(
@@ -60,5 +62,5 @@ def _holds_a_row(field: str, delimiter: str) -> bool:
     """Two stray quotes, such as ditto marks, make valid CSV in which the rows between them vanish into one cell."""
     if "\n" not in field:
         return False
-    later_lines = field.split("\n")[1:]
-    return any(sum(is_number(part.strip()) for part in line.split(delimiter)) >= 3 for line in later_lines)
+    later_lines = (line.split(delimiter) for line in field.split("\n")[1:] if line.count(delimiter) >= 2)
+    return any(sum(is_number(part.strip()) for part in parts) >= 3 for parts in later_lines)

@@ -3,19 +3,17 @@
 Each function adds to `remarks` what it had to decide for itself, so that the user can be told.
 """
 
-import contextlib
 import re
-from collections.abc import Iterable
-from itertools import islice
 from pathlib import Path, PureWindowsPath
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.cells import MAX_TITLE_ROWS, Row
-from setupq_env.files.delimited import DELIMITERS, read_rows, split_declaration
+from setupq_env.files.cells import Row, Sheet
+from setupq_env.files.delimited import read_rows, split_declaration
 from setupq_env.files.header import header_score
 from setupq_env.files.queue_table import read_queue_table
 from setupq_env.files.sample_table import read_sample_table, sample_delimiter
 from setupq_env.files.structured import parse_json, parse_toml
+from setupq_env.files.tables import delimited, only_sheet, workbook_sheets
 from setupq_env.files.text import check_guessed_names, decode, read_bytes
 from setupq_env.messages import located, printable, quoted
 from setupq_env.model.problem import Problem
@@ -23,18 +21,14 @@ from setupq_env.model.schema import Document, SampleReader, build_problem, check
 
 _PARSERS = {".toml": parse_toml, ".json": parse_json}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
-_ZIP = b"PK\x03\x04"
-_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
-_HEADER_CHARACTERS = 250_000  # room for the longest header: a `from NAME` for every queue
 
 
 def read_problem_file(path: Path, remarks: list[str]) -> Problem:
     content = read_bytes(path)
     suffix = path.suffix.lower()
     read_samples = sample_reader(path.parent, remarks)
-    if _is_workbook(content, suffix):
-        title, rows = _queue_sheet(_sheets(content), remarks)
+    if (sheets := workbook_sheets(content, path)) is not None:
+        title, rows = _queue_sheet(sheets, remarks)
         with located(f"sheet {quoted(title)}"):
             return build_problem(read_queue_table(rows, remarks), read_samples)
     if suffix not in _PARSERS and suffix not in _TABLE_SUFFIXES:
@@ -83,54 +77,22 @@ def _beside(folder: Path, name: str) -> Path:
 
 def _read_sample_file(path: Path, remarks: list[str]) -> list[float]:
     content = read_bytes(path)
-    if _is_workbook(content, path.suffix.lower()):
-        _, rows = _only_sheet(_sheets(content), "something")
-        return read_sample_table(rows, remarks, plain_text=False)
+    if (sheets := workbook_sheets(content, path)) is not None:
+        return read_sample_table(sheets[only_sheet(sheets, "something")].rows(), remarks, plain_text=False)
     delimiter, text = split_declaration(decode(content).content)
     check_sample_count(len(re.findall("^[0-9]", text, re.MULTILINE)))  # far quicker than reading up to the limit
     return read_sample_table(read_rows(text, delimiter or sample_delimiter(text)), remarks, plain_text=True)
 
 
 def _read_csv(text: str, remarks: list[str]) -> Document:
-    declared, text = split_declaration(text)
-    head = text[:_HEADER_CHARACTERS]
-    delimiter = declared or max(DELIMITERS, key=lambda candidate: _best_header_score(read_rows(head, candidate)))
+    text, delimiter = delimited(text, header_score)
     widths: dict[int, int] | None = {} if delimiter == "," else None
     return read_queue_table(read_rows(text, delimiter, widths), remarks, comma_widths=widths)
 
 
-def _best_header_score(rows: Iterable[Row]) -> int:
-    best = 0
-    with contextlib.suppress(ProblemError):  # a wrong delimiter's fault, or one that the full reading will report
-        for row in islice(rows, MAX_TITLE_ROWS):
-            best = max(best, header_score(row))
-    return best
-
-
-def _is_workbook(content: bytes, suffix: str) -> bool:
-    if content.startswith(_OLD_OFFICE):
-        raise ProblemError("this is an old .xls workbook, or one with a password. Save it as .xlsx with no password.")
-    return content.startswith(_ZIP) or suffix in _WORKBOOK_SUFFIXES
-
-
-def _sheets(content: bytes) -> dict[str, list[Row]]:
-    from setupq_env.files.workbook import read_sheets  # openpyxl is slow to import
-
-    return read_sheets(content)
-
-
-def _queue_sheet(sheets: dict[str, list[Row]], remarks: list[str]) -> tuple[str, list[Row]]:
-    tables = {title: rows for title, rows in sheets.items() if _best_header_score(rows)}
-    title, rows = _only_sheet(sheets if len(sheets) == 1 else tables, "a header row with columns such as arrival_rate")
+def _queue_sheet(sheets: dict[str, Sheet], remarks: list[str]) -> tuple[str, list[Row]]:
+    tables = {title: sheet for title, sheet in sheets.items() if any(map(header_score, sheet.top))}
+    title = only_sheet(sheets if len(sheets) == 1 else tables, "a header row with columns such as arrival_rate")
     if len(sheets) > 1:
         remarks.append(f"only the sheet {quoted(title)} was read, as no other has a table of queues.")
-    return title, rows
-
-
-def _only_sheet(sheets: dict[str, list[Row]], contents: str) -> tuple[str, list[Row]]:
-    if not sheets:
-        raise ProblemError(f"no visible sheet holds {contents}. Fill one in, or show the one that is hidden.")
-    if len(sheets) > 1:
-        first, second, *_ = map(quoted, sheets)
-        raise ProblemError(f"the sheets {first} and {second} both hold {contents}. Hide or delete all but one.")
-    return next(iter(sheets.items()))
+    return title, sheets[title].rows()

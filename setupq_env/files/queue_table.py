@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.cells import MAX_TITLE_ROWS, Cell, Row, address, is_comment
+from setupq_env.files.cells import RAISED, Cell, Row, address, is_comment, top_rows
 from setupq_env.files.header import Header, find_header, origin_columns, read_header
 from setupq_env.files.numbers import read_numbers
 from setupq_env.messages import located, quoted
@@ -29,7 +29,7 @@ def read_queue_table(
 ) -> Document:
     """`comma_widths` holds each row's number of fields if the table is comma-separated text."""
     rows = iter(rows)
-    top = list(islice(rows, MAX_TITLE_ROWS))
+    top = top_rows(rows)
     index = find_header(top)
     header = read_header(top[index], first_queue=top[index + 1] if index + 1 < len(top) else [])
 
@@ -73,7 +73,8 @@ def _record(row: Row, header: Header) -> Record:
                 "holds the separator must be in quotes."
             )
         if header.keys.get(cell.column) != "notes":
-            cell.check()
+            if cell.fault != RAISED:  # which matters only in a number
+                cell.check()
             record[cell.column] = cell
     return record
 

@@ -29,7 +29,7 @@ class Text(NamedTuple):
     guessed: bool  # whether it is in a code page, which a file does not name
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
     """The contents of an ordinary file. A pipe or a device could block or never end, so it is not opened."""
     try:
         mode = path.stat().st_mode
@@ -37,7 +37,7 @@ def read_bytes(path: Path) -> bytes:
             kind = "a folder" if stat.S_ISDIR(mode) else "a device, pipe or socket"
             raise ProblemError(f"this is {kind}. Give the path of an ordinary file.")
         with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
+            content = file.read(max_bytes + 1)
     except FileNotFoundError:
         raise ProblemError("there is no such file. Check its name and its folder.") from None
     except OSError as error:
@@ -46,9 +46,9 @@ def read_bytes(path: Path) -> bytes:
         raise
     except ValueError:
         raise ProblemError("no file can have this name. Check the path.") from None
-    if len(content) > MAX_FILE_BYTES:
+    if len(content) > max_bytes:
         raise ProblemError(
-            f"the file is too large; the limit is {MAX_FILE_BYTES // 10**6} MB. Check that it is the right one."
+            f"the file is too large; the limit is {max_bytes // 10**6} MB. Check that it is the right one."
         )
     if not content:
         raise ProblemError("the file is empty. Fill it in and save it.")

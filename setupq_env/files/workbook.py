@@ -1,112 +1,156 @@
-"""Excel workbooks: from bytes to rows of cells. Importing this module loads openpyxl."""
+"""Excel workbooks: from bytes to rows of cells. Importing this module loads openpyxl.
 
-import re
-import warnings
+openpyxl's own reader checks every part, down to print titles and charts, fails on many that Excel opens, and hides
+the fonts inside a cell. So the few elements that hold the cells are read here, and nothing else is looked at.
+"""
+
+import math
 from collections.abc import Iterator
-from functools import cache
-from typing import Any
+from contextlib import contextmanager
+from functools import cache, partial
+from itertools import islice
+from xml.etree.ElementTree import Element
 
-from openpyxl.reader.excel import ExcelReader
+from openpyxl.utils.cell import coordinate_to_tuple
+from openpyxl.utils.datetime import from_ISO8601, to_excel
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.archive import Archive, Layout, too_large
-from setupq_env.files.cells import Cell, Row, tidy
+from setupq_env.files.archive import Archive
+from setupq_env.files.cell_formats import Shown, Style, plain_text, read_styles, shown_number, shown_text
+from setupq_env.files.cells import MAX_COLUMNS, STRUCK_THROUGH, Cell, Row, Sheet, top_rows
 from setupq_env.messages import quoted
 
 MAX_SHEETS = 100
-MAX_CELLS = 5_000_000  # empty ones included, up to the last cell of each row
 
-_FORMAT_LITERALS = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
+_TRUE = ("1", "true")
+_NO_RESULT = "is a formula with no stored result. Open the file in a spreadsheet program and save it again."
+_MERGED = "is merged with other cells. Unmerge them, and give each its value."
 
 
-def read_sheets(content: bytes) -> dict[str, list[Row]]:
-    """The rows of each visible sheet that holds something, by the sheet's name."""
+def read_sheets(content: bytes) -> dict[str, Sheet]:
+    """Each visible sheet that holds something, by its name. Only its top is read until its rows are asked for."""
+    with _refusing_damage():
+        archive = Archive(content)
+        book = _Workbook(archive)
+        tops = {title: top_rows(book.rows(part, merged=set())) for title, part in book.sheets.items()}
+    archive.renew_limits()  # or the tops would count twice
+    return {title: Sheet(top, partial(book.whole, book.sheets[title])) for title, top in tops.items() if top}
+
+
+@contextmanager
+def _refusing_damage() -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl tells of features that it would lose on saving
-            return _read_sheets(Archive(content))
+        yield
     except ProblemError:
         raise
-    except Exception as error:  # zipfile, zlib, expat and openpyxl raise a dozen kinds between them
+    except Exception as error:  # zipfile, zlib and expat raise a dozen kinds between them
         raise ProblemError(
             "the file is damaged, or is not an Excel workbook. Open it in a spreadsheet program and save it again as "
             ".xlsx or CSV."
         ) from error
 
 
-def _read_sheets(archive: Archive) -> dict[str, list[Row]]:
-    reader = ExcelReader(archive.content, read_only=True, data_only=True, keep_links=False)
-    reader.read_manifest()
-    reader.read_workbook()
-    if not reader.parser.sheets:
-        raise ValueError("no sheets, as in the Strict Open XML form, which openpyxl cannot read")
-    if len(reader.parser.sheets) > MAX_SHEETS:
-        raise too_large(f"it has over {MAX_SHEETS} sheets")
-    layouts = {sheet.name: archive.layouts[link.target] for sheet, link in reader.parser.find_sheets()}
-    reader.read()
+class _Workbook:
+    def __init__(self, archive: Archive) -> None:
+        self._archive = archive
+        main = "xl/workbook.xml"
+        if main not in archive:
+            main = next(link.part for link in archive.links("").values() if link.kind == "officeDocument")
+        links = archive.links(main)
+        self.sheets: dict[str, str] = {}  # the part of each visible one
+        self._awaits_calculation = False  # whether the program that wrote it left its formulas to be worked out
+        for element in archive.elements(main, "sheets/sheet", "workbook/calcPr"):
+            link = links.get(next((value for key, value in element.items() if key.endswith(" id")), ""))
+            if element.tag == "calcPr":
+                self._awaits_calculation = element.get("fullCalcOnLoad") in _TRUE
+            elif link and link.kind != "chartsheet" and element.get("state", "visible") == "visible":
+                self.sheets[plain_text(element.attrib["name"])] = link.part
+        if len(self.sheets) > MAX_SHEETS:
+            raise ProblemError(f"the workbook has over {MAX_SHEETS} sheets. Hide those that are not needed.")
 
-    sheets: dict[str, list[Row]] = {}
-    cells_seen = 0
-    for sheet in reader.wb.worksheets:
-        if sheet.sheet_state != "visible":
-            continue
-        sheet.reset_dimensions()  # some programs declare too few, and the rest would be cut off
-        convert = _RowConverter(layouts[sheet.title], archive.awaits_calculation)
-        for number, sources in enumerate(sheet.iter_rows(), start=1):
-            cells_seen += max(len(sources), 1)
-            if cells_seen > MAX_CELLS:
-                raise too_large(f"its tables span over {MAX_CELLS:,} cells")
-            if sources and (row := list(convert.cells(number, sources))):
-                sheets.setdefault(sheet.title, []).append(row)
-    return sheets
+        parts = {"styles": "xl/styles.xml", "sharedStrings": "xl/sharedStrings.xml"} | dict(links.values())
+        self._styles = (read_styles(archive, parts["styles"]) if parts["styles"] in archive else []) or [Style()]
+        self._strings: list[Shown] = []
+        self._unread_strings = map(shown_text, archive.elements(parts["sharedStrings"], "sst/si"))
+
+    def whole(self, part: str) -> list[Row]:
+        merged: set[tuple[int, int]] = set()
+        with _refusing_damage():
+            rows = list(self.rows(part, merged))
+        return [[cell._replace(fault=_merged(cell)) if cell[:2] in merged else cell for cell in row] for row in rows]
+
+    def rows(self, part: str, merged: set[tuple[int, int]]) -> Iterator[Row]:
+        """After the last row, `merged` is filled with the top left cell of each merged block."""
+        hidden: list[range] = []
+        is_hidden = cache(lambda column: any(column in span for span in hidden))
+        number = 0
+        for element in self._archive.elements(part, "cols/col", "sheetData/row", "mergeCells/mergeCell"):
+            if element.tag == "mergeCell":
+                merged.add(coordinate_to_tuple(element.attrib["ref"].partition(":")[0]))
+            elif element.tag == "row":
+                number = _following(number, int(float(element.get("r", number + 1))))
+                if row := [_unless_hidden(c, element, is_hidden(c.column)) for c in self._cells(number, element)]:
+                    yield row
+            elif element.get("hidden") in _TRUE and len(hidden) < MAX_COLUMNS:
+                hidden.append(range(int(element.attrib["min"]), int(element.attrib["max"]) + 1))
+
+    def _cells(self, row: int, element: Element) -> Iterator[Cell]:
+        column = 0
+        for source in element.findall("c"):
+            place = source.get("r")
+            column = _following(column, coordinate_to_tuple(place)[1] if place else column + 1)
+            if len(source):
+                style = self._styles[int(source.get("s") or 0)]
+                value, fault = self._shown(source, style)
+                if value != "":
+                    words = style.words if isinstance(value, float) and style.number_format != "General" else ""
+                    yield Cell(row, column, value, STRUCK_THROUGH if style.struck else fault, words)
+
+    def _shown(self, source: Element, style: Style) -> Shown:
+        kind, stored = source.get("t", "n"), source.findtext("v")
+        if kind == "inlineStr" and (string := source.find("is")) is not None:
+            return shown_text(string)
+        if source.find("f") is not None and kind != "str":  # a text result may rightly be empty
+            is_zero = kind in ("n", "b") and _number(stored or "") == 0  # XlsxWriter stores 0 for every result
+            if not stored or (self._awaits_calculation and is_zero):
+                return "=", _NO_RESULT
+        if not stored or kind == "inlineStr":
+            return "", ""
+        match kind:
+            case "s":
+                self._strings.extend(islice(self._unread_strings, max(int(stored) + 1 - len(self._strings), 0)))
+                return self._strings[int(stored)]
+            case "b":
+                return stored.strip() in _TRUE, ""
+            case "d":
+                return shown_number(to_excel(from_ISO8601(stored)), style if style.is_date else Style("yyyy", True))
+            case "n" if math.isfinite(number := _number(stored)):
+                return shown_number(number, style)
+            case "n" | "e":
+                return plain_text(stored), f"shows the error {quoted(stored)}. Mend its formula, or type the value."
+        return plain_text(stored), ""
 
 
-class _RowConverter:
-    """Makes our cells from one sheet's, each with the reason, if any, why its value may not be what the user sees."""
-
-    def __init__(self, layout: Layout, awaits_calculation: bool) -> None:
-        self._layout = layout
-        self._awaits_calculation = awaits_calculation
-        self._is_hidden = cache(lambda column: any(column in span for span in layout.hidden_columns))
-
-    def cells(self, row: int, sources: tuple[Any, ...]) -> Iterator[Cell]:
-        for column, source in enumerate(sources, start=1):
-            if (row, column) in self._layout.formulas and self._lacks_result(source):
-                fault = "is a formula with no stored result. Open the file in a spreadsheet program and save it again."
-                yield Cell(row, column, "=", fault)
-            elif source.value is not None and (value := _value(source)) != "":
-                yield Cell(row, column, value, self._layout_fault(row, column) or _format_fault(source))
-
-    def _lacks_result(self, source: Any) -> bool:
-        if source.value is None:
-            return source.data_type != "str"  # a text result may rightly be empty
-        return self._awaits_calculation and source.value == 0  # XlsxWriter stores 0 in place of every result
-
-    def _layout_fault(self, row: int, column: int) -> str:
-        if row in self._layout.hidden_rows:
-            return "is in a hidden or filtered row. Show the row to use it, or delete it."
-        if self._is_hidden(column):
-            return "is in a hidden column. Show the column to use it, or delete it."
-        if (row, column) in self._layout.merged:
-            return "is merged with other cells. Unmerge them, and give each its value."
-        return ""
+def _number(stored: str) -> float:
+    try:
+        return float(stored)
+    except ValueError:
+        return math.nan
 
 
-def _value(source: Any) -> str | float | bool:
-    if isinstance(source.value, bool):
-        return source.value
-    return float(source.value) if isinstance(source.value, int | float) else tidy(str(source.value))
+def _following(previous: int, number: int) -> int:
+    if number <= previous:
+        raise ValueError("rows or cells out of order")
+    return number
 
 
-def _format_fault(source: Any) -> str:
-    if source.data_type == "e":
-        return f"shows the error {quoted(source.value)}. Mend its formula, or type the value."
-    if source.data_type == "d":
-        return f"has become a date or time, {source.value}. Format the cell as General and type the value again."
-    if not source.has_style:
-        return ""
-    if source.font.strike:
-        return "is struck through. Remove the line to use it, or delete it."
-    if source.data_type == "n" and "%" in _FORMAT_LITERALS.sub("", source.number_format[:255]):
-        return f"is a percentage, stored as {source.value}. Format the cell as General and check its value."
-    return ""
+def _merged(cell: Cell) -> str:
+    return cell.fault if cell.fault == STRUCK_THROUGH else _MERGED
+
+
+def _unless_hidden(cell: Cell, row: Element, column_is_hidden: bool) -> Cell:
+    if row.get("hidden") in _TRUE:
+        return cell._replace(fault="is in a hidden or filtered row. Show the row to use it, or delete it.")
+    if column_is_hidden:
+        return cell._replace(fault="is in a hidden column. Show the column to use it, or delete it.")
+    return cell

@@ -148,14 +148,12 @@ def test_samples_in_a_workbook(book, load, tmp_path):
         ("<worksheet", '<!DOCTYPE w [<!ENTITY a "b">]><worksheet', "damaged"),
         ('<row r="3"', '<row r="1"', "damaged"),
         ("</sheetData>", "", "damaged"),
-        ("</sheetData>", "".join(f'<row><c r="XFD{k}"/></row>' for k in range(4, 400)) + "</sheetData>", "span over"),
     ],
-    ids=range(7),
+    ids=range(6),
 )
 def test_oversized_and_damaged_workbooks(load, monkeypatch, pattern, replacement, words):
     monkeypatch.setattr(archive, "MAX_ELEMENTS", 2000)
     monkeypatch.setattr(archive, "MAX_UNPACKED_BYTES", 100_000)
-    monkeypatch.setattr("setupq_env.files.workbook.MAX_CELLS", 50_000)
     with pytest.raises(ProblemError, match=words):
         load((SHEET, pattern, replacement))
 

@@ -1,0 +1,97 @@
+"""How a workbook shows a cell, and whether its stored value is then what the user sees. It loads openpyxl."""
+
+import re
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
+
+from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
+from openpyxl.utils.datetime import from_excel
+from openpyxl.utils.escape import unescape
+
+from setupq_env.files.archive import Archive
+from setupq_env.files.cells import DATE_OR_TIME, RAISED, STRUCK_THROUGH, tidy
+from setupq_env.files.numbers import is_number
+
+_LITERALS = re.compile(r'"[^"]*"|[\\_*].|\[(?!(?:h+|m+|s+)\])[^\]]*\]', re.IGNORECASE)
+_EAST_ASIAN_FORMATS = dict.fromkeys([*range(27, 37), *range(50, 59)], "yyyy-mm-dd") | {32: "h:mm", 33: "h:mm:ss"}
+_SECONDS_SHOWN = {"h": 86_400, "m": 3600, "s": 60}  # by a format's largest unit; it drops any more, as a clock does
+_LAST_DATE = 2_958_465  # 31 December 9999
+
+Shown = tuple[str | float | bool, str]  # a value, and its fault if it has one
+
+
+class Style(NamedTuple):
+    number_format: str = "General"
+    is_date: bool = False
+    struck: bool = False
+
+    @property
+    def words(self) -> str:
+        """What the format prints beside a number, such as the min of 0 "min"."""
+        pieces = re.findall(r'"([^"]*)"|\\(.)', self.number_format.partition(";")[0])
+        return tidy("".join(map("".join, pieces)))
+
+
+def read_styles(archive: Archive, part: str) -> list[Style]:
+    elements = list(archive.elements(part, "numFmts/numFmt", "fonts/font", "cellXfs/xf"))
+    formats = _EAST_ASIAN_FORMATS | BUILTIN_FORMATS
+    formats |= {int(e.attrib["numFmtId"]): e.get("formatCode", "")[:255] for e in elements if e.tag == "numFmt"}
+    dates = {number for number, code in formats.items() if is_date_format(code)}
+    struck = {k for k, font in enumerate(e for e in elements if e.tag == "font") if _is_struck(font)}
+    pairs = ((int(e.get("numFmtId", 0)), int(e.get("fontId", 0))) for e in elements if e.tag == "xf")
+    return [Style(formats.get(number, "General"), number in dates, font in struck) for number, font in pairs]
+
+
+def _is_struck(font: Element | None) -> bool:
+    strike = None if font is None else font.find("strike")
+    return strike is not None and strike.get("val") not in ("0", "false")
+
+
+def _is_raised(font: Element | None) -> bool:
+    position = None if font is None else font.find("vertAlign")
+    return position is not None and position.get("val") != "baseline"
+
+
+def plain_text(text: str) -> str:
+    """Without Excel's escapes, such as _x000D_ for a carriage return. A rare character takes two of them."""
+    if "_x" in text:
+        text = unescape(text).encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+    return tidy(text)
+
+
+def shown_text(string: Element) -> Shown:
+    """Text whose parts, the runs, may each have a font of their own."""
+    runs = [(run.findtext("t", ""), run.find("rPr")) for run in string.findall("r")]
+    text = plain_text(string.findtext("t", "") + "".join(words for words, _ in runs))
+    if any(_is_struck(font) and plain_text(words) for words, font in runs):
+        return text, STRUCK_THROUGH
+    if any(_is_raised(font) and re.search(r"\d", words) for words, font in runs):
+        return text, RAISED if re.match(r"\W*\d", text) or is_number(text) else ""
+    return text, ""
+
+
+def shown_number(number: float, style: Style) -> Shown:
+    if style.number_format == "General":
+        return number, ""
+    code = _LITERALS.sub("", style.number_format).lower()
+    if style.is_date:
+        return _shown_time(number, code.partition(";")[0])
+    if "%" in code:
+        return number, f"is a percentage, stored as {number:g}. Format the cell as General and check its value."
+    return number, ""
+
+
+def _shown_time(days: float, code: str) -> Shown:
+    """A time becomes the text that one would type for it, so that both are read alike. Its fault is `DATE_OR_TIME`."""
+    if re.search("[dy]", code) or not re.search(r"[hs]|\[m", code) or not 0 <= days <= _LAST_DATE:
+        fault = "has become a date or time. Format the cell as General and type the value again."
+        return str(from_excel(min(max(days, 0), _LAST_DATE))), fault
+    minutes, milliseconds = divmod(round(days * 86_400_000), 60_000)
+    text = f"{minutes // 60}:{minutes % 60:02}"
+    # A time of day, or one with no seconds, is what a spreadsheet makes of 2:30, whatever its typist meant.
+    if milliseconds or (("s" in code or "h" not in code) and "am/pm" not in code):
+        text += f":{milliseconds / 1000:06.3f}".removesuffix(".000")
+    largest = next(unit for unit in "hms" if unit in code)
+    if "[" not in code and 60 * minutes + milliseconds / 1000 >= _SECONDS_SHOWN[largest]:
+        return text, f"holds the time {text}, but shows only a part of it. Format it as [h]:mm:ss and check its value."
+    return text, DATE_OR_TIME
