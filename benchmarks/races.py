@@ -12,7 +12,7 @@ from benchmarks.timing import Stopwatch, Trial, figure, print_table, require
 from setupq_baselines import CMu, PaperHeuristic
 from setupq_env import evaluate, load_problem
 
-OURS = "SetupQueues-v0"
+OURS = ("SetupQueues-v0", "SetupQueuesShaped-v0")
 
 
 def evaluator(stopwatch: Stopwatch) -> None:
@@ -70,7 +70,7 @@ def stepping(env: Any, steps: int) -> Trial:
 
 
 def _race_cartpole(stopwatch: Stopwatch, title: str, make: Any, steps: int, copies: int) -> None:
-    timings = stopwatch.interleave({name: stepping(make(name), steps) for name in ("CartPole-v1", OURS)})
+    timings = stopwatch.interleave({name: stepping(make(name), steps) for name in ("CartPole-v1", *OURS)})
     rows = [
         (name, timing.rate(steps * copies / 1000), f"{figure(timings['CartPole-v1'].median / timing.median)}×")
         for name, timing in timings.items()
@@ -78,9 +78,40 @@ def _race_cartpole(stopwatch: Stopwatch, title: str, make: Any, steps: int, copi
     print_table(title, ("Env", "Thousand steps a second", "Against CartPole"), rows)
 
 
+def _vec_stepping(envs: Any, steps: int) -> Trial:
+    envs.reset()
+    actions = np.random.default_rng(0).integers(envs.action_space.n, size=(steps, envs.num_envs))
+
+    def run(_: Any) -> None:
+        for row in actions:
+            envs.step(row)
+
+    run(None)  # compile
+    return Trial(run)
+
+
+def _race_vec_envs(stopwatch: Stopwatch, total: int = 2**15) -> None:
+    from stable_baselines3.common.env_util import make_vec_env
+
+    from setupq_agents.vec_env import NativeVecEnv
+
+    rows = []
+    for copies in (1, 8, 64, 512):
+        trials = {
+            make.__name__: _vec_stepping(make(OURS[1], copies, seed=0), total // copies)
+            for make in (make_vec_env, NativeVecEnv)
+        }
+        theirs, ours = stopwatch.interleave(trials).values()
+        ratio = f"{figure(theirs.median / ours.median)}×"
+        rows.append((copies, theirs.rate(total / 1000), ours.rate(total / 1000), ratio))
+    header = ("Copies", "`make_vec_env`, thousand steps a second", "`NativeVecEnv`", "Ratio")
+    print_table("Stable-Baselines3's `VecEnv` on the shaped env", header, rows)
+
+
 def env(stopwatch: Stopwatch) -> None:
     _race_cartpole(stopwatch, "`step` through `gym.make`", gym.make, 30_000, 1)
     _race_cartpole(stopwatch, "Native vector env, 1,024 copies", partial(gym.make_vec, num_envs=1024), 2001, 1024)
+    _race_vec_envs(stopwatch)
 
 
 def solver(stopwatch: Stopwatch) -> None:

@@ -6,12 +6,15 @@ from setupq_env.env import SetupQueuesEnv
 from setupq_env.errors import ProblemError, SetupqError
 from setupq_env.evaluation.estimates import Estimate, Evaluation
 from setupq_env.evaluation.evaluator import evaluate
+from setupq_env.evaluation.trained import as_policy
 from setupq_env.files.loading import load_problem
 from setupq_env.kernels import kernel
 from setupq_env.model.problem import Problem
 from setupq_env.model.random_problems import random_problem
 from setupq_env.policy import CompiledPolicy
+from setupq_env.shaped import SetupQueuesShapedEnv, SetupQueuesShapedVectorEnv
 from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
+from setupq_env.specs import PLAIN, SHAPED, STEP_LIMIT
 from setupq_env.vector import SetupQueuesVectorEnv
 
 __all__ = [
@@ -24,8 +27,11 @@ __all__ = [
     "Problem",
     "ProblemError",
     "SetupQueuesEnv",
+    "SetupQueuesShapedEnv",
+    "SetupQueuesShapedVectorEnv",
     "SetupQueuesVectorEnv",
     "SetupqError",
+    "as_policy",
     "evaluate",
     "kernel",
     "load_problem",
@@ -33,8 +39,11 @@ __all__ = [
 ]
 
 register(
-    "SetupQueues-v0",
+    PLAIN,
     entry_point="setupq_env:SetupQueuesEnv",
     vector_entry_point="setupq_env:SetupQueuesVectorEnv",
-    max_episode_steps=2000,
+    max_episode_steps=STEP_LIMIT,
+)
+register(
+    SHAPED, entry_point="setupq_env:SetupQueuesShapedEnv", vector_entry_point="setupq_env:SetupQueuesShapedVectorEnv"
 )

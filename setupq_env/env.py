@@ -5,6 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from setupq_env.arguments import finite_number
 from setupq_env.arrays import Bytes, Floats, Records, Singles
@@ -15,8 +16,16 @@ from setupq_env.rendering import RENDER_MODES, render
 from setupq_env.simulator import spaces
 from setupq_env.simulator.dynamics import observe, step
 from setupq_env.simulator.system import System, read_start
+from setupq_env.specs import check_horizon, limit_being_added, portable
 
 DEFAULT_PROBLEM = "paper-25"
+_tally = [0]
+
+
+def steps_taken(more: int = 0) -> int:
+    """The steps of all the envs in this process, by which the benchmark checks its budget."""
+    _tally[0] += more
+    return _tally[0]
 
 
 def read_arguments(reference_cost: float, horizon: float | None, render_mode: str | None) -> tuple[float, float]:
@@ -81,6 +90,8 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
     """
 
     metadata: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 8}  # noqa: RUF012
+    horizon: float
+    """The simulated time at which an episode is truncated; infinite if there is none."""
 
     def __init__(
         self,
@@ -90,43 +101,60 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
         render_mode: str | None = None,
     ) -> None:
         self.problem = load_problem(problem)
-        self.reference_cost, self._horizon = read_arguments(reference_cost, horizon, render_mode)
+        self.reference_cost, self.horizon = read_arguments(reference_cost, horizon, render_mode)
+        check_horizon(self.problem, self.horizon, limit_being_added())
         self.render_mode = render_mode
         self._n_queues = self.problem.n_queues
         self.observation_space = spaces.observation_space(self._n_queues)
         self.action_space = spaces.action_space(self._n_queues)
         self._system = System(self.problem, 1)
-        self._started = False
+        self._seeded_by: np.random.Generator | None = None
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """How `gym.make` made the env. A problem that was not given as text is held as a dict."""
+        return vars(self).get("spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        vars(self)["spec"] = portable(spec, self.problem)
+
+    def _observe(self) -> tuple[Singles, Bytes]:
+        return self._system.observe()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Singles, dict[str, Any]]:
         start = read_start(options, self._n_queues)
         super().reset(seed=seed)
-        if seed is not None or not self._started:
+        if self.np_random is not self._seeded_by:  # it was seeded or assigned
             self._system.seed(self.np_random)
+            self._seeded_by = self.np_random
         self._system.reset(start)
-        self._started = True
-        observations, masks = self._system.observe()
+        observations, masks = self._observe()
         return observations[0], {"action_mask": masks[0], "duration": 0.0, "holding_cost": 0.0, "setup_cost": 0.0}
 
-    def step(self, action: Any) -> tuple[Singles, float, bool, bool, dict[str, Any]]:
-        n = self._n_queues
+    def _begin_step(self, action: Any) -> int:
         if type(action) is np.int64:
             action = int(action)
-        if type(action) is not int or not 0 <= action < n + 2:
-            action = spaces.read_action(action, n)
-        if not self._started:
+        if type(action) is not int or not 0 <= action < self._n_queues + 2:
+            action = spaces.read_action(action, self._n_queues)
+        if self._seeded_by is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
+        _tally[0] += 1
+        return action
+
+    def step(self, action: Any) -> tuple[Singles, float, bool, bool, dict[str, Any]]:
+        action, n = self._begin_step(action), self._n_queues
         observation, mask = np.empty(2 * n, np.float32), np.empty(n + 2, np.int8)
         duration, holding_cost, setup_cost, clock = _step_one(*self._system.arrays, action, observation, mask)
         info = {"action_mask": mask, "duration": duration, "holding_cost": holding_cost, "setup_cost": setup_cost}
         reward = self.reference_cost * duration - holding_cost - setup_cost
-        return observation, reward, False, clock >= self._horizon, info
+        return observation, reward, False, clock >= self.horizon, info
 
     def action_masks(self) -> Bytes:
         """1 for each action that is not an alias of another, as sb3-contrib's MaskablePPO asks."""
-        return self._system.observe()[1][0]
+        return self._observe()[1][0]
 
     def render(self) -> Any:
         return render(self.problem, self._system, 0, self.render_mode)

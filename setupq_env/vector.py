@@ -5,12 +5,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
 
 from setupq_env.arguments import whole_number
 from setupq_env.arrays import Bools, Bytes, Floats, Ints, Records, Singles
-from setupq_env.env import DEFAULT_PROBLEM, SetupQueuesEnv, read_arguments
+from setupq_env.env import DEFAULT_PROBLEM, SetupQueuesEnv, read_arguments, steps_taken
 from setupq_env.errors import SetupqError
 from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import kernel
@@ -18,6 +20,10 @@ from setupq_env.rendering import render
 from setupq_env.simulator import spaces
 from setupq_env.simulator.dynamics import begin_episode, observe, step
 from setupq_env.simulator.system import System, read_start
+from setupq_env.specs import check_horizon, portable
+
+Fields = dict[str, NDArray[Any]]  # the keys of an info, each with a row for every copy
+_COSTS = ("duration", "holding_cost", "setup_cost")
 
 
 @kernel()
@@ -33,10 +39,9 @@ def _step_all(
     observations: Singles,
     masks: Bytes,
     outcomes: Floats,
-) -> int:
-    """Step each copy, or restart it if it had `ended`. Returns how many have ended now."""
+) -> None:
+    """Step each copy, or restart it if it had `ended`."""
     reference_cost, horizon, max_steps = limits
-    count = 0
     for copy in range(len(machines)):
         own, machine = queues[copy], machines[copy]
         if ended[copy]:
@@ -48,22 +53,16 @@ def _step_all(
         outcomes[0, copy] = reference_cost * duration - holding_cost - setup_cost
         outcomes[1, copy], outcomes[2, copy], outcomes[3, copy] = duration, holding_cost, setup_cost
         ended[copy] = machine.steps >= max_steps or machine.clock >= horizon
-        count += ended[copy]
-    return count
 
 
-def _infos(masks: Bytes, costs: Floats, present: Bools) -> dict[str, Any]:
+def _infos(fields: Fields, present: Bools) -> dict[str, Any]:
     """Gymnasium's vector infos: an array for each key, and under `_key` the copies that have it."""
-    return {
-        "action_mask": masks,
-        "duration": costs[0],
-        "holding_cost": costs[1],
-        "setup_cost": costs[2],
-        "_action_mask": present.copy(),
-        "_duration": present.copy(),
-        "_holding_cost": present.copy(),
-        "_setup_cost": present.copy(),
-    }
+    return fields | {f"_{key}": present.copy() for key in fields}
+
+
+def _only(fields: Fields, kept: Bools) -> Fields:
+    """With zeros for the other copies."""
+    return {key: (values.T * kept).T for key, values in fields.items()}
 
 
 class SetupQueuesVectorEnv(VectorEnv):
@@ -88,7 +87,7 @@ class SetupQueuesVectorEnv(VectorEnv):
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, 1)
         self.problem = load_problem(problem)
-        self.reference_cost, self._horizon = read_arguments(reference_cost, horizon, render_mode)
+        self.reference_cost, self.horizon = read_arguments(reference_cost, horizon, render_mode)
         unlimited = max_episode_steps in (None, -1)
         self._max_steps = 2**62 if unlimited else whole_number("max_episode_steps", max_episode_steps, 1, 2**62)
         try:
@@ -105,7 +104,37 @@ class SetupQueuesVectorEnv(VectorEnv):
         self._system = System(self.problem, self.num_envs)
         self._ended = np.zeros(self.num_envs, np.bool_)
         self._all = np.ones(self.num_envs, np.bool_)
-        self._started = False
+        self._seeded_by: np.random.Generator | None = None
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """How `gym.make_vec` made the env. A problem that was not given as text is held as a dict."""
+        return vars(self).get("spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        vars(self)["spec"] = portable(spec, self.problem)
+        if spec is not None:
+            if spec.kwargs.get("max_episode_steps", -1) is None:  # the registered limit, as in `gym.make`
+                self._max_steps = spec.max_episode_steps or self._max_steps
+            check_horizon(self.problem, self.horizon, self._max_steps)
+
+    def _observe(self) -> tuple[Singles, Bytes]:
+        return self._system.observe()
+
+    def _no_step(self) -> Fields:
+        """What the infos hold at the start of an episode, besides the masks."""
+        return dict(zip(_COSTS, np.zeros((len(_COSTS), self.num_envs)), strict=True))
+
+    def _advance(self, actions: Ints) -> tuple[Singles, Floats, Fields]:
+        """Step the copies, and note in `_ended` those whose episodes end."""
+        count, n = self.num_envs, self._system.n_queues
+        observations, masks = np.empty((count, 2 * n), np.float32), np.empty((count, n + 2), np.int8)
+        outcomes = np.empty((4, count))
+        limits = (self.reference_cost, self.horizon, self._max_steps)
+        _step_all(*self._system.arrays, actions, limits, self._ended, observations, masks, outcomes)
+        fields = {"action_mask": masks, "duration": outcomes[1], "holding_cost": outcomes[2], "setup_cost": outcomes[3]}
+        return observations, outcomes[0], fields
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -114,15 +143,14 @@ class SetupQueuesVectorEnv(VectorEnv):
         chosen = np.array(options.pop("reset_mask", self._all))
         if chosen.shape != (self.num_envs,) or chosen.dtype != np.bool_:
             raise SetupqError(f"reset_mask must be an array of {self.num_envs} booleans, one for each copy.")
-        if not (self._started or chosen.all()):
+        if self._seeded_by is None and not chosen.all():
             raise gym.error.ResetNeeded("Reset all the copies once before you use reset_mask.")
         start = read_start(options, self._system.n_queues)
         self._seed(seed, chosen)
         self._system.reset(start, chosen)
         self._ended[chosen] = False
-        self._started = True
-        observations, masks = self._system.observe()
-        return observations, _infos(masks, np.zeros((3, self.num_envs)), chosen)
+        observations, masks = self._observe()
+        return observations, _infos({"action_mask": masks, **self._no_step()}, chosen)
 
     def _seed(self, seed: Any, chosen: Bools) -> None:
         if isinstance(seed, str) or not np.iterable(seed):
@@ -132,7 +160,8 @@ class SetupQueuesVectorEnv(VectorEnv):
             if len(own) != self.num_envs:
                 raise SetupqError(f"Give one seed, or a list of {self.num_envs}, not of {len(own)}.")
         super().reset(seed=common)
-        if common is not None or not self._started:
+        if self.np_random is not self._seeded_by:  # it was seeded or assigned
+            self._seeded_by = self.np_random
             running = self._system.machines[~chosen]
             self._system.seed(self.np_random)
             self._system.machines[~chosen] = running
@@ -141,41 +170,36 @@ class SetupQueuesVectorEnv(VectorEnv):
                 self._system.seed(np.random.default_rng(each), slice(copy, copy + 1))
 
     def step(self, actions: Any) -> tuple[Singles, Floats, Bools, Bools, dict[str, Any]]:
-        count, n = self.num_envs, self._system.n_queues
-        actions = spaces.read_actions(actions, count, n)
-        if not self._started:
+        actions = spaces.read_actions(actions, self.num_envs, self._system.n_queues)
+        if self._seeded_by is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
         if self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any():
             raise gym.error.ResetNeeded("A copy's episode has ended. Call reset(options={'reset_mask': truncated}).")
-        observations, masks = np.empty((count, 2 * n), np.float32), np.empty((count, n + 2), np.int8)
-        outcomes = np.empty((4, count))
-        limits = (self.reference_cost, self._horizon, self._max_steps)
-        ended = _step_all(*self._system.arrays, actions, limits, self._ended, observations, masks, outcomes)
+        steps_taken(self.num_envs)
+        observations, rewards, fields = self._advance(actions)
         truncated = self._ended.copy()
-        if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
-            observations, infos = self._restart(observations, masks, outcomes[1:], truncated)
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+            observations, infos = self._restart(observations, fields, truncated)
         else:
-            infos = _infos(masks, outcomes[1:], self._all)
-        return observations, outcomes[0], np.zeros(count, np.bool_), truncated, infos
+            infos = _infos(fields, self._all)
+        return observations, rewards, np.zeros(self.num_envs, np.bool_), truncated, infos
 
-    def _restart(
-        self, final_observations: Singles, final_masks: Bytes, costs: Floats, ended: Bools
-    ) -> tuple[Singles, dict[str, Any]]:
+    def _restart(self, final_observations: Singles, fields: Fields, ended: Bools) -> tuple[Singles, dict[str, Any]]:
         """Restart the copies that have just ended, and move their last step to `final_obs` and `final_info`."""
         self._system.reset(chosen=ended)
         self._ended[:] = False
-        observations, masks = self._system.observe()
-        infos = _infos(masks, costs * ~ended, self._all)
+        observations, masks = self._observe()
+        infos = _infos(_only(fields, ~ended) | {"action_mask": masks}, self._all)
         infos["final_obs"] = np.full(self.num_envs, None, dtype=object)
         for copy in np.flatnonzero(ended):
             infos["final_obs"][copy] = final_observations[copy]
-        infos["final_info"] = _infos(final_masks * ended[:, None], costs * ended, ended)
+        infos["final_info"] = _infos(_only(fields, ended), ended)
         infos["_final_obs"], infos["_final_info"] = ended.copy(), ended.copy()
         return observations, infos
 
     def action_masks(self) -> Bytes:
         """Each copy's action mask, one to a row."""
-        return self._system.observe()[1]
+        return self._observe()[1]
 
     def render(self) -> Any:
         if self.render_mode is None:

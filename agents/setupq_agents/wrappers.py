@@ -8,7 +8,7 @@ from gymnasium.utils import RecordConstructorArgs
 
 from setupq_agents.policy.features import FEATURES, describe
 from setupq_agents.policy.scales import pair_scales
-from setupq_env import Problem, SetupqError, SetupQueuesEnv
+from setupq_env import Problem, SetupqError, SetupQueuesEnv, SetupQueuesShapedEnv
 from setupq_env.arguments import whole_number
 from setupq_env.arrays import Bytes, Singles
 from setupq_env.model.scales import cost_unit
@@ -16,9 +16,11 @@ from setupq_env.simulator.guard import action_masks, queue_scales
 from setupq_env.simulator.spaces import read_observations
 
 
-def _problem_of(env: Any) -> Problem:
+def _problem_of(env: Any, plain: bool = True) -> Problem:
     if not isinstance(getattr(env, "unwrapped", None), SetupQueuesEnv):
         raise SetupqError("This wrapper takes one env from gym.make('SetupQueues-v0'). In a vector env, wrap each.")
+    if plain and isinstance(env.unwrapped, SetupQueuesShapedEnv):
+        raise SetupqError("This wrapper reads queue lengths, so it needs SetupQueues-v0. The shaped env needs none.")
     return env.unwrapped.problem
 
 
@@ -27,6 +29,8 @@ class QueueFeatures(gym.ObservationWrapper[Singles, Any, Singles], RecordConstru
 
     With `prior=True`, one of them says how near the paper's heuristic is to switching there; otherwise it is 0.
     """
+
+    _takes_batches = True  # for as_policy
 
     def __init__(self, env: gym.Env[Any, Any], prior: bool = False) -> None:
         RecordConstructorArgs.__init__(self, prior=prior)
@@ -48,13 +52,14 @@ class StableActions(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     It reads the env's own observation, so put it inside `QueueFeatures`.
     """
 
+    _takes_batches = True
+
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         RecordConstructorArgs.__init__(self)
         super().__init__(env)
         self._queues = queue_scales(_problem_of(env))
         if env.observation_space != env.unwrapped.observation_space:
             raise SetupqError("StableActions needs the env's own observation. Use QueueFeatures(StableActions(env)).")
-        self._latest: Any = None
 
     def masks_for(self, observation: Singles) -> Bytes:
         """The mask for one of the env's own observations, or the masks for a batch."""
@@ -62,17 +67,18 @@ class StableActions(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         return masks.astype(np.int8).reshape(*np.shape(observation)[:-1], -1)
 
     def action_masks(self) -> Bytes:
-        if self._latest is None:
+        env: Any = self.unwrapped
+        if env._seeded_by is None:
             raise gym.error.ResetNeeded("Call reset() before action_masks().")
-        return self.masks_for(self._latest)
+        return self.masks_for(env._observe()[0][0])
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        self._latest, info = self.env.reset(seed=seed, options=options)
-        return self._latest.copy(), info | {"action_mask": self.action_masks()}
+        observation, info = self.env.reset(seed=seed, options=options)
+        return observation, info | {"action_mask": self.action_masks()}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        self._latest, reward, terminated, truncated, info = self.env.step(action)
-        return self._latest.copy(), reward, terminated, truncated, info | {"action_mask": self.action_masks()}
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated, truncated, info | {"action_mask": self.action_masks()}
 
 
 class DifferentialReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
@@ -82,10 +88,12 @@ class DifferentialReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
     starts afresh when `reset` is given a seed. `unit` is about the cost that one decision puts at stake.
     """
 
+    _takes_batches = True
+
     def __init__(self, env: gym.Env[Any, Any], window: int = 5000) -> None:
         RecordConstructorArgs.__init__(self, window=window)
         super().__init__(env)
-        self.unit = cost_unit(_problem_of(env))
+        self.unit = cost_unit(_problem_of(env, plain=False))
         self._decay = 1 - 1 / whole_number("window", window, 2)
         self._cost = self._time = 0.0
 

@@ -1,34 +1,60 @@
-"""Your own algorithm on our features, masks and differential reward. MaskablePPO stands in for it here.
+"""Your own algorithm, in plain torch on the shaped vector env. A small actor-critic stands in for it here.
 
 python own_algorithm.py [STEPS]
 """
 
+import math
 import sys
 
 import gymnasium as gym
 import torch
-from sb3_contrib import MaskablePPO
+from torch import nn
 
-from setupq_agents import DifferentialReward, QueueFeatures, StableActions
-from setupq_env import evaluate
+from setupq_baselines import solve
+from setupq_env import as_policy, evaluate
 
-PROBLEM = "paper-25"
-steps = int(sys.argv[1]) if len(sys.argv) > 1 else 100_000
+PROBLEM, COPIES, ROLLOUT, DISCOUNT, TRACE = "paper-25", 32, 16, 0.99, 0.9
+steps = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
 torch.set_num_threads(1)  # more only slow down a network this small
+torch.manual_seed(0)
 
-masked = StableActions(gym.make("SetupQueues-v0", problem=PROBLEM))
-featured = QueueFeatures(masked)
-model = MaskablePPO("MlpPolicy", DifferentialReward(featured), batch_size=256, learning_rate=1e-3, seed=0, device="cpu")
-model.learn(steps)
+envs = gym.make_vec("SetupQueuesShaped-v0", COPIES, problem=PROBLEM, horizon=math.inf)  # no episode ever ends
 
 
-class Trained:
-    """`evaluate` passes the env's own observations, so apply the wrappers to them here."""
+class Network(nn.Sequential):
+    def __init__(self, outputs):
+        inputs = envs.single_observation_space.shape[0]
+        super().__init__(nn.Linear(inputs, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, outputs))
 
+    @torch.no_grad()
     def predict(self, observations):
-        features, masks = featured.observation(observations), masked.masks_for(observations)
-        return model.predict(features, action_masks=masks, deterministic=True)
+        """As in Stable-Baselines3: the actions for a batch, and no state."""
+        return self(torch.from_numpy(observations)).argmax(dim=1).numpy(), None
 
 
-result = evaluate(PROBLEM, Trained(), jobs=5 * steps)
-print(f"cost {result.cost:.2f} ± {result.ci:.2f}" if result.status == "ok" else f"{result.status}: {result.reason}")
+actor, critic = Network(envs.single_action_space.n), Network(1)
+optimizer = torch.optim.Adam([*actor.parameters(), *critic.parameters()], lr=2e-3)
+observations = torch.from_numpy(envs.reset(seed=0)[0])
+
+for _ in range(steps // (COPIES * ROLLOUT)):
+    seen, log_chances, rewards = [observations], [], []
+    for _ in range(ROLLOUT):
+        choice = torch.distributions.Categorical(logits=actor(observations))
+        actions = choice.sample()
+        observations, reward = map(torch.from_numpy, envs.step(actions.numpy())[:2])
+        seen.append(observations)
+        log_chances.append(choice.log_prob(actions))
+        rewards.append(reward.float())
+
+    values = critic(torch.stack(seen))[..., 0]
+    advantages = (torch.stack(rewards) + DISCOUNT * values[1:] - values[:-1]).detach()
+    for step in reversed(range(ROLLOUT - 1)):
+        advantages[step] += DISCOUNT * TRACE * advantages[step + 1]
+    actor_loss = -(torch.stack(log_chances) * (advantages - advantages.mean()) / advantages.std()).mean()
+    critic_loss = nn.functional.mse_loss(values[:-1], values[:-1].detach() + advantages)
+    optimizer.zero_grad()
+    (actor_loss + critic_loss).backward()
+    optimizer.step()
+
+result = evaluate(PROBLEM, as_policy(actor, envs))
+print(f"cost {result.cost:.2f} ± {result.ci:.2f}, and the optimum is {solve(PROBLEM).cost:.2f}")

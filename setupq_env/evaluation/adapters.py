@@ -1,24 +1,21 @@
 """Any policy, a plain function or an object with `predict`, as one function on a batch of observations."""
 
-import inspect
 from collections.abc import Callable
-from typing import Any, Protocol, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from setupq_env.arrays import Bytes, Ints, Singles
-from setupq_env.errors import SetupqError
+from setupq_env.evaluation.trained import Policy as Policy
+from setupq_env.evaluation.trained import TrainedPolicy, as_trained, asker
 from setupq_env.model.problem import Problem
 from setupq_env.policy import CompiledPolicy
 from setupq_env.simulator import spaces
 
-
-class Model(Protocol):
-    def predict(self, observation: Any, /, *arguments: Any, **options: Any) -> Any: ...
-
-
-Policy = Model | Callable[[Singles], Any]
+Actor = Callable[[Singles, Bytes], Ints]
+_REMEMBERED_BYTES = 50_000_000
+_SMALL_BATCH = 256  # larger ones list the states of an exact evaluation, each once
 
 
 def is_compiled(policy: Policy) -> TypeGuard[CompiledPolicy]:
@@ -26,39 +23,47 @@ def is_compiled(policy: Policy) -> TypeGuard[CompiledPolicy]:
     return isinstance(policy, CompiledPolicy) and getattr(policy.predict, "__func__", None) is CompiledPolicy.predict
 
 
-def batch_actor(policy: Policy, problem: Problem) -> Callable[[Singles, Bytes], Ints]:
-    """`act(observations, masks) -> actions`. It keeps a `predict`'s state from call to call."""
-    n = problem.n_queues
-    if isinstance(policy, CompiledPolicy):
-        policy.check_problem(problem)
-    if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
-        raise SetupqError(
-            f"{policy!r} is not a policy. Pass a function from an observation to an action, "
-            "or an object with a predict method, such as PaperHeuristic(problem)."
-        )
-    predict: Any = getattr(policy, "predict", policy)
-    if not hasattr(policy, "predict"):
-        return lambda observations, _: np.array([spaces.read_action(predict(each), n) for each in observations])
+def _remembering(policy: TrainedPolicy, act: Actor) -> Actor:
+    """Ask about each state once. A network takes as long over a batch as the simulator does over thousands of steps."""
+    known: dict[bytes, int] = {}
+    size = 8 * policy.problem.n_queues  # of an observation, in bytes
 
-    accepted = inspect.signature(predict).parameters
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
-    state = None
+    def recall(observations: Singles, masks: Bytes) -> Ints:
+        if len(observations) > _SMALL_BATCH:
+            return act(observations, masks)
+        keys = np.ascontiguousarray(observations, np.float32).view(f"V{size}").ravel().tolist()
+        try:
+            return np.array([known[key] for key in keys], np.int64)
+        except KeyError:
+            actions = act(observations, masks)
+        if len(known) * (size + 100) < _REMEMBERED_BYTES:
+            known.update(zip(keys, actions.tolist(), strict=True))
+        return actions
+
+    return recall
+
+
+def keeps_state(policy: Policy, problem: Problem) -> bool:
+    """Whether `predict` returns a state to pass in next time."""
+    policy, empty = as_trained(policy, problem), np.zeros((1, problem.n_queues))
+    ask, start = asker(policy), (spaces.observations_of(empty, 0), spaces.masks_of(empty, 0))
+    return hasattr(policy, "predict") and ask(*start, None, np.ones(1, np.bool_), True)[1] is not None
+
+
+def batch_actor(policy: Policy, problem: Problem) -> Actor:
+    """`act(observations, masks) -> actions`, under what a model was trained with. It keeps a `predict`'s state."""
+    policy = as_trained(policy, problem)
+    ask, state = asker(policy), None
 
     def act(observations: Singles, masks: Bytes) -> Ints:
         nonlocal state
-        offered = {"state": state, "episode_start": np.full(len(observations), state is None), "deterministic": True}
-        arguments = {name: value for name, value in offered.items() if takes_any or name in accepted}
-        if "action_masks" in accepted:
-            arguments["action_masks"] = masks
-        result = predict(observations, **arguments)
-        if not (isinstance(result, tuple) and len(result) == 2 and np.ndim(result[0]) == 1):
-            raise SetupqError(
-                "A policy's predict must take a batch of observations and return (actions, state), as in "
-                "Stable-Baselines3. For one observation at a time, pass a function that returns the action."
-            )
-        actions, state = result
-        return spaces.read_actions(actions, len(observations), n)
+        actions, state = ask(observations, masks, state, np.full(len(observations), state is None), True)
+        if not hasattr(policy, "predict"):
+            return np.array([spaces.read_action(action, problem.n_queues) for action in actions])
+        return spaces.read_actions(actions, len(observations), problem.n_queues)
 
+    if isinstance(policy, TrainedPolicy) and policy._repeatable and not keeps_state(policy, policy.problem):
+        return _remembering(policy, act)
     return act
 
 

@@ -55,8 +55,21 @@ def read_actions(actions: ArrayLike, count: int, n_queues: int) -> Ints:
 
 def read_observations(observation: ArrayLike, n_queues: int) -> tuple[Ints, Ints]:
     """The queue lengths and positions in one observation or a batch, each with a leading batch axis."""
-    array = np.asarray(observation)
-    if array.ndim not in (1, 2) or array.shape[-1] != 2 * n_queues or array.dtype.kind not in "fiu":
+    try:
+        array = np.asarray(observation)
+    except (ValueError, TypeError, RuntimeError):  # ragged, or a tensor that numpy cannot read
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        raise SetupqError(
+            f"An observation must be an array of {2 * n_queues} numbers, or a batch of such rows, and this "
+            f"{type(observation).__name__} is not. From the pair that reset returns, pass only the first."
+        )
+    if array.ndim in (1, 2) and array.shape[-1] == 2 * n_queues + 1:
+        raise SetupqError(
+            f"This policy acts on queue lengths, and an observation of {2 * n_queues + 1} numbers is one of "
+            "SetupQueuesShaped-v0. Step it in SetupQueues-v0, or pass it to evaluate."
+        )
+    if array.ndim not in (1, 2) or array.shape[-1] != 2 * n_queues:
         raise SetupqError(
             f"This policy is for {n_queues} queues, so an observation has {2 * n_queues} numbers, not the shape "
             f"{array.shape}. Make the policy and the env from the same problem."

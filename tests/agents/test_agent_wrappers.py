@@ -1,8 +1,11 @@
 """The wrappers for other people's algorithms, and the scripts in examples/training."""
 
+import itertools
+import math
 import re
 import runpy
 import sys
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -57,14 +60,18 @@ def test_the_differential_reward_tracks_the_average_cost_and_averages_zero():
 
 
 def test_a_wrong_env_or_order_is_refused():
-    for wrap in (lambda: QueueFeatures(gym.make("CartPole-v1")), lambda: StableActions(QueueFeatures(make()))):
-        with pytest.raises(SetupqError):
-            wrap()
+    for wrapper, env in itertools.product((QueueFeatures, StableActions), ("CartPole-v1", "SetupQueuesShaped-v0")):
+        with pytest.raises(SetupqError, match="SetupQueues-v0"):
+            wrapper(gym.make(env))
+    with pytest.raises(SetupqError):
+        StableActions(QueueFeatures(make()))
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
-def test_the_example_scripts_run(script, tmp_path, monkeypatch, capsys):
+def test_the_example_scripts_end_with_a_cost(script, tmp_path, monkeypatch, capsys):
+    steps, most = {"own_algorithm": ("50000", 28), "stock_ppo": ("2048", math.inf)}.get(script.stem, ("1000", 28))
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [str(script), "1000"])
+    monkeypatch.setattr(sys, "argv", [str(script), steps])
+    monkeypatch.setattr("setupq_env.evaluate", partial(evaluate, jobs=200_000))
     runpy.run_path(str(script), run_name="__main__")
-    assert re.match(r"cost \d+\.\d+ ± |unstable: |undetermined: ", capsys.readouterr().out)
+    assert 22 < float(re.match(r"cost (\d+\.\d+) ± ", capsys.readouterr().out)[1]) < most  # the optimum is 23.1

@@ -1,0 +1,213 @@
+"""What a wrapped env shows, allows and does in any given state, with its statistics frozen."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
+
+from setupq_env.arrays import Bytes, Ints
+from setupq_env.env import SetupQueuesEnv
+from setupq_env.errors import SetupqError
+from setupq_env.shaped import SetupQueuesShapedEnv
+from setupq_env.simulator import spaces
+from setupq_env.simulator.guard import queue_scales
+from setupq_env.simulator.shaping import replaced_actions, shaped_observations
+
+Batch = Any  # of observations or actions: an array, or a dict or tuple of batches
+Wrapper = gym.Wrapper[Any, Any, Any, Any]
+# Classes of Gymnasium and Stable-Baselines3 whose steps change no observation and no action.
+INERT = {
+    *("Wrapper", "VectorWrapper", "VecEnv", "VecEnvWrapper", "RewardWrapper", "VectorRewardWrapper", "NormalizeReward"),
+    *("TimeLimit", "Autoreset", "OrderEnforcing", "PassiveEnvChecker", "DictInfoToList", "VecCheckNan"),
+    *("Monitor", "VecMonitor", "RecordEpisodeStatistics"),
+    *("RecordVideo", "VecVideoRecorder", "RenderCollection", "HumanRendering"),
+}
+_PROBE_STEPS = 240
+
+
+def cannot_apply(wrapper: object, why: str) -> SetupqError:
+    return SetupqError(
+        f"Cannot apply the model's {type(wrapper).__name__}: {why}. If it changes no observation and no action, pass "
+        "as_policy(model, env) with an env that lacks it. Otherwise make it an ObservationWrapper or ActionWrapper "
+        "of the present state alone, or pass an object whose predict applies it to the plain env's observations."
+    )
+
+
+def steps_as(wrapper: object, *names: str) -> bool:
+    """Whether all the wrapper's stepping is that of the libraries' inert classes, or of the classes named."""
+    methods = (getattr(type(wrapper), name, None) for name in ("reset", "step", "step_async", "step_wait"))
+    return all(
+        method.__module__.startswith(("gymnasium.", "stable_baselines3."))
+        and method.__qualname__.partition(".")[0] in {*INERT, *names}
+        for method in methods
+        if method is not None
+    )
+
+
+def frozen_copy(wrapper: Any, stand_ins: dict[int, object]) -> Any:
+    """A copy in which each object with a stand-in, by its id, is replaced, and which updates no statistics."""
+    try:
+        twin = copy.deepcopy(wrapper, dict(stand_ins))
+    except Exception as error:
+        raise cannot_apply(wrapper, f"it cannot be copied ({error})") from error
+    if hasattr(type(twin), "update_running_mean"):
+        twin.update_running_mean = False
+    return twin
+
+
+def leafwise(function: Callable[..., Any], *batches: Batch) -> Batch:
+    """Call a function on the arrays in the same place of each batch."""
+    if isinstance(batches[0], dict):
+        return {key: leafwise(function, *(each[key] for each in batches)) for key in batches[0]}
+    if isinstance(batches[0], tuple):
+        return tuple(leafwise(function, *parts) for parts in zip(*batches, strict=True))
+    return function(*batches)
+
+
+def stacked(rows: Sequence[Batch]) -> Batch:
+    return leafwise(lambda *each: np.array(each), *rows)
+
+
+def picked(batch: Batch, rows: int | slice | Ints) -> Batch:
+    return leafwise(lambda array: np.asarray(array)[rows], batch)
+
+
+class Replica:
+    """One of our envs under copies of these wrappers, the innermost first.
+
+    A wrapper may read its env's state, even through a closure. So while the copies work, the env itself is lent
+    a spare state. A wrapper that has `_takes_batches` reads only what it is passed, and is called once for a batch.
+    """
+
+    def __init__(self, env: SetupQueuesEnv, wrappers: Sequence[Wrapper] = ()) -> None:
+        self.env = env
+        self._scales = queue_scales(env.problem) if isinstance(env, SetupQueuesShapedEnv) else None
+        self._system = copy.deepcopy(env._system)
+        self._spare = vars(env) | {"_system": self._system, "_np_random": None, "_seeded_by": np.random.default_rng(0)}
+        self._copies: list[Any] = []
+        stand_ins: dict[int, object] = {id(env): env}
+        self._top: gym.Env[Any, Any] = env
+        for wrapper in wrappers:
+            if not steps_as(wrapper) or hasattr(wrapper, "action_masks"):
+                self._top = frozen_copy(wrapper, stand_ins)
+                self._copies.append(self._top)
+            stand_ins[id(wrapper)] = self._top
+        self._batched = all(vars(type(each)).get("_takes_batches") for each in self._copies)
+
+    @contextmanager
+    def _lent(self) -> Iterator[None]:
+        own, self.env.__dict__ = self.env.__dict__, self._spare
+        try:
+            yield
+        finally:
+            self.env.__dict__ = own
+
+    def _through(
+        self, functions: Sequence[Callable[[Any], Any]], batch: Batch, lengths: Ints, positions: Ints
+    ) -> Batch:
+        if self._batched or not functions:
+            for function in functions:
+                batch = function(batch)
+            return batch
+        rows = []
+        with self._lent():
+            for row, position in enumerate(positions):
+                self._system.queues["length"], self._system.machines["position"] = lengths[row], position
+                value = picked(batch, row)
+                for function in functions:
+                    value = function(value)
+                rows.append(leafwise(np.array, value))  # a wrapper may fill the same array each time
+        return stacked(rows)
+
+    def observe(self, lengths: Ints, positions: Ints) -> tuple[Batch, Bytes]:
+        """The observations and the action masks in a batch of states."""
+        if self._scales is None:
+            seen, masks = spaces.observations_of(lengths, positions), spaces.masks_of(lengths, positions)
+        else:
+            seen, masks = shaped_observations(lengths, positions, self._scales)
+        for masker in [each for each in self._copies if hasattr(each, "action_masks")][-1:]:
+            ask = masker.masks_for if self._batched else lambda _, masker=masker: masker.action_masks()
+            masks = self._through([ask], seen, lengths, positions)
+        changes = [each.observation for each in self._copies if isinstance(each, gym.ObservationWrapper)]
+        return self._through(changes, seen, lengths, positions), masks
+
+    def act(self, actions: Batch, lengths: Ints, positions: Ints) -> Ints:
+        """What the machine does, given these actions."""
+        changes = [each.action for each in reversed(self._copies) if isinstance(each, gym.ActionWrapper)]
+        return self.take(self._through(changes, actions, lengths, positions), lengths, positions)
+
+    def take(self, actions: Batch, lengths: Ints, positions: Ints) -> Ints:
+        """The same, for actions that reach the env itself."""
+        actions = spaces.read_actions(actions, *lengths.shape)
+        return actions if self._scales is None else replaced_actions(actions, lengths, positions, self._scales)
+
+    def _trial(self) -> Iterator[tuple[Ints, Ints, Batch, SetupQueuesEnv, Batch, Bytes]]:
+        """Step the copies with random actions, now and then from queues of up to 100,000 jobs.
+
+        Yields the state and action, a plain env as it stood before the step, and the observation and mask after it.
+        """
+        generator, space = np.random.default_rng(0), copy.deepcopy(self._top.action_space)
+        space.seed(0)
+        with self._lent():
+            self._top.reset(seed=0)
+        plain, system = SetupQueuesEnv(self.env.problem), self._system
+        plain.reset(seed=0)
+        for count in range(_PROBE_STEPS):
+            if count % 20 == 19:
+                system.queues["length"] = generator.integers(10 ** (count // 20 % 6) + 1, size=system.n_queues)
+            plain._system.queues[:], plain._system.machines[:] = system.queues, system.machines
+            lengths, positions, action = (
+                system.queues["length"].copy(),
+                system.machines["position"].copy(),
+                space.sample(),
+            )
+            with self._lent():
+                observation, _, terminated, truncated, _ = self._top.step(action)
+                mask = self._top.get_wrapper_attr("action_masks")()
+            yield lengths, positions, action, plain, observation, mask
+            if terminated or truncated:
+                with self._lent():
+                    self._top.reset()
+
+    def agrees_with(self, live: "Replica") -> bool:
+        """Whether this gives, from the state alone, what another gives when it is stepped as an env."""
+        system, seen = live._system, []
+        for lengths, positions, action, plain, observation, mask in live._trial():
+            plain.step(self.act(stacked([action]), lengths, positions)[0])
+            if (plain._system.queues != system.queues).any() or (plain._system.machines != system.machines).any():
+                return False
+            state = (system.queues["length"][0], system.machines["position"][0])
+            seen.append(leafwise(np.array, (*state, observation, mask)))
+        lengths, positions, *expected = stacked(seen[::-1])  # in another order, so that a memory shows
+        as_floats = [leafwise(np.float32, each) for each in (self.observe(lengths, positions), tuple(expected))]
+        return data_equivalence(*as_floats)
+
+
+def replica_of(env: gym.Env[Any, Any]) -> Replica:
+    """Refuses a stack with any layer that a function of the present state cannot stand for."""
+    wrappers: list[Wrapper] = []
+    while isinstance(env, gym.Wrapper):
+        wrappers.insert(0, env)
+        env = env.env
+    if not isinstance(env, SetupQueuesEnv):
+        raise SetupqError(
+            f"The model's env is a {type(env).__name__}, which is not one of setupq's. Pass as_policy(model, env) "
+            "with the env from gym.make('SetupQueuesShaped-v0') or gym.make('SetupQueues-v0'), wrapped as in training."
+        )
+    for count, layer in enumerate([env, *wrappers]):
+        if type(layer) in (SetupQueuesEnv, SetupQueuesShapedEnv) or (
+            steps_as(layer) and not hasattr(layer, "action_masks")
+        ):
+            continue
+        replica, live = Replica(env, wrappers[:count]), Replica(env, wrappers[:count])
+        try:
+            agrees = replica.agrees_with(live)
+        except Exception as error:
+            raise cannot_apply(layer, f"a trial of it failed ({type(error).__name__}: {error})") from error
+        if not agrees:
+            raise cannot_apply(layer, "it changes observations or actions in its step, by their history, or at random")
+    return Replica(env, wrappers)

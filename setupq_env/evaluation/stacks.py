@@ -1,0 +1,108 @@
+"""Finding, in any vector env of Gymnasium or Stable-Baselines3, one of its envs and what is done to whole batches."""
+
+import re
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorObservationWrapper, VectorWrapper
+
+from setupq_env.env import SetupQueuesEnv
+from setupq_env.errors import SetupqError
+from setupq_env.evaluation.replicas import (
+    INERT,
+    Batch,
+    Replica,
+    cannot_apply,
+    frozen_copy,
+    leafwise,
+    picked,
+    replica_of,
+    steps_as,
+)
+from setupq_env.shaped import SetupQueuesShapedEnv, SetupQueuesShapedVectorEnv
+from setupq_env.vector import SetupQueuesVectorEnv
+
+Change = Callable[[Batch, int], Batch]  # of a batch with so many rows
+_NATIVE = {SetupQueuesVectorEnv: SetupQueuesEnv, SetupQueuesShapedVectorEnv: SetupQueuesShapedEnv}
+
+
+class Stack(NamedTuple):
+    """An env, and what the vector wrappers around it do, each in the order in which it is applied."""
+
+    replica: Replica
+    observation_changes: list[Change]
+    action_changes: list[Change]
+
+
+def _vector_change(wrapper: VectorWrapper, method: str, space: gym.Space[Any]) -> Change:
+    """A Gymnasium vector wrapper's `observations` or `actions`, for batches of any size."""
+    spaces = [f"{each}{kind}_space" for each in ("", "single_") for kind in ("observation", "action")]
+    stateless = SimpleNamespace(**{name: getattr(wrapper.env, name) for name in ("num_envs", "metadata", *spaces)})
+    twin, size = frozen_copy(wrapper, {id(wrapper.env): stateless}), wrapper.num_envs
+
+    def change(batch: Batch, count: int) -> Batch:
+        parts = (picked(batch, np.arange(start, start + size) % count) for start in range(0, count, size))
+        changed = [leafwise(np.array, getattr(twin, method)(part)) for part in parts]
+        return leafwise(lambda *each: np.concatenate(each)[:count], *changed)
+
+    space = frozen_copy(space, {})
+    space.seed(0)
+    samples = [space.sample() for _ in range(20)]
+    try:
+        there, back = ([change(sample, size) for sample in order] for order in (samples, samples[::-1]))
+    except Exception as error:
+        raise cannot_apply(wrapper, f"a trial of it failed ({type(error).__name__}: {error})") from error
+    if not data_equivalence(there, back[::-1]):
+        raise cannot_apply(wrapper, "what it gives depends on the past, or on chance")
+    return change
+
+
+def _remote_env(env: Any) -> gym.Env[Any, Any]:
+    """The env in another process, if no wrapper there matters. One that cannot be pickled would kill that process."""
+    remedy = "Pass as_policy(model, env) with one env of this process, wrapped and normalised as in training."
+    if env.closed:
+        raise SetupqError(f"The model's {type(env).__name__} is closed, so its envs cannot be seen. {remedy}")
+    layers = getattr(env, "call" if isinstance(env, VectorEnv) else "env_method")("__str__")[0]
+    for name in re.findall(r"<(\w+)(?=<|\sinstance)", layers):
+        if name not in {*INERT, *(kind.__name__ for kind in _NATIVE.values())}:
+            raise SetupqError(f"Cannot apply the model's {name}, which is in another process. {remedy}")
+    return env.get_attr("unwrapped")[0]
+
+
+def stack_of(env: Any) -> Stack:
+    """Stable-Baselines3's classes are known by their attributes, since importing them would load torch."""
+    observation_changes: list[Change] = []
+    action_changes: list[Change] = []
+    while not isinstance(env, gym.Env):
+        own = getattr(env, "__dict__", {})
+        if type(env) in _NATIVE:
+            env = _NATIVE[type(env)](env.problem)
+        elif isinstance(env, VectorWrapper) or "venv" in own:
+            if isinstance(env, VectorObservationWrapper) and steps_as(
+                env, "VectorObservationWrapper", "NormalizeObservation"
+            ):
+                observation_changes.insert(0, _vector_change(env, "observations", env.env.observation_space))
+            elif isinstance(env, VectorActionWrapper) and steps_as(env, "VectorActionWrapper"):
+                action_changes.append(_vector_change(env, "actions", env.action_space))
+            elif "norm_obs" in own and steps_as(env, "VecNormalize"):
+                normalise = frozen_copy(env, {}).normalize_obs
+                observation_changes.insert(0, lambda batch, _, normalise=normalise: normalise(batch))  # type: ignore[misc]
+            elif not steps_as(env):
+                raise cannot_apply(env, "it is not known to depend on the present state alone")
+            env = env.env if isinstance(env, VectorWrapper) else own["venv"]
+        elif "native" in own:
+            env = env.native
+        elif "envs" in own:
+            env = env.envs[0]
+        elif "processes" in own:
+            env = _remote_env(env)
+        else:
+            raise SetupqError(
+                f"Cannot see what a {type(env).__name__} does. Pass as_policy(model, env) with the env, vector env "
+                "or VecEnv that the model was trained on, made from 'SetupQueuesShaped-v0' or 'SetupQueues-v0'."
+            )
+    return Stack(replica_of(env), observation_changes, action_changes)
