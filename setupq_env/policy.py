@@ -1,19 +1,25 @@
 """Policies whose decisions are compiled, so that the evaluator runs them without returning to Python."""
 
+import contextlib
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from inspect import ismethod
+from typing import Any, TypeGuard
 
 import numpy as np
 from numba import types
+from numba.core.errors import NumbaError
+from numba.extending import is_jitted
 from numpy.typing import ArrayLike
 
+from setupq_env.arguments import whole_number
 from setupq_env.arrays import Bytes, Floats, Ints
 from setupq_env.errors import SetupqError
 from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import kernel
+from setupq_env.kernels.fingerprint import is_ours
 from setupq_env.model.problem import Problem
-from setupq_env.simulator.spaces import read_observations
+from setupq_env.simulator.spaces import read_actions, read_observations
 
 Decide = Callable[[Ints, int, Ints, Floats, Bytes], int]  # (lengths, position, memory, figures, table) -> action
 DECIDE = types.FunctionType(
@@ -37,23 +43,46 @@ def _compiled_decide_all() -> Any:
 
 
 @cache
-def pointer(decide: Any) -> Any:
-    """A `decide` kernel in the form that a compiled loop can call."""
-    decide.compile(DECIDE.signature)
-    return types.CompileResultWAP(decide.overloads[DECIDE.signature.args])
+def _compiled(decide: Any) -> Any:
+    """The kernel in the form that a compiled loop calls. A bare address is quicker to pass, but drops exceptions."""
+    try:
+        decide.compile(DECIDE.signature)
+    except (NumbaError, TypeError) as error:
+        raise SetupqError(
+            f"The kernel {decide.__name__} cannot be compiled. It must take (lengths, position, memory, figures, "
+            f"table), return an integer and allocate nothing. numba says: {error}"
+        ) from error
+    bare = is_ours(decide.__module__)
+    return types.CompileResultWAP(decide.overloads[DECIDE.signature.args]) if bare else decide
+
+
+def _flat(name: str, given: ArrayLike, dtype: type) -> Any:
+    """The array as a kernel reads it. One that is so already is not copied."""
+    if type(given) is np.ndarray and given.dtype == dtype and given.ndim == 1 and given.flags.carray:
+        return given
+    with contextlib.suppress(TypeError, ValueError), np.errstate(invalid="ignore"):
+        if (array := np.asarray(given)).ndim == 1 and array.dtype.kind in "biuf":
+            converted = np.require(array, dtype, ["C", "A", "W"])
+            if dtype is np.float64 or (converted == array).all():
+                return converted
+    numbers = "numbers" if dtype is np.float64 else "whole numbers from -128 to 127"
+    raise SetupqError(f"A compiled policy's {name} must be a flat array of {numbers}. Flatten a matrix with ravel().")
 
 
 class CompiledPolicy:
     """A policy given by a kernel, `decide(lengths, position, memory, figures, table) -> action`.
 
-    A subclass sets `decide` (as a staticmethod) and fills `figures` and `table`. All threads share these, so the
-    kernel only reads them, or notes in `table` what any thread would work out alike.
-    `memory` is `memory_size` integers that start at 0 and last through a run.
+    - `decide`: the kernel, which a subclass sets as a staticmethod. A plain function also works, at Python's speed.
+    - `figures`, `table`: flat arrays of float64 and int8, which a subclass fills. All threads share them, so the
+      kernel only reads them, or notes in `table` what any thread would work out alike.
+    - `memory_size`: the length of `memory`, whose integers start at 0 and last through a run.
+    - `job_budget`: where `evaluate` stops, by default, if the interval is still too wide.
+    - `problem`: the `Problem` that the policy was made for.
     """
 
     decide: Any
     memory_size = 0
-    job_budget = 200_000_000  # where `evaluate` stops, by default, if the interval is still too wide
+    job_budget = 200_000_000
 
     def __init__(self, problem: ProblemSource) -> None:
         self.problem = load_problem(problem)
@@ -81,6 +110,7 @@ class CompiledPolicy:
         The signature is Stable-Baselines3's. The policy is always deterministic, and has no use for `action_masks`.
         """
         lengths, positions = read_observations(observation, self.problem.n_queues)
+        decide, figures, table = kernel_arguments(self)
         memory = np.zeros((len(lengths), self.memory_size), np.int64)
         if state is not None and self.memory_size:
             if np.shape(state) != (1, *memory.shape):
@@ -88,6 +118,28 @@ class CompiledPolicy:
             memory[:] = state[0]
             if episode_start is not None:
                 memory[np.broadcast_to(np.asarray(episode_start, dtype=np.bool_), len(memory))] = 0
-        actions = np.empty(len(lengths), np.int64)
-        _compiled_decide_all()(pointer(self.decide), self.figures, self.table, memory, lengths, positions, actions)
+        if is_jitted(self.decide):
+            actions = np.empty(len(lengths), np.int64)
+            _compiled_decide_all()(decide, figures, table, memory, lengths, positions, actions)
+        else:
+            actions = np.array(
+                [decide(*state, figures, table) for state in zip(lengths, positions, memory, strict=True)]
+            )
+        actions = read_actions(actions, len(lengths), self.problem.n_queues) if len(lengths) else actions
         return actions.reshape(np.shape(observation)[:-1]), (memory,) if self.memory_size else None
+
+
+def kernel_arguments(policy: CompiledPolicy) -> tuple[Decide, Floats, Bytes]:
+    """The policy's kernel and arrays, checked, since compiled code would misread any other kind."""
+    if not callable(decide := getattr(policy, "decide", None)) or ismethod(decide):
+        raise SetupqError(f"{type(policy).__name__} has no kernel. In its class, set decide = staticmethod(KERNEL).")
+    if policy.memory_size != 0:
+        whole_number("memory_size", policy.memory_size, 0)
+    arrays = _flat("figures", policy.figures, np.float64), _flat("table", policy.table, np.int8)
+    return _compiled(decide) if is_jitted(decide) else decide, *arrays
+
+
+def is_compiled(policy: object) -> TypeGuard[CompiledPolicy]:
+    """Whether a kernel is the whole policy: a subclass with a `predict` of its own must be asked through that."""
+    plain = isinstance(policy, CompiledPolicy) and getattr(policy.predict, "__func__", None) is CompiledPolicy.predict
+    return plain and is_jitted(getattr(policy, "decide", None))

@@ -14,13 +14,14 @@ import numpy as np
 
 from setupq_env.arguments import finite_number, whole_number
 from setupq_env.arrays import Floats, Ints
-from setupq_env.evaluation.adapters import Policy, is_compiled
+from setupq_env.evaluation.adapters import Policy
 from setupq_env.evaluation.estimates import Evaluation, Status, per_time
 from setupq_env.evaluation.runs import AREAS, CLOCK, IDLE_TIME, SETUP_COST, SWITCHES, Runs
 from setupq_env.evaluation.stability import judge
 from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import Threads
 from setupq_env.model.problem import Problem
+from setupq_env.policy import is_compiled
 
 PYTHON_JOB_BUDGET = 5_000_000
 _FEWEST_RUNS, _MOST_RUNS = 8, 32

@@ -7,10 +7,10 @@ import numba
 import numpy as np
 
 from setupq_env.arrays import Bytes, Floats, Ints, Records, Singles
-from setupq_env.evaluation.adapters import Policy, batch_actor, is_compiled
+from setupq_env.evaluation.adapters import Policy, batch_actor
 from setupq_env.kernels import Threads, kernel
 from setupq_env.model.problem import Problem
-from setupq_env.policy import DECIDE, CompiledPolicy, Decide, pointer
+from setupq_env.policy import DECIDE, CompiledPolicy, Decide, is_compiled, kernel_arguments
 from setupq_env.simulator import spaces
 from setupq_env.simulator.dynamics import SWITCH, Machine, observe, step
 from setupq_env.simulator.system import System, SystemArrays
@@ -102,6 +102,8 @@ class Runs:
         self.visits = np.zeros((count, len(times), problem.n_queues), np.int64)
         self._log = (times, self._passed, self.totals, self.visits)
         self._act = batch_actor(policy, problem)
+        if is_compiled(policy):
+            kernel_arguments(policy)
         self._memory = np.zeros((count, policy.memory_size if is_compiled(policy) else 0), np.int64)
 
     def advance(self, goal: int, max_steps: int, threads: Threads) -> bool:
@@ -119,8 +121,8 @@ class Runs:
         return True
 
     def _advance_compiled(self, policy: CompiledPolicy, goal: int, max_steps: int, threads: Threads) -> None:
-        decide = pointer(policy.decide)
-        arrays = ((policy.figures, policy.table, self._memory), self.system.arrays, self._log)
+        decide, figures, table = kernel_arguments(policy)
+        arrays = ((figures, table, self._memory), self.system.arrays, self._log)
         run = _compiled_run(*map(numba.typeof, (*arrays, 0, 0, goal, max_steps)))
         for action in threads.split(lambda *own: run(decide, *arrays, *own, goal, max_steps), len(self._passed)):
             if action:

@@ -1,7 +1,6 @@
 """Writing files so that an interruption leaves the old file or the new one, never part of either."""
 
 import os
-import tempfile
 import uuid
 from pathlib import Path
 
@@ -30,7 +29,9 @@ def writable_folder(path: str | os.PathLike[str]) -> Path:
     folder = Path(path)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        trial = folder / f".{uuid.uuid4().hex}.partial"  # on Windows, tempfile takes a denial for a clash and retries
+        trial.open("xb").close()
+        trial.unlink()
     except OSError as error:
         reason = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
         raise SetupqError(f"Cannot write to the folder {folder}: {reason}. Choose another folder.") from None
