@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable
 from functools import cache
 from inspect import ismethod
+from itertools import cycle
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -32,7 +33,7 @@ def _decide_all(
     decide: Decide, figures: Floats, table: Bytes, memory: Ints, lengths: Ints, positions: Ints, out: Ints
 ) -> None:
     for row in range(len(out)):
-        out[row] = decide(lengths[row], positions[row], memory[row], figures, table)
+        out[row] = decide(lengths[row], positions[row], memory[row % len(memory)], figures, table)
 
 
 @cache
@@ -76,12 +77,13 @@ class CompiledPolicy:
     - `figures`, `table`: flat arrays of float64 and int8, which a subclass fills. All threads share them, so the
       kernel only reads them, or notes in `table` what any thread would work out alike.
     - `memory_size`: the length of `memory`, whose integers start at 0 and last through a run.
+    - `notes_size`: further integers at the end of `memory`, for workings on which the action does not depend.
     - `job_budget`: where `evaluate` stops, by default, if the interval is still too wide.
     - `problem`: the `Problem` that the policy was made for.
     """
 
     decide: Any
-    memory_size = 0
+    memory_size = notes_size = 0
     job_budget = 200_000_000
 
     def __init__(self, problem: ProblemSource) -> None:
@@ -111,7 +113,8 @@ class CompiledPolicy:
         """
         lengths, positions = read_observations(observation, self.problem.n_queues)
         decide, figures, table = kernel_arguments(self)
-        memory = np.zeros((len(lengths), self.memory_size), np.int64)
+        rows = np.zeros((len(lengths) if self.memory_size else 1, self.memory_size + self.notes_size), np.int64)
+        memory = rows[:, : self.memory_size]
         if state is not None and self.memory_size:
             if np.shape(state) != (1, *memory.shape):
                 raise SetupqError("state must be None, or what predict last returned for a batch of this size.")
@@ -120,11 +123,9 @@ class CompiledPolicy:
                 memory[np.broadcast_to(np.asarray(episode_start, dtype=np.bool_), len(memory))] = 0
         if is_jitted(self.decide):
             actions = np.empty(len(lengths), np.int64)
-            _compiled_decide_all()(decide, figures, table, memory, lengths, positions, actions)
+            _compiled_decide_all()(decide, figures, table, rows, lengths, positions, actions)
         else:
-            actions = np.array(
-                [decide(*state, figures, table) for state in zip(lengths, positions, memory, strict=True)]
-            )
+            actions = np.array([decide(*state, figures, table) for state in zip(lengths, positions, cycle(rows))])
         actions = read_actions(actions, len(lengths), self.problem.n_queues) if len(lengths) else actions
         return actions.reshape(np.shape(observation)[:-1]), (memory,) if self.memory_size else None
 
@@ -133,8 +134,9 @@ def kernel_arguments(policy: CompiledPolicy) -> tuple[Decide, Floats, Bytes]:
     """The policy's kernel and arrays, checked, since compiled code would misread any other kind."""
     if not callable(decide := getattr(policy, "decide", None)) or ismethod(decide):
         raise SetupqError(f"{type(policy).__name__} has no kernel. In its class, set decide = staticmethod(KERNEL).")
-    if policy.memory_size != 0:
-        whole_number("memory_size", policy.memory_size, 0)
+    for name in ("memory_size", "notes_size"):
+        if type(size := getattr(policy, name)) is not int or size < 0:
+            whole_number(name, size, 0)
     arrays = _flat("figures", policy.figures, np.float64), _flat("table", policy.table, np.int8)
     return _compiled(decide) if is_jitted(decide) else decide, *arrays
 

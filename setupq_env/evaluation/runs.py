@@ -104,7 +104,7 @@ class Runs:
         self._act = batch_actor(policy, problem)
         if is_compiled(policy):
             kernel_arguments(policy)
-        self._memory = np.zeros((count, policy.memory_size if is_compiled(policy) else 0), np.int64)
+        self._memory = np.zeros((count, policy.memory_size + policy.notes_size if is_compiled(policy) else 0), np.int64)
 
     def advance(self, goal: int, max_steps: int, threads: Threads) -> bool:
         """Take every run past `times[goal]`. False if one would need more than `max_steps` steps in all."""

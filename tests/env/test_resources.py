@@ -5,6 +5,7 @@ import tempfile
 from types import SimpleNamespace
 
 import pytest
+from distributed import Client
 
 from setupq_env import SetupqError, resources
 from setupq_env.files.storage import writable_folder
@@ -17,7 +18,7 @@ ONE_CORE = {"cpu.cfs_quota_us": 100_000, "cpu.cfs_period_us": 100_000}
 def large_machine(tmp_path, monkeypatch):
     monkeypatch.delenv("SETUPQ_THREADS", raising=False)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(16), raising=False)
-    monkeypatch.setattr(resources.psutil, "virtual_memory", lambda: SimpleNamespace(available=50 * GB))
+    monkeypatch.setattr(resources.psutil, "virtual_memory", lambda: SimpleNamespace(available=50 * GB, total=64 * GB))
     monkeypatch.setattr(resources.psutil.Process, "memory_info", lambda self: SimpleNamespace(rss=0.1 * GB, vms=0))
     monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
     monkeypatch.setattr(resources, "_MEMBERSHIPS", tmp_path / "memberships")
@@ -70,8 +71,6 @@ def test_control_groups_limit_cores_and_memory(tmp_path, memberships, groups, co
 
 
 def test_a_dask_workers_own_limits_hold_in_its_tasks():
-    from distributed import Client
-
     options = {"n_workers": 1, "threads_per_worker": 3, "memory_limit": 20 * GB, "dashboard_address": None}
     with Client(processes=False, set_as_default=False, **options) as client:
         found = client.submit(lambda: (resources.available_cores(), resources.free_memory())).result()
