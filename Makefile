@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+WHICH := import sys; print(sys.base_prefix, *sys.version_info[:2])
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench api venv
 
 demo: .venv/has-setupq
 	$(BIN)/setupq compare paper-25 --train --out runs/demo
@@ -19,13 +20,20 @@ lint: .venv/has-dev
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.speed
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+api: .venv/has-setupq
+	$(BIN)/python docs/make_api.py
 
-.venv/has-setupq: pyproject.toml constraints.txt | $(BIN)/python
+venv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
+	  echo "setupq needs Python 3.11 or later, which $(PYTHON) is not. Name one, as in: make PYTHON=python3.12" >&2; exit 2; }
+	@test -e .venv || $(PYTHON) -m venv .venv || { rm -rf .venv; exit 2; }
+	@test "$$($(BIN)/python -c '$(WHICH)' 2>/dev/null)" = "$$($(PYTHON) -c '$(WHICH)')" || { \
+	  echo ".venv was made by another Python than $(PYTHON). Delete .venv, or name that one: make PYTHON=..." >&2; exit 2; }
+
+.venv/has-setupq: pyproject.toml constraints.txt | venv
 	$(INSTALL) --editable .
 	touch $@
 
-.venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/has-%: pyproject.toml constraints.txt | venv
 	$(INSTALL) --editable '.[$*]'
 	touch $@ .venv/has-setupq

@@ -24,7 +24,7 @@ def misses(estimates, truth):
 
 @pytest.mark.parametrize(("load", "jobs", "seeds", "most"), [(0.6, 50_000, 200, 6), (0.9, 250_000, 80, 4)])
 def test_the_interval_covers_an_exact_cost_and_is_no_wider_than_it_need_be(load, jobs, seeds, most):
-    """A small version of benchmarks/coverage.py."""
+    """A small version of benchmarks/interval_coverage.py."""
     problem = two_queues(load, [3, 1])
     policy = CMu(problem)
     results = [evaluate(problem, policy, jobs, seed, threads=1) for seed in range(seeds)]

@@ -18,8 +18,9 @@ ONE_CORE = {"cpu.cfs_quota_us": 100_000, "cpu.cfs_period_us": 100_000}
 def large_machine(tmp_path, monkeypatch):
     monkeypatch.delenv("SETUPQ_THREADS", raising=False)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(16), raising=False)
-    monkeypatch.setattr(resources.psutil, "virtual_memory", lambda: SimpleNamespace(available=50 * GB, total=64 * GB))
-    monkeypatch.setattr(resources.psutil.Process, "memory_info", lambda self: SimpleNamespace(rss=0.1 * GB, vms=0))
+    process = SimpleNamespace(memory_info=lambda: SimpleNamespace(rss=0.1 * GB, vms=0))
+    psutil = SimpleNamespace(virtual_memory=lambda: SimpleNamespace(available=50 * GB), Process=lambda: process)
+    monkeypatch.setattr(resources, "psutil", psutil)
     monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
     monkeypatch.setattr(resources, "_MEMBERSHIPS", tmp_path / "memberships")
 
