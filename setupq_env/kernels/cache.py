@@ -21,10 +21,11 @@ from numba.core import sigutils
 from numba.core.base import BaseContext
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from platformdirs import user_cache_path
 
-from setupq_env.kernels.fingerprint import UnknownInputError, fingerprint
+from setupq_env.kernels.fingerprint import UnknownInputError, fingerprint, is_ours
 
 _TOOLS = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
 
@@ -45,7 +46,10 @@ class KernelCache(NullCache):
         return present
 
     def load_overload(self, signature: Any, context: BaseContext) -> CompileResult | None:
-        context.refresh()
+        if is_ours(self._function.__module__):
+            rtsys.initialize(context)  # all that ours need; the rest of numba takes half a second to import
+        else:
+            context.refresh()
         self._paths.pop(str(signature), None)
         self._function.__qualname__ = self._name
         try:
