@@ -1,4 +1,7 @@
-"""The four rules, and the exact solver with its optimal policy."""
+"""The rules, and the exact solver with its optimal policy.
+
+`RULES` maps "heuristic", "exhaustive", "gated" and "cmu" to their classes.
+"""
 
 from setupq_baselines.rules.classical import CMu, Exhaustive, Gated
 from setupq_baselines.rules.heuristic import PaperHeuristic

@@ -21,7 +21,9 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
-        raise SetupqError(f"Cannot write {path}: {error.strerror}. Choose another place, or make room.") from None
+        held = isinstance(error, PermissionError) and os.path.lexists(path)  # Windows cannot replace an open file
+        remedy = "Close it in other programs, or write elsewhere" if held else "Choose another place, or make room"
+        raise SetupqError(f"Cannot write {path}: {error.strerror}. {remedy}.") from None
 
 
 def writable_folder(path: str | os.PathLike[str]) -> Path:
