@@ -1,0 +1,95 @@
+"""`lower_bound`: from the cheapest form to the strongest that the budget allows, each sized by the one before."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Literal
+
+from setupq_baselines.solver.bound import sizing
+from setupq_baselines.solver.bound.full import FullProgramme
+from setupq_baselines.solver.bound.programme import NoSolutionError
+from setupq_baselines.solver.bound.proof import proven_bound
+from setupq_baselines.solver.bound.reduced import MOST_ORIGINS, ReducedProgramme
+from setupq_baselines.solver.bound.values import FullValues, ReducedValues, priority_values
+from setupq_env.arguments import finite_number
+from setupq_env.files.loading import ProblemSource, load_problem
+from setupq_env.model.problem import Problem
+
+Form = Literal["priority", "reduced", "full", "pairs"]
+
+_PLANNED_SHARE = 1 / 6  # of `max_seconds`, so that a slow or busy machine still reaches the same bound
+_LONGEST_PLAN = 300.0  # seconds. It keeps the memory under 2 GB.
+
+
+@dataclass(frozen=True)
+class LowerBound:
+    """A proven lower bound on a problem's long-run cost."""
+
+    cost: float
+    """No policy costs less than this in a unit of time."""
+    form: Form
+    """The kind of function that proved it. From weakest to strongest: "priority", "reduced", "full" and "pairs"."""
+    note: str = ""
+    """Empty, or why the bound is weaker than usual."""
+
+    def to_dict(self) -> dict[str, float | str]:
+        """The fields, ready for JSON."""
+        return asdict(self)
+
+
+def candidates(problem: Problem, max_seconds: float) -> Iterator[tuple[Form, FullValues | ReducedValues] | str]:
+    """Functions V of ever richer forms, and a note for each thing that stood in the way."""
+    deadline, seconds = time.monotonic() + max_seconds, min(max_seconds * _PLANNED_SHARE, _LONGEST_PLAN)
+    yield "priority", priority_values(problem)
+    size = sizing.reduced_size(problem, seconds)
+    if size is None:
+        yield f"No linear programme fits in {max_seconds:g} s, so this bound ignores set-ups. Raise max_seconds."
+        return
+    if size[0] < 8:
+        yield f"Only coarse tables fit in {max_seconds:g} s, so this bound is weaker. Raise max_seconds."
+    if problem.n_queues > MOST_ORIGINS and problem.changeovers.from_to:
+        yield f"Past {MOST_ORIGINS} queues, this weaker bound takes the least cost and time of a switch into each."
+
+    means = lengths = sizing.rough_lengths(problem)
+    try:
+        knots = sizing.reduced_knots(problem, lengths, size[0])
+        reduced = ReducedProgramme(problem, lengths, knots, size[1], sizing.families(problem))
+        solution, means = reduced.solve(deadline)
+        yield "reduced", reduced.values(solution)
+    except NoSolutionError as failure:
+        yield f"The reduced form's linear programme {failure}, so this bound may be weaker."
+
+    knots = sizing.full_knots(problem, means, lengths)
+    if sizing.full_seconds(problem, knots) > seconds:
+        return
+    form: Form = "full"
+    try:
+        full = FullProgramme(problem, means, knots, {})
+        solution, means = full.solve(deadline)
+        yield form, full.values(solution, deadline)
+        spare = seconds - float(sizing.full_seconds(problem, knots))
+        form, knots = "pairs", sizing.full_knots(problem, means, lengths)
+        if pairs := sizing.chosen_pairs(problem, knots, means, spare):
+            full = FullProgramme(problem, means, knots, pairs)
+            yield form, full.values(full.solve(deadline)[0], deadline)
+    except NoSolutionError as failure:
+        yield f"The {form} form's linear programme {failure}, so this bound is weaker."
+
+
+def lower_bound(problem: ProblemSource, *, max_seconds: float | None = 30.0) -> LowerBound:
+    """A cost that no policy can beat, for a problem of any size.
+
+    The work is chosen from the problem's size to take about a sixth of `max_seconds`, so the result does not depend on
+    the machine unless that time runs out. Then the best bound so far comes back with a `note`. `None` sets no limit.
+    """
+    problem = load_problem(problem)
+    limit = math.inf if max_seconds is None else finite_number("max_seconds", max_seconds, positive=True)
+    bounds, notes = [], []
+    for found in candidates(problem, limit):
+        if isinstance(found, str):
+            notes.append(found)
+        else:
+            bounds.append((proven_bound(problem, found[1]), found[0]))
+    cost, form = max(bounds, key=lambda bound: bound[0])
+    return LowerBound(cost, form, " ".join(notes))

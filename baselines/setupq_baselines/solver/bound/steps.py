@@ -1,0 +1,132 @@
+"""The env's steps, as the bound sees them: how long each takes, and what it does to one queue."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from setupq_env.arrays import Bools, Floats
+from setupq_env.model.changeovers import Changeovers, detours
+from setupq_env.model.distributions import Distribution
+from setupq_env.model.problem import Problem
+
+MOST_ARRIVALS = 4096  # in one step, that are tabulated. The proof takes the worst case for the rest.
+
+
+@dataclass(frozen=True)
+class Step:
+    """A service, a wait or a set-up time. With no `law`, the first arrival or completion ends it."""
+
+    duration: float  # expected
+    second_moment: float = 0.0  # of the time in which arrivals pile up
+    law: Distribution | None = field(default=None, compare=False)  # in one problem, the other fields tell it apart
+    served: int | None = None
+    completion: float = 0.0  # the chance that it ends a job
+
+
+INSTANT = Step(0.0)
+
+
+class Move(NamedTuple):
+    """An action at a position. If `empty`, it is open only while the target holds no job."""
+
+    origin: int
+    target: int
+    step: Step
+    empty: bool = False
+
+    def open_at(self, queue: int, lengths: Floats) -> Bools:
+        """At which of a queue's lengths the move can be made."""
+        if self.empty and queue == self.target:
+            return lengths == 0
+        return lengths >= (queue == self.step.served)
+
+
+class Crossings(NamedTuple):
+    """A step changes f(x) by Σₙ `ups[n]` Δf(x + n) − `down` Δf(x − 1) on average, where Δf(x) = f(x + 1) − f(x)."""
+
+    ups: Floats
+    down: float
+    untabulated: float  # the sum of the later `ups`
+
+
+def idle_step(problem: Problem) -> Step:
+    return Step(1 / problem.arrival_rates.sum())
+
+
+def service_steps(problem: Problem) -> dict[int, Step]:
+    """By queue, for those that get jobs."""
+    total, steps = problem.arrival_rates.sum(), {}
+    for k, queue in enumerate(problem.queues):
+        if queue.arrival_rate and problem.preemptive:
+            duration = 1 / (total + queue.service_rate)
+            steps[k] = Step(duration, served=k, completion=queue.service_rate * duration)
+        elif queue.arrival_rate:
+            law = queue.service_law
+            steps[k] = Step(1 / queue.service_rate, law.second_moment, law, served=k, completion=1.0)
+    return steps
+
+
+def setup_step(changeovers: Changeovers, origin: int, target: int) -> Step:
+    law = changeovers.time_law(origin, target)
+    return Step(law.mean, law.second_moment, law)
+
+
+def moves(problem: Problem) -> list[Move]:
+    """The actions of `dynamics.step`. A switch that takes no time goes on to serve, or to wait if there is no job.
+
+    Such a switch stands alone, as an `INSTANT` that any step may follow, unless that would open a shorter way round.
+    """
+    changeovers, idle, services = problem.changeovers, idle_step(problem), service_steps(problem)
+    stopovers = detours(changeovers.costs) | detours(changeovers.times)
+    found = []
+    for origin, target in np.ndindex(changeovers.times.shape):
+        if changeovers.times[origin, target]:
+            found.append(Move(origin, target, setup_step(changeovers, origin, target)))
+        elif origin != target and not stopovers[origin, target]:
+            found.append(Move(origin, target, INSTANT))
+        else:
+            found.append(Move(origin, target, idle, empty=origin != target))
+            found += [Move(origin, target, services[target])] if target in services else []
+    return found
+
+
+def _more_than(step: Step, rate: float, most: float) -> Floats:
+    """P(more than n arrive), for n up to `most` or until the rest is negligible."""
+    assert step.law is not None
+    survival, mean = step.law.arrivals(rate), rate * step.duration
+    beyond = survival(np.arange(8.0))
+    while len(beyond) <= min(most, MOST_ARRIVALS - 1) and beyond[-1] > 1e-13 * min(mean, 1):
+        beyond = np.append(beyond, survival(np.arange(len(beyond), 2.0 * len(beyond))))
+    return beyond
+
+
+def crossings(step: Step, queue: int, rate: float, reach: float) -> Crossings:
+    """For the queue with this arrival rate, and functions that are 0 from `reach` on."""
+    mean, own = rate * step.duration, step.served == queue
+    if step.law is None:
+        return Crossings(np.array([mean]), step.completion * own, 0.0)
+    beyond = _more_than(step, rate, reach)
+    untabulated = 0.0 if len(beyond) > reach else max(0.0, mean - beyond.sum())
+    return Crossings(beyond[1:], 1 - beyond[0], untabulated) if own else Crossings(beyond, 0.0, untabulated)
+
+
+def joint_changes(step: Step, pair: tuple[int, int], rates: Floats, reach: float) -> tuple[Floats, float]:
+    """[a, b]: the chance that two queues grow by a − 1 and b − 1. And the chance of the arrivals that it leaves out."""
+    from scipy.special import binom
+
+    first, second = (int(step.served != queue) for queue in pair)
+    if step.law is None:
+        chances = np.zeros((3, 3))
+        chances[2, 1], chances[1, 2] = rates * step.duration
+        chances[first, second] = step.completion
+        chances[1, 1] = 0.0
+        chances[1, 1] = 1 - chances.sum()
+        return chances, 0.0
+    beyond = _more_than(step, rates.sum(), min(reach, 511))  # binomial coefficients overflow at twice that
+    beyond = beyond[: 1 + np.count_nonzero(beyond > 1e-13 * beyond[0])]
+    totals = np.append(-np.diff(beyond, prepend=1.0), np.zeros(len(beyond)))
+    a, b = np.ogrid[: len(beyond), : len(beyond)]
+    shares = rates / rates.sum()
+    chances = totals[a + b] * binom(a + b, a) * shares[0] ** a * shares[1] ** b
+    return np.pad(chances, ((first, 1 - first), (second, 1 - second))), 0.0 if len(beyond) > reach else beyond[-1]
