@@ -5,6 +5,7 @@
 
 from setupq_baselines.rules.classical import CMu, Exhaustive, Gated
 from setupq_baselines.rules.heuristic import PaperHeuristic
+from setupq_baselines.solver.bound import LowerBound, lower_bound
 from setupq_baselines.solver.budget import ProblemTooLargeError
 from setupq_baselines.solver.solution import ExactCost, Optimum, Solution, evaluate_exactly, load_solution, solve
 from setupq_baselines.solver.stored import stored_optimum
@@ -17,12 +18,14 @@ __all__ = [
     "ExactCost",
     "Exhaustive",
     "Gated",
+    "LowerBound",
     "Optimum",
     "PaperHeuristic",
     "ProblemTooLargeError",
     "Solution",
     "evaluate_exactly",
     "load_solution",
+    "lower_bound",
     "solve",
     "stored_optimum",
 ]
