@@ -4,7 +4,7 @@ import io
 import posixpath
 import zipfile
 from collections.abc import Iterator
-from typing import NamedTuple, NoReturn
+from typing import IO, NamedTuple, NoReturn
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
@@ -50,14 +50,11 @@ class Archive:
 
     def elements(self, part: str, *paths: str) -> Iterator[Element]:
         """The elements that are named as parent/tag, in the order of the part. Tags come without their namespace."""
-        if self._zip.getinfo(part).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise ValueError("a compression that workbooks do not use, and that zipfile cannot unpack within a limit")
         picker = _Picker(paths)
-        with self._zip.open(part) as file:
+        with self._open(part) as file:
             while chunk := file.read(max(_CHUNK_BYTES, file.tell() // 8)):  # expat scans a long tag anew at each chunk
                 self._bytes += len(chunk)
-                if self._bytes > MAX_UNPACKED_BYTES:
-                    raise _too_large(f"it unpacks to over {MAX_UNPACKED_BYTES // 10**6} MB")
+                _check_bytes(self._bytes)
                 picker.allowance = MAX_ELEMENTS - self._elements
                 picker.parser.Parse(chunk)
                 self._elements = MAX_ELEMENTS - picker.allowance
@@ -65,6 +62,17 @@ class Archive:
                 picker.found.clear()
         picker.parser.Parse(b"", True)
         yield from picker.found
+
+    def read(self, part: str) -> bytes:
+        with self._open(part) as file:
+            content = file.read(MAX_UNPACKED_BYTES + 1)
+        _check_bytes(len(content))
+        return content
+
+    def _open(self, part: str) -> IO[bytes]:
+        if self._zip.getinfo(part).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError("a compression that workbooks do not use, and that zipfile cannot unpack within a limit")
+        return self._zip.open(part)
 
 
 class _Picker:
@@ -99,6 +107,11 @@ class _Picker:
             if self._open and self._parents.get(tag) == self._open[-1].tag:
                 self.found.append(element)
                 del self._open[-1][-1]
+
+
+def _check_bytes(count: int) -> None:
+    if count > MAX_UNPACKED_BYTES:
+        raise _too_large(f"it unpacks to over {MAX_UNPACKED_BYTES // 10**6} MB")
 
 
 def _too_large(measure: str) -> ProblemError:

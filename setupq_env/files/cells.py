@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from setupq_env.errors import ProblemError
@@ -10,7 +10,7 @@ from setupq_env.messages import quoted
 
 MAX_COLUMNS = 16_384  # as in Excel
 MAX_TITLE_ROWS = 100
-MAX_TITLE_CELLS = 20_000  # ten times the widest header
+MAX_TITLE_CELLS = 10_000  # five times the widest header
 
 STRUCK_THROUGH = "is struck through, wholly or in part. Remove the line to use it, or delete what is struck."
 RAISED = "has raised or lowered digits, such as a power or a footnote. Type the plain number."
@@ -43,6 +43,10 @@ class Cell(NamedTuple):
         if self.fault:
             raise ProblemError(f"cell {self.address} {self.fault}")
 
+    def check_as_text(self) -> None:
+        if self.fault != RAISED:  # which matters only in a number
+            self.check()
+
     def refusal(self, reason: str) -> ProblemError:
         return ProblemError(f"cell {self.address} is {quoted(self.value)}, {reason}")
 
@@ -54,7 +58,7 @@ class Sheet(NamedTuple):
     """A sheet of a workbook. Its top is enough to tell what it holds."""
 
     top: list[Row]
-    rows: Callable[[], list[Row]]
+    rows: Callable[[], Iterator[Row]]
 
 
 class Names:
@@ -77,7 +81,7 @@ def top_rows(rows: Iterable[Row]) -> list[Row]:
     top, cells = [], 0
     for row in rows:
         top.append(row)
-        cells += len(row)
+        cells += sum(1 + len(cell.text) // 50 for cell in row)  # a long one counts as several
         if len(top) == MAX_TITLE_ROWS or cells > MAX_TITLE_CELLS:
             break
     return top

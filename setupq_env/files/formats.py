@@ -3,21 +3,25 @@
 Each function adds to `remarks` what it had to decide for itself, so that the user can be told.
 """
 
-import re
-from pathlib import Path, PureWindowsPath
+import os
+from collections.abc import Mapping
+from pathlib import Path
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.cells import Row, Sheet
-from setupq_env.files.delimited import read_rows, split_declaration
-from setupq_env.files.header import header_score
-from setupq_env.files.queue_table import read_queue_table
-from setupq_env.files.sample_table import read_sample_table, sample_delimiter
+from setupq_env.files.cells import Names, Sheet, squeezed
+from setupq_env.files.conversion import Converter
+from setupq_env.files.delimited import read_rows
+from setupq_env.files.header import PLAIN_HEADER, TABLES, header_score, plain_keys
+from setupq_env.files.named_files import NamedFiles
+from setupq_env.files.quantities import place_of
+from setupq_env.files.queue_table import QueueTable
 from setupq_env.files.structured import parse_json, parse_toml
+from setupq_env.files.table_sheets import key_in_title, table_keys
 from setupq_env.files.tables import delimited, only_sheet, workbook_sheets
 from setupq_env.files.text import check_guessed_names, decode, read_bytes
-from setupq_env.messages import located, printable, quoted
+from setupq_env.messages import located, quoted, suggestion
 from setupq_env.model.problem import Problem
-from setupq_env.model.schema import Document, SampleReader, build_problem, check_sample_count
+from setupq_env.model.schema import TIME_UNITS, Document, build_problem
 
 _PARSERS = {".toml": parse_toml, ".json": parse_json}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -26,73 +30,129 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 def read_problem_file(path: Path, remarks: list[str]) -> Problem:
     content = read_bytes(path)
     suffix = path.suffix.lower()
-    read_samples = sample_reader(path.parent, remarks)
     if (sheets := workbook_sheets(content, path)) is not None:
-        title, rows = _queue_sheet(sheets, remarks)
-        with located(f"sheet {quoted(title)}"):
-            return build_problem(read_queue_table(rows, remarks), read_samples)
+        return _read_workbook(sheets, path.parent, remarks)
     if suffix not in _PARSERS and suffix not in _TABLE_SUFFIXES:
         raise ProblemError("its name does not tell its format. Save it as .toml, .json, .csv or .xlsx.")
 
     text = decode(content)
     try:
-        document = Document(_PARSERS[suffix](text.content)) if suffix in _PARSERS else _read_csv(text.content, remarks)
+        if suffix in _PARSERS:
+            problem = read_structure(_PARSERS[suffix](text.content), path.parent, remarks)
+        else:
+            problem = _read_csv(text.content, path.parent, remarks)
     except ProblemError as error:
-        if text.guessed and not str(error).isascii():
-            raise ProblemError(f"{error} If the text looks garbled, save the file as UTF-8.") from None
-        raise
-    problem = build_problem(document, read_samples)
+        raise text.explained(error) from None
     if text.guessed:
         remarks.extend(check_guessed_names(problem.names))
     return problem
 
 
-def sample_reader(folder: Path | None, remarks: list[str]) -> SampleReader:
-    """Reads the files of times that a problem in `folder` names. A dict has no folder, and may name any path."""
-    files: dict[Path, list[float]] = {}
-
-    def read_samples(name: str) -> list[float]:
-        path = Path(name) if folder is None else _beside(folder, name)
-        if path not in files:
-            own_remarks: list[str] = []
-            with located(printable(str(path))):
-                files[path] = _read_sample_file(path, own_remarks)
-            remarks.extend(f"{printable(name)}: {remark}" for remark in own_remarks)
-        return files[path]
-
-    return read_samples
+def read_structure(data: object, folder: Path | None, remarks: list[str]) -> Problem:
+    """A dict, or what TOML or JSON gave."""
+    unit = data.get("time_unit") if isinstance(data, Mapping) else None
+    files = NamedFiles(folder, Converter(unit if isinstance(unit, str) and unit in TIME_UNITS else None), remarks)
+    return build_problem(Document(data), files.samples, files.table)
 
 
-def _beside(folder: Path, name: str) -> Path:
-    """A problem file may come from someone else, so it cannot reach out of its own folder."""
-    relative = PureWindowsPath(name)  # takes both kinds of slash
-    if relative.anchor and Path(name).is_relative_to(folder.absolute()):
-        relative = PureWindowsPath(Path(name).relative_to(folder.absolute()))
-    if relative.anchor or ".." in relative.parts:
-        raise ProblemError(
-            f"{quoted(name)} is outside the problem's folder. Put the file beside the problem, and give its name alone."
-        )
-    return folder.joinpath(*relative.parts)
-
-
-def _read_sample_file(path: Path, remarks: list[str]) -> list[float]:
-    content = read_bytes(path)
-    if (sheets := workbook_sheets(content, path)) is not None:
-        return read_sample_table(sheets[only_sheet(sheets, "something")].rows(), remarks, plain_text=False)
-    delimiter, text = split_declaration(decode(content).content)
-    check_sample_count(len(re.findall("^[0-9]", text, re.MULTILINE)))  # far quicker than reading up to the limit
-    return read_sample_table(read_rows(text, delimiter or sample_delimiter(text)), remarks, plain_text=True)
-
-
-def _read_csv(text: str, remarks: list[str]) -> Document:
+def _read_csv(text: str, folder: Path, remarks: list[str]) -> Problem:
     text, delimiter = delimited(text, header_score)
     widths: dict[int, int] | None = {} if delimiter == "," else None
-    return read_queue_table(read_rows(text, delimiter, widths), remarks, comma_widths=widths)
+    converter = Converter()
+    queues = QueueTable(read_rows(text, delimiter, widths), converter, remarks, comma_widths=widths)
+    files = _files_of(queues, folder, converter, remarks)
+    tables = {key: _named_table(queues, key, files) for key in TABLES if queues.table_name(key)}
+    return build_problem(queues.document(tables), files.samples)
 
 
-def _queue_sheet(sheets: dict[str, Sheet], remarks: list[str]) -> tuple[str, list[Row]]:
-    tables = {title: sheet for title, sheet in sheets.items() if any(map(header_score, sheet.top))}
-    title = only_sheet(sheets if len(sheets) == 1 else tables, "a header row with columns such as arrival_rate")
-    if len(sheets) > 1:
-        remarks.append(f"only the sheet {quoted(title)} was read, as no other has a table of queues.")
-    return title, sheets[title].rows()
+def _read_workbook(sheets: dict[str, Sheet], folder: Path, remarks: list[str]) -> Problem:
+    title, converter = _queue_sheet(sheets), Converter()
+    place = f"sheet {quoted(title)}"
+    others = {name: sheet for name, sheet in sheets.items() if name != title}
+    with located(place):
+        queues = QueueTable(sheets[title].rows(), converter, remarks)
+        files = _files_of(queues, folder, converter, remarks)
+        named = {key: cell.text for key in TABLES if (cell := queues.table_name(key))}
+        titles = {key: found for key in named if (found := _sheet_named(named[key], list(others), folder))}
+        tables = {key: _named_table(queues, key, files) for key in named if key not in titles}
+        names = queues.names if others else Names([])
+
+    unnamed = {name: sheet for name, sheet in others.items() if name not in titles.values()}
+    titles |= _table_sheets(unnamed, queues, names, [key for key in TABLES if key not in named], remarks)
+    for key, name in titles.items():
+        _check_no_rival(queues, key, f"the sheet {quoted(name)}")
+        tables[key] = files.sheet_table(others, name, key, names)
+    if others.keys() - titles.values():
+        read = " and ".join(map(quoted, [title, *titles.values()]))
+        subject = f"sheets {read} were" if titles else f"sheet {read} was"
+        remarks.append(f"only the {subject} read, as no other has a table of queues.")
+    with located(place):
+        return build_problem(queues.document(tables), files.samples)
+
+
+def _queue_sheet(sheets: dict[str, Sheet]) -> str:
+    """One with a full header of plain keys wins over those whose headings have units, which may be its sources."""
+    scores = {title: max(map(header_score, sheet.top)) for title, sheet in sheets.items()}
+    plain = [title for title, sheet in sheets.items() if any(len(plain_keys(row)) > 1 for row in sheet.top)]
+    if len(plain) == 1 and scores[plain[0]] >= PLAIN_HEADER:
+        return plain[0]
+    tables = {title: sheet for title, sheet in sheets.items() if scores[title] or len(sheets) == 1}
+    return only_sheet(tables, "a header row with columns such as arrival_rate")
+
+
+def _sheet_named(name: str, titles: list[str], folder: Path) -> str | None:
+    """None if a file is meant."""
+    if (index := Names(titles).find(name)) is not None:
+        return titles[index]
+    if "." not in name and not os.path.lexists(folder / name):
+        raise ProblemError(
+            f"{quoted(name)} names no other visible sheet that holds something, and no file."
+            f"{suggestion(name, titles)} Spell it as on the sheet's tab."
+        )
+    return None
+
+
+def _table_sheets(
+    sheets: dict[str, Sheet], queues: QueueTable, names: Names, keys: list[str], remarks: list[str]
+) -> dict[str, str]:
+    """The sheets that no column names, but whose own words say that they hold the tables of `keys`."""
+    kinds = table_keys(sheets, names, of_changeovers=True)
+    if queues.is_version_1:  # that format had no such sheets, so only one that bears the very key can be meant for us
+        used = [title for title in kinds if squeezed(title) == "setuptimes" and not queues.rules_out_times][:1]
+        remarks.extend(
+            f"the sheet {quoted(title)} looks like a from-to table, but was not used. To use it, add a column "
+            f"{key or 'setup_times or setup_costs'} beside the queues, with the sheet's name in its first cell."
+            for title, key in kinds.items()
+            if title not in used
+        )
+        return {"setup_times": used[0]} if used else {}
+    for title, key in kinds.items():
+        if key is None and keys:
+            raise ProblemError(
+                f"the sheet {quoted(title)} holds a from-to table, but does not say whether of times or of costs. "
+                "Rename it setup_times or setup_costs, or hide it."
+            )
+    for title in sheets:  # its table may be too faulty to be found
+        if (key := key_in_title(title)) and not queues.own_cell(key[:-1]):
+            kinds[title] = key
+    found = {key: {title: sheets[title] for title in kinds if kinds[title] == key} for key in keys}
+    return {key: only_sheet(found[key], f"a from-to table of {key}") for key in keys if found[key]}
+
+
+def _files_of(queues: QueueTable, folder: Path, converter: Converter, remarks: list[str]) -> NamedFiles:
+    return NamedFiles(folder, converter, remarks, {key: queues.unit(key) for key in ("service_samples", *TABLES)})
+
+
+def _named_table(queues: QueueTable, key: str, files: NamedFiles) -> list[list[float]]:
+    cell = queues.table_name(key)
+    assert cell is not None
+    _check_no_rival(queues, key, place_of(cell))
+    with located(f"{key} (cell {cell.address})"):
+        return files.table(cell.text, key, queues.names.all)
+
+
+def _check_no_rival(queues: QueueTable, key: str, source: str) -> None:
+    if cell := queues.own_cell(key[:-1]):
+        raise ProblemError(
+            f"{key} are given both by {source} and beside the queues, as in {place_of(cell)}. Keep one of the two."
+        )

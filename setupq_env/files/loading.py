@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.formats import read_problem_file, sample_reader
+from setupq_env.files.formats import read_problem_file, read_structure
 from setupq_env.messages import located, printable, quoted
 from setupq_env.model.examples import example, example_rows, unknown_example
 from setupq_env.model.problem import Problem
-from setupq_env.model.schema import Document, build_problem
 
 ProblemSource = str | os.PathLike[str] | Mapping[str, Any] | Problem
 
@@ -25,7 +24,7 @@ def load_problem(source: ProblemSource) -> Problem:
     xlsx file, a dict in the shape of such a file, or a `Problem`. docs/problem-files.md describes the keys.
 
     Raises `ProblemError` for anything that is not a valid problem, or that could be read in two ways. Where the
-    reader settled a doubt from the rest of the file, it logs a warning that says how.
+    reader settled a doubt, passed something over or read a from-to table, it logs a warning that says how.
     """
     if isinstance(source, Problem):
         return source
@@ -36,7 +35,7 @@ def load_problem(source: ProblemSource) -> Problem:
 
     remarks: list[str] = []
     with located("Problem"):
-        problem = build_problem(Document(source), sample_reader(None, remarks))
+        problem = read_structure(source, None, remarks)
     for remark in remarks:
         _log.warning("%s", remark)
     return problem

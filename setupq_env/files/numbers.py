@@ -12,10 +12,8 @@ from setupq_env.files.cells import FULL_WIDTH, Cell
 from setupq_env.messages import quoted
 
 _CODES = "AUD BRL CAD CHF CNY CZK DKK EUR GBP HKD HUF INR JPY KRW MXN NOK NZD PLN RON RUB SEK SGD TRY USD ZAR"
-_CURRENCY = rf"[A-Z]{{0,2}}\$|[£¤¥฿\u20a0-\u20c0￥]|{_CODES.replace(' ', '|')}|kr\.?|zł|Kč|Ft|Fr\.|Rs\.?|lei|円|元"
-_PARTS = re.compile(
-    rf"(?P<sign>[+-]?)(?:(?P<before>{_CURRENCY}) ?)?(?P<digits>[-+0-9.,' eE]+?) ?(?P<after>{_CURRENCY})?"
-)
+CURRENCY = rf"[A-Z]{{0,2}}\$|[£¤¥฿\u20a0-\u20c0￥]|{_CODES.replace(' ', '|')}|kr\.?|zł|Kč|Ft|Fr\.|Rs\.?|lei|円|元"
+_PARTS = re.compile(rf"(?P<sign>[+-]?)(?:(?P<before>{CURRENCY}) ?)?(?P<digits>[-+0-9.,' eE]+?) ?(?P<after>{CURRENCY})?")
 _LOOKALIKES = str.maketrans("−’", "-'") | FULL_WIDTH
 _PLAIN = re.compile(r"[0-9]+(?P<fraction>\.(?:[0-9]{1,2}|[0-9]{4,}))?")  # the usual case, which needs no search
 _LONGEST_NUMBER = 100
@@ -63,9 +61,13 @@ def is_number(value: str | float | bool) -> bool:
     return _reading(value) is not None
 
 
+def currency_of(text: str) -> str:
+    return reading.currency if (reading := _reading(text)) else ""
+
+
 def read_numbers(cells: Sequence[Cell], remarks: list[str], *, assume_point: bool) -> list[float]:
     """The numbers of one file. With `assume_point`, 1.200 is a decimal unless another number says otherwise."""
-    readings = [_checked_reading(cell) for cell in cells]
+    readings = [checked_reading(cell) for cell in cells]
     _check_currencies(cells, readings)
     mark = _decimal_mark(cells, readings)
 
@@ -91,14 +93,14 @@ def read_numbers(cells: Sequence[Cell], remarks: list[str], *, assume_point: boo
     return numbers
 
 
-def _checked_reading(cell: Cell) -> Reading:
+def checked_reading(cell: Cell) -> Reading:
     cell.check()
     reading = _reading(cell.value)
     if reading is not None:
         return reading
     if "%" in cell.text:
         raise cell.refusal("a percentage. Give the plain number: a cost as an amount of money, 25% as 0.25.")
-    raise cell.refusal("which is not a number. Give a plain number such as 0.25, with no unit, or empty the cell.")
+    raise cell.refusal("which is not a number. Give a plain number such as 0.25, or empty the cell.")
 
 
 def _check_currencies(cells: Sequence[Cell], readings: Sequence[Reading]) -> None:

@@ -1,143 +1,187 @@
 """From a table with a row for each queue to the shape of a problem file."""
 
-import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.cells import RAISED, Cell, Row, address, is_comment, top_rows
-from setupq_env.files.header import Header, find_header, origin_columns, read_header
-from setupq_env.files.numbers import read_numbers
+from setupq_env.files.cells import Cell, Names, Row, address, top_rows
+from setupq_env.files.conversion import Converter
+from setupq_env.files.header import SETTINGS, TABLES, Column, find_header, origin_columns, read_header, take_units_row
+from setupq_env.files.numbers import is_number
+from setupq_env.files.quantities import MEASURES, Quantity, place_of, read_quantities
+from setupq_env.files.records import Record, read_records
+from setupq_env.files.switches import is_blank, switch_matrix
+from setupq_env.files.units import Unit
 from setupq_env.messages import located, quoted
-from setupq_env.model.schema import Document, check_queue_count, check_version
-from setupq_env.model.values import as_figure, as_name
+from setupq_env.model.schema import Document, check_version
+from setupq_env.model.values import as_name
 
 _TEXT_KEYS = ("name", "service", "service_samples")
-_OPTIONAL_KEYS = ("notes", "setup_time", "service_scv", "service_rate", "mean_service_time", "preemptive")
 # A spreadsheet saves TRUE and FALSE in its user's language.
 _TRUE = ("true", "yes", "y", "1", "wahr", "ja", "vrai", "oui", "verdadero", "verdadeiro", "vero", "waar")
 _FALSE = ("false", "no", "n", "0", "falsch", "nein", "faux", "non", "falso", "onwaar")
-_SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|average|mean|summe|gesamt|totaal|totale):?", re.IGNORECASE)
-_NO_COST = ("-", "–", "—", "x", "X")  # what people put on the diagonal
-
-Record = dict[int, Cell]  # one queue's cells, by column
+_LISTED_HEADINGS = 6
 
 
-def read_queue_table(
-    rows: Iterable[Row], remarks: list[str], *, comma_widths: Mapping[int, int] | None = None
-) -> Document:
-    """`comma_widths` holds each row's number of fields if the table is comma-separated text."""
-    rows = iter(rows)
-    top = top_rows(rows)
-    index = find_header(top)
-    header = read_header(top[index], first_queue=top[index + 1] if index + 1 < len(top) else [])
+class QueueTable:
+    """A sheet's queues, with their figures in the unit of time that this settles in `converter`."""
 
-    records = []
-    for row in chain(top[index + 1 :], rows):
-        if not is_comment(row) and (record := _record(row, header)):
-            if comma_widths is not None:
-                _check_for_split_number(row, header, comma_widths)
-            records.append(record)
-            check_queue_count(len(records))
-    if not records:
-        raise ProblemError(f"there is no queue below the header in row {header.row}. Add a row for each queue.")
+    def __init__(
+        self,
+        rows: Iterable[Row],
+        converter: Converter,
+        remarks: list[str],
+        *,
+        comma_widths: Mapping[int, int] | None = None,
+    ) -> None:
+        """`comma_widths` holds each row's number of fields if the table is comma-separated text."""
+        rows = iter(rows)
+        top = top_rows(rows)
+        index = find_header(top)
+        body = top[index + 1 :]
+        self._header = read_header(top[index], body[0] if body else [])
+        body = body[1:] if body and take_units_row(self._header, body[0]) else body
+        self._records = read_records(chain(body, rows), self._header, remarks, comma_widths)
+        self._converter = converter
+        self._origins = {
+            key: origin_columns(self._header, key, self.names)
+            for key in ("setup_cost", "setup_time")
+            if self._uses_origins(key)
+        }
+        self._figures = self._read_figures(remarks, assume_point=comma_widths is not None)
+        for cell in self._cells("format_version"):
+            with located(f"cell {cell.address}"):
+                check_version(self._figures[cell[:2]])
 
-    figures = list(_figure_cells(records, header))
-    numbers = dict(zip(figures, read_numbers(figures, remarks, assume_point=comma_widths is not None), strict=True))
-    queues = [_queue(record, header, numbers) for record in records]
-    data: dict[str, Any] = {"queue": queues, "preemptive": _preemptive(_column(records, header, "preemptive"))}
-    for cell in _column(records, header, "format_version"):
-        with located(f"cell {cell.address}"):
-            check_version(numbers[cell])
-    if _has_from_to_costs(records, header):
-        data["setup_costs"] = _setup_costs(records, header, _names(queues), numbers)
+    @cached_property
+    def names(self) -> Names:
+        names: dict[str, None] = {}
+        for number, record in enumerate(self._records, start=1):
+            cell = next((cell for column, cell in record.items() if self._header.key(column) == "name"), None)
+            if (name := _name(cell) if cell else f"queue {number}") in names:
+                raise ProblemError(f"two queues have a duplicate name, {quoted(name)}. Rename one.")
+            names[name] = None
+        return Names(list(names))
 
-    cells = {
-        index: {key: address(_row_number(record), column) for column, key in header.keys.items()}
-        for index, record in enumerate(records)
-    }
-    return Document(data, cells)
+    @property
+    def is_version_1(self) -> bool:
+        """Whether it is a whole problem that uses nothing of a later format."""
+        columns = self._header.columns.values()
+        has_new_columns = self._header.others or any(
+            column.unit.place
+            or column.key in ("setup_time_scv", *TABLES)
+            or (column.origin and not column.heading.text.lower().startswith("from"))
+            for column in columns
+        )
+        is_newer = any(self._figures[cell[:2]] > 1 for cell in self._cells("format_version"))
+        return not (has_new_columns or is_newer or self._converter.time_unit) and bool(self.own_cell("setup_cost"))
+
+    @property
+    def rules_out_times(self) -> bool:
+        """Whether it says that it is of format 1, or has a setup_time of any size."""
+        return bool(self._cells("setup_time")) or any(self._figures[c[:2]] == 1 for c in self._cells("format_version"))
+
+    def own_cell(self, key: str) -> Cell | None:
+        """A cell in which the table itself gives a setup_cost or setup_time. Times that are all 0 are none."""
+        cells = [column.heading for column in self._origins.get(key, [])] + self._cells(key)
+        return next((cell for cell in cells if key == "setup_cost" or self._figures.get(cell[:2]) != 0), None)
+
+    def unit(self, key: str) -> Unit:
+        """What the heading of a key's column gives."""
+        return next((c.unit for c in self._header.columns.values() if c.key == key and not c.origin), Unit())
+
+    def table_name(self, key: str) -> Cell | None:
+        """The cell that names the file or sheet of setup_costs or setup_times."""
+        cells = self._cells(key)
+        for cell in cells:
+            if is_number(cell.value):
+                raise cell.refusal(f"but {key} names a file or sheet. For one figure a queue, head it {key[:-1]}.")
+            if cell.text != cells[0].text:
+                raise cell.refusal(f"unlike {place_of(cells[0])}. There is one table of {key}, so name it once.")
+        return cells[0] if cells else None
+
+    def document(self, tables: Mapping[str, list[list[float]]]) -> Document:
+        """`tables` has the from-to tables that were read elsewhere, by their keys."""
+        tables = {**tables, **{f"{key}s": self._matrix(key) for key in self._origins}}
+        queues = [self._queue(record) for record in self._records]
+        for queue in queues:
+            if "setup_times" in tables and queue.get("setup_time") == 0:
+                del queue["setup_time"]
+        data = {"queue": queues, "preemptive": _preemptive(self._cells("preemptive")), **tables}
+        columns = {key: column for column in self._header.columns if (key := self._header.key(column))}
+        cells = {
+            index: {key: address(_row_number(record), column) for key, column in columns.items()}
+            for index, record in enumerate(self._records)
+        }
+        return Document(data | {"time_unit": self._converter.time_unit}, cells)
+
+    def _cells(self, key: str) -> list[Cell]:
+        columns = [column for column in self._header.columns if self._header.key(column) == key]
+        return [record[column] for record in self._records for column in columns if column in record]
+
+    def _uses_origins(self, key: str) -> bool:
+        """`from` columns that are left empty are not in use, unless nothing else gives the costs."""
+        columns = [number for number, column in self._header.columns.items() if column.origin and column.key == key]
+        if any(column in record for record in self._records for column in columns):
+            return True
+        return bool(columns) and key == "setup_cost" and not self._cells(key) and not self._cells("setup_costs")
+
+    def _read_figures(self, remarks: list[str], *, assume_point: bool) -> dict[tuple[int, int], float]:
+        origins = {column.heading.column: column for columns in self._origins.values() for column in columns}
+        columns = self._header.columns | origins
+        cells = [
+            (cell, column)
+            for record in self._records
+            for cell in record.values()
+            if (column := columns[cell.column]).key not in (*_TEXT_KEYS, "preemptive", *TABLES)
+            and not (column.origin and is_blank(cell))
+        ]
+        given = [(cell, column.key, column.unit) for cell, column in cells]
+        quantities = read_quantities(given, remarks, assume_point=assume_point)
+
+        units = {column.unit: None for _, column in cells} | {unit: None for number, unit in quantities if number}
+        units |= {self.unit("service_samples"): None} if self._cells("service_samples") else {}
+        self._converter.settle(units, _bare_headings(cells, quantities))
+        return {cell[:2]: self._converter.convert(q) for (cell, _), q in zip(cells, quantities, strict=True)}
+
+    def _queue(self, record: Record) -> dict[str, Any]:
+        queue: dict[str, Any] = {}
+        for column, cell in record.items():
+            key = self._header.key(column)
+            if key in _TEXT_KEYS:
+                queue[key] = _name(cell) if key == "name" else cell.text
+            elif key and key not in SETTINGS:
+                queue[key] = self._figures[cell[:2]]
+        return queue
+
+    def _matrix(self, key: str) -> list[list[float]]:
+        """A row of the table is the queue entered, so the matrix, whose row is the queue left, is its transpose."""
+        rows = [_row_number(record) for record in self._records]
+        places = [[(row, column.heading.column) for row in rows] for column in self._origins[key]]
+        return switch_matrix(key, self.names.all, places, self._figures)
 
 
 def _row_number(record: Record) -> int:
     return next(iter(record.values())).row
 
 
-def _record(row: Row, header: Header) -> Record:
-    record = {}
-    for cell in row:
-        if cell.column not in header.keys and cell.column not in header.origins:
-            raise cell.refusal(
-                "in a column with no heading. Give it one, or delete the cell. In CSV text, a number or a name that "
-                "holds the separator must be in quotes."
-            )
-        if header.keys.get(cell.column) != "notes":
-            if cell.fault != RAISED:  # which matters only in a number
-                cell.check()
-            record[cell.column] = cell
-    return record
-
-
-def _check_for_split_number(row: Row, header: Header, widths: Mapping[int, int]) -> None:
-    """An unquoted 1,200 is two cells. That pushes the row's end past the header, unless its last cell was empty."""
-    last = row[-1]
-    key = header.keys.get(last.column)
-    if len(row) < 2 or key not in _OPTIONAL_KEYS or not last.text.isdecimal():
-        return
-    fills_notes = key == "notes" and len(last.text) == 3 and re.fullmatch(r"\D*[1-9][0-9]{0,2}", row[-2].text)
-    if fills_notes or widths[last.row] > widths[header.row]:
-        raise last.refusal(
-            "which may have been pushed there by a comma inside a number. Write numbers without commas, give each "
-            "row as many cells as the header, and start a note with a word."
-        )
-
-
-def _column(records: list[Record], header: Header, key: str) -> list[Cell]:
-    columns = [column for column, heading in header.keys.items() if heading == key]
-    return [record[column] for record in records for column in columns if column in record]
-
-
-def _figure_cells(records: list[Record], header: Header) -> Iterator[Cell]:
-    for record in records:
-        for column, cell in record.items():
-            if column in header.origins:
-                if cell.value not in _NO_COST:
-                    yield cell
-            elif header.keys[column] not in (*_TEXT_KEYS, "preemptive"):
-                yield cell
-
-
-def _queue(record: Record, header: Header, numbers: Mapping[Cell, float]) -> dict[str, Any]:
-    queue: dict[str, Any] = {}
-    for column, cell in record.items():
-        key = header.keys.get(column)
-        if key == "name":
-            queue[key] = _name(cell, is_alone=len(record) == 1)
-        elif key in _TEXT_KEYS:
-            queue[key] = cell.text
-        elif key not in (None, "preemptive", "format_version"):
-            queue[key] = numbers[cell]
-    return queue
-
-
-def _name(cell: Cell, *, is_alone: bool) -> str:
-    if is_alone:
-        raise cell.refusal("in a row with no figures. Fill them in, or, if it is a comment, start it with '# '.")
-    if _SUMMARY.fullmatch(cell.text):
-        raise cell.refusal("so its row looks like a summary, not a queue. Delete the row, or rename the queue.")
-    if re.match(r"# ?[^\d ]", cell.text):
-        raise cell.refusal("so its row may be meant as a comment. Delete the row, or remove the #.")
+def _name(cell: Cell) -> str:
     with located(f"cell {cell.address}"):
         return as_name(cell.text)
 
 
-def _names(queues: list[dict[str, Any]]) -> list[str]:
-    names = [queue.get("name", f"queue {number}") for number, queue in enumerate(queues, start=1)]
-    for name in names:
-        if names.count(name) > 1:
-            raise ProblemError(f"two queues have a duplicate name, {quoted(name)}. Rename one.")
-    return names
+def _bare_headings(cells: list[tuple[Cell, Column]], quantities: list[Quantity]) -> list[str]:
+    """The columns with a figure that has no unit of time, and would need one to be converted. 0 needs none."""
+    bare = {
+        column.heading: None
+        for (_, column), (number, unit) in zip(cells, quantities, strict=True)
+        if number and not unit.time and column.key in MEASURES and MEASURES[column.key].power
+    }
+    headings = [f"{quoted(heading.text)} (cell {heading.address})" for heading in sorted(bare)]
+    rest = len(headings) - _LISTED_HEADINGS
+    return [*headings[:_LISTED_HEADINGS], f"and {rest} more"] if rest > 0 else headings
 
 
 def _preemptive(cells: list[Cell]) -> bool:
@@ -153,32 +197,3 @@ def _preemptive(cells: list[Cell]) -> bool:
             "It holds for the whole machine, so make them agree."
         )
     return True in answers
-
-
-def _has_from_to_costs(records: list[Record], header: Header) -> bool:
-    """`from` columns that are left empty beside a filled setup_cost column are not in use."""
-    if any(column in record for record in records for column in header.origins):
-        return True
-    return bool(header.origins) and not _column(records, header, "setup_cost")
-
-
-def _setup_costs(
-    records: list[Record], header: Header, names: list[str], numbers: Mapping[Cell, float]
-) -> list[list[float]]:
-    """A row of the table is the queue entered, so the matrix, whose row is the queue left, is its transpose."""
-    labels = [quoted(name) for name in names]
-    matrix: list[list[float]] = []
-    for left, column in zip(labels, origin_columns(header, names), strict=True):
-        costs: list[float] = []
-        for entered, record in zip(labels, records, strict=True):
-            label = f"the cost from {left} to {entered} (cell {address(_row_number(record), column)})"
-            cost = numbers.get(record[column]) if column in record else None
-            if len(costs) == len(matrix):
-                if cost:
-                    raise ProblemError(f"{label} is {cost:g}. Staying costs nothing: give 0, or empty the cell.")
-                cost = 0.0
-            if cost is None:
-                raise ProblemError(f"{label} is missing. Give it, or 0 if that switch is free.")
-            costs.append(as_figure(cost, label, may_be_zero=True))
-        matrix.append(costs)
-    return matrix

@@ -2,10 +2,15 @@
 
 import re
 from collections.abc import Iterable
+from itertools import chain, takewhile
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.cells import MAX_TITLE_ROWS, Cell, Row, is_comment, squeezed, tidy
-from setupq_env.files.numbers import is_number, read_numbers
+from setupq_env.files.cells import MAX_TITLE_ROWS, Cell, Row, is_comment, squeezed, tidy, top_rows
+from setupq_env.files.conversion import Converter
+from setupq_env.files.labels import Label, unit_among
+from setupq_env.files.numbers import checked_reading, is_number
+from setupq_env.files.quantities import is_figure, read_quantities
+from setupq_env.files.units import Unit
 from setupq_env.messages import quoted
 from setupq_env.model.schema import check_sample_count
 from setupq_env.model.values import as_figure
@@ -42,34 +47,46 @@ def _are_numbered(lines: list[str]) -> bool:
     return any(starts == [str(first + k) for k in range(_NUMBERED_ROWS)] for first in (0, 1))
 
 
-def read_sample_table(rows: Iterable[Row], remarks: list[str], *, plain_text: bool) -> list[float]:
+def read_sample_table(
+    rows: Iterable[Row], converter: Converter, remarks: list[str], *, name: Label, given: Unit | None, plain_text: bool
+) -> list[float]:
+    """The times, in the problem's unit. If it has none, neither have they, whatever their heading says."""
     titles, cells = _titles_and_times(rows)
     _check_last_title(titles, remarks)
     # Beside 987, 1.234 may well be a thousand and more; among other numbers in plain text it is a decimal.
     assume_point = plain_text and not any(re.fullmatch("[0-9]{3}", cell.text) for cell in cells)
-    times = read_numbers(cells, remarks, assume_point=assume_point)
-    return [as_figure(time, f"the time in cell {cell.address}") for cell, time in zip(cells, times, strict=True)]
+    unit = Unit()
+    if converter.time_unit:
+        unit = unit_among(
+            [name, *(Label.of(cell) for row in titles for cell in row)], "service_samples", converter, given
+        )
+    times = read_quantities([(cell, "service_samples", unit) for cell in cells], remarks, assume_point=assume_point)
+    converter.check_units(cells, times, "Put it in a heading above the times, as in 'time (min)'.")
+    pairs = zip(cells, map(converter.convert, times), strict=True)
+    return [as_figure(time, f"the time in cell {cell.address}") for cell, time in pairs]
 
 
 def _titles_and_times(rows: Iterable[Row]) -> tuple[list[Row], list[Cell]]:
+    """Each row is checked as it comes, so that a wrong file is refused at its first fault."""
+    rows = iter(rows)
+    top = top_rows(rows)
+    titles = list(takewhile(_is_title, top))
+    notes_columns = {cell.column for row in titles[-1:] for cell in row if squeezed(cell.text) == "notes"}
+    has_heading = any(not is_comment(row) for row in titles)  # below one, a single row is one job's record, not a list
     cells: list[Cell] = []
-    notes_columns: set[int] = set()
-    titles: list[Row] = []
-    for row in rows:
-        if not cells and len(titles) < MAX_TITLE_ROWS and _is_title(row):
-            titles.append(row)
-            notes_columns = {cell.column for cell in row if squeezed(cell.text) == "notes"}
-        elif not is_comment(row):
-            cells.extend(cell for cell in row if cell.column not in notes_columns)
-            check_sample_count(len(cells))
-
+    stray = None
+    for row in chain(top[len(titles) :], rows):
+        for cell in () if is_comment(row) else row:
+            if cell.column not in notes_columns:
+                cells.append(cell)
+                stray = stray or (cell if cell.column != cells[0].column else None)
+                if stray and (has_heading or cell.row != cells[0].row):
+                    raise stray.refusal(f"in a second column. {_ONE_COLUMN}")
+                if not is_figure(cell):
+                    checked_reading(cell)
+        check_sample_count(len(cells))
     if not cells:
         raise ProblemError(f"the file holds no times. {_ONE_COLUMN}")
-    has_heading = any(not is_comment(row) for row in titles)  # below one, a single row is one job's record, not a list
-    if has_heading or cells[0].row != cells[-1].row:
-        for cell in cells:
-            if cell.column != cells[0].column:
-                raise cell.refusal(f"in a second column. {_ONE_COLUMN}")
     return titles, cells
 
 

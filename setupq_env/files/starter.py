@@ -23,25 +23,36 @@ _MEANINGS = {
     "mean_service_time": "hours that the machine takes for one job on average",
     "holding_cost": "what it costs to keep one job waiting or in service for an hour",
     "setup_cost": "what it costs to change the machine over to this queue",
-    "setup_time": "hours that this changeover takes (optional)",
-    "service": "how times vary (optional): exponential / deterministic / gamma / lognormal / uniform / empirical",
+    "setup_time": "hours that this changeover takes on average (optional)",
+    "setup_time_scv": "how that time varies (optional): (standard deviation / mean) squared; 0 is a fixed time",
+    "service": "how job times vary (optional): exponential / deterministic / gamma / lognormal / uniform / empirical",
     "service_scv": "only for gamma / lognormal / uniform: (standard deviation / mean) squared",
     "service_samples": "only for empirical: the name of a file of measured times (in place of mean_service_time)",
 }
 _QUEUES: tuple[dict[str, Any], ...] = tuple(
     dict(zip(_MEANINGS, values, strict=False))
     for values in (
-        ("brackets", 1.2, 0.25, 6, 40, 0, "exponential"),
-        ("panels", 0.6, 0.5, 2, 60, 0, "exponential"),
+        ("brackets", 1.2, 0.25, 6, 40, 0, 0, "exponential"),
+        ("panels", 0.6, 0.5, 2, 60, 0, 0, "exponential"),
     )
 )
-_TABLE_FROM_TO = (
+_TABLE_HINTS = (
+    "To mix units: give each heading its own - as in arrival_rate (per day of 16 h) or mean_service_time (min) or"
+    " holding_cost ($/h). Results are then per hour.",
     "If the cost depends on what ran before: leave setup_cost empty and add a column 'from NAME' for each queue."
-    " It holds the cost of changing from NAME to the row's queue."
+    " It holds the cost of changing from NAME to the row's queue. For times add 'time from NAME' columns.",
+    "Or keep a square table with the names along the top and a row for each 'from'. Put the name of its file or sheet"
+    " in a column setup_costs or setup_times.",
 )
-_MATRIX_FROM_TO = (
-    "If the cost depends on what ran before: remove each setup_cost and give setup_costs, from row to column."
-)
+_MATRIX_HINTS = {  # with an example of each
+    'time_unit = "hour"': "Name the unit of time in time_unit to have it shown in the results.",
+    "setup_costs = [[0, 60], [40, 0]]": (
+        "If the cost depends on what ran before: remove each setup_cost and give setup_costs, from row to column."
+    ),
+    "setup_times = [[0, 0.5], [0.25, 0]]": (
+        "Likewise setup_times for setup_time. Either may name a CSV or xlsx file of the table, with the queues' names."
+    ),
+}
 
 
 def write_starter(path: str | os.PathLike[str]) -> Path:
@@ -68,13 +79,9 @@ def write_starter(path: str | os.PathLike[str]) -> Path:
 
 def _toml() -> str:
     lines = [f"# {line}" for line in _INTRODUCTION]
-    lines += [
-        "",
-        f"format_version = {FORMAT_VERSION}",
-        "",
-        f"# {_MATRIX_FROM_TO}",
-        "# setup_costs = [[0, 60], [40, 0]]",
-    ]
+    lines += ["", f"format_version = {FORMAT_VERSION}"]
+    for example, hint in _MATRIX_HINTS.items():
+        lines += ["", f"# {hint}", f"# {example}"]
     first, *others = _QUEUES
     examples = {"service_scv": 0.25, "service_samples": "times.csv"}
     lines += ["", "[[queue]]"]
@@ -91,13 +98,14 @@ def _explanations() -> list[str]:
 
 
 def _json() -> str:
-    problem = {"format_version": FORMAT_VERSION, "notes": [*_explanations(), _MATRIX_FROM_TO], "queue": _QUEUES}
+    notes = [*_explanations(), *_MATRIX_HINTS.values()]
+    problem = {"format_version": FORMAT_VERSION, "notes": notes, "queue": _QUEUES}
     return json.dumps(problem, indent=2) + "\n"
 
 
 def _table() -> tuple[list[list[Any]], list[list[Any]]]:
     """The rows of comments, and the header with the queues."""
-    comments = [[f"# {line}"] for line in (*_explanations(), _TABLE_FROM_TO)]
+    comments = [[f"# {line}"] for line in (*_explanations(), *_TABLE_HINTS)]
     columns = [*_MEANINGS, "notes", "format_version"]
     queues = [[{**queue, "format_version": FORMAT_VERSION}.get(key) for key in columns] for queue in _QUEUES]
     return [*comments, []], [columns, *queues]

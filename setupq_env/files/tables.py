@@ -30,7 +30,7 @@ def table_rows(
     title = only_sheet(tables, contents)
     if len(sheets) > 1:
         remarks.append(f"only the sheet {quoted(title)} was read, as no other holds {contents}.")
-    return iter(sheets[title].rows())
+    return sheets[title].rows()
 
 
 def delimited(text: str, score: Score) -> tuple[str, str]:

@@ -28,6 +28,11 @@ class Text(NamedTuple):
     content: str  # with \n for every line end
     guessed: bool  # whether it is in a code page, which a file does not name
 
+    def explained(self, error: ProblemError) -> ProblemError:
+        if self.guessed and not str(error).isascii():
+            return ProblemError(f"{error} If the text looks garbled, save the file as UTF-8.")
+        return error
+
 
 def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
     """The contents of an ordinary file. A pipe or a device could block or never end, so it is not opened."""

@@ -5,6 +5,7 @@ the fonts inside a cell. So the few elements that hold the cells are read here, 
 """
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
@@ -15,7 +16,7 @@ from openpyxl.utils.cell import coordinate_to_tuple
 from openpyxl.utils.datetime import from_ISO8601, to_excel
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.archive import Archive
+from setupq_env.files.archive import MAX_ELEMENTS, Archive
 from setupq_env.files.cell_formats import Shown, Style, plain_text, read_styles, shown_number, shown_text
 from setupq_env.files.cells import MAX_COLUMNS, STRUCK_THROUGH, Cell, Row, Sheet, top_rows
 from setupq_env.messages import quoted
@@ -23,6 +24,7 @@ from setupq_env.messages import quoted
 MAX_SHEETS = 100
 
 _TRUE = ("1", "true")
+_MERGED_BLOCK = re.compile(rb"""mergeCell\s[^<>]{0,200}?\bref\s*=\s*["']([A-Za-z]{1,3}[0-9]{1,7})""")
 _NO_RESULT = "is a formula with no stored result. Open the file in a spreadsheet program and save it again."
 _MERGED = "is merged with other cells. Unmerge them, and give each its value."
 
@@ -32,7 +34,7 @@ def read_sheets(content: bytes) -> dict[str, Sheet]:
     with _refusing_damage():
         archive = Archive(content)
         book = _Workbook(archive)
-        tops = {title: top_rows(book.rows(part, merged=set())) for title, part in book.sheets.items()}
+        tops = {title: top_rows(book.rows(part)) for title, part in book.sheets.items()}
     archive.renew_limits()  # or the tops would count twice
     return {title: Sheet(top, partial(book.whole, book.sheets[title])) for title, top in tops.items() if top}
 
@@ -73,21 +75,20 @@ class _Workbook:
         self._strings: list[Shown] = []
         self._unread_strings = map(shown_text, archive.elements(parts["sharedStrings"], "sst/si"))
 
-    def whole(self, part: str) -> list[Row]:
-        merged: set[tuple[int, int]] = set()
+    def whole(self, part: str) -> Iterator[Row]:
+        """Merged blocks are listed after the last row. A search finds them first, so that the rows can be streamed."""
         with _refusing_damage():
-            rows = list(self.rows(part, merged))
-        return [[cell._replace(fault=_merged(cell)) if cell[:2] in merged else cell for cell in row] for row in rows]
+            corners = islice(_MERGED_BLOCK.finditer(self._archive.read(part).replace(b"\0", b"")), MAX_ELEMENTS)
+            merged = {corner[1].decode().upper() for corner in corners}
+            for row in self.rows(part):
+                yield [_merged(cell) if cell.address in merged else cell for cell in row] if merged else row
 
-    def rows(self, part: str, merged: set[tuple[int, int]]) -> Iterator[Row]:
-        """After the last row, `merged` is filled with the top left cell of each merged block."""
+    def rows(self, part: str) -> Iterator[Row]:
         hidden: list[range] = []
         is_hidden = cache(lambda column: any(column in span for span in hidden))
         number = 0
-        for element in self._archive.elements(part, "cols/col", "sheetData/row", "mergeCells/mergeCell"):
-            if element.tag == "mergeCell":
-                merged.add(coordinate_to_tuple(element.attrib["ref"].partition(":")[0]))
-            elif element.tag == "row":
+        for element in self._archive.elements(part, "cols/col", "sheetData/row"):
+            if element.tag == "row":
                 number = _following(number, int(float(element.get("r", number + 1))))
                 if row := [_unless_hidden(c, element, is_hidden(c.column)) for c in self._cells(number, element)]:
                     yield row
@@ -144,8 +145,8 @@ def _following(previous: int, number: int) -> int:
     return number
 
 
-def _merged(cell: Cell) -> str:
-    return cell.fault if cell.fault == STRUCK_THROUGH else _MERGED
+def _merged(cell: Cell) -> Cell:
+    return cell if cell.fault == STRUCK_THROUGH else cell._replace(fault=_MERGED)
 
 
 def _unless_hidden(cell: Cell, row: Element, column_is_hidden: bool) -> Cell:

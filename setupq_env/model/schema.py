@@ -5,7 +5,8 @@ Single values are checked in `values`, and what must hold between queues in `Pro
 
 import math
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
@@ -36,10 +37,11 @@ QUEUE_KEYS = (
     "service_samples",
     "notes",
 )
-TIME_UNITS = ("second", "minute", "hour", "shift", "day", "week")
+TIME_UNITS = ("second", "minute", "hour", "shift", "day", "week", "month", "year")
 SERVICES = tuple(DISTRIBUTIONS)
 
 SampleReader = Callable[[str], Collection[float]]
+TableReader = Callable[[str, str, Sequence[str]], object]  # from a file's name, its key and the queues' names
 
 
 @dataclass(frozen=True)
@@ -69,12 +71,15 @@ class _Entry:
         return self.figure(key, may_be_zero=True) if key in self.values else 0.0
 
 
-def build_problem(document: Document, read_samples: SampleReader) -> Problem:
-    """Check a document. `read_samples` turns the name of a file of service times into the times."""
+def build_problem(document: Document, read_samples: SampleReader, read_table: TableReader | None = None) -> Problem:
+    """Check a document. The readers turn the name of a file into its service times, or its from-to table."""
     data = _problem_values(document.data)
     preemptive = data.get("preemptive", False)
     if not isinstance(preemptive, bool | np.bool_):
         raise ProblemError(f"preemptive is {quoted(preemptive)}. Give true or false, without quotes.")
+    unit = data.get("time_unit")
+    if not (unit is None or (isinstance(unit, str) and unit in TIME_UNITS)):
+        raise ProblemError(f"time_unit is {quoted(unit)}. Give one of {', '.join(TIME_UNITS)}, or leave it out.")
 
     queues = []
     samples = 0
@@ -84,10 +89,12 @@ def build_problem(document: Document, read_samples: SampleReader) -> Problem:
         samples += len(queues[-1].service_samples)
         check_sample_count(samples)
 
+    for key in ("setup_costs", "setup_times"):
+        if read_table and isinstance(data.get(key), str | os.PathLike):
+            _check_names(queues)
+            with located(key):
+                data[key] = read_table(os.fsdecode(data[key]), key, [queue.name for queue in queues])
     costs, times = (_table(noun, data.get(f"setup_{noun}s"), queues) for noun in ("cost", "time"))
-    unit = data.get("time_unit")
-    if not (unit is None or (isinstance(unit, str) and unit in TIME_UNITS)):
-        raise ProblemError(f"time_unit is {quoted(unit)}. Give one of {', '.join(TIME_UNITS)}, or leave it out.")
     try:
         return Problem(
             queues=tuple(queues), preemptive=bool(preemptive), setup_costs=costs, setup_times=times, time_unit=unit
@@ -128,6 +135,13 @@ def _problem_values(data: object) -> dict[str, Any]:
     values = given_values(data, PROBLEM_KEYS)
     _check_notes(values)
     return values
+
+
+def _check_names(queues: list[Queue]) -> None:
+    """Before a table is searched for them."""
+    name, count = Counter(queue.name for queue in queues).most_common(1)[0]
+    if count > 1:
+        raise ProblemError(f"two queues have a duplicate name, {quoted(name)}. Rename one.")
 
 
 def _check_notes(values: Mapping[str, Any]) -> None:
@@ -259,7 +273,7 @@ def _table(noun: str, given: object, queues: list[Queue]) -> Matrix | None:
         return None
     key, size = f"setup_{noun}s", len(queues)
     remedy = f"Give {size} rows of {size} {noun}s: a row for each queue left, a column for each queue entered."
-    rows = as_list(given, key, "rows, one for each queue")
+    rows = as_list(given, key, "rows, one for each queue, or the name of a file with the table")
     if len(rows) != size:
         raise ProblemError(f"{key} has {len(rows)} row(s) for {size} queue(s). {remedy}")
 

@@ -23,6 +23,7 @@ seeded = settings(
 
 characters = st.sampled_from(list("0123456789.,;\t\n\r\"'#=[]{}-e $%\\/\0\x1b\xa0é\u202e\ud800"))
 words = st.sampled_from(QUEUE_KEYS + PROBLEM_KEYS + SERVICES) | st.lists(characters, max_size=8).map("".join)
+unit_words = st.sampled_from([*"()[]/:,.01$#-\n ", "h", " day", " of 0 h", "per ", "to", "from ", "9" * 400, "٣", "²"])
 scalars = st.none() | st.booleans() | st.integers() | st.floats() | words | st.binary(max_size=3)
 structures = st.recursive(
     scalars | st.lists(st.floats(), max_size=3).map(np.array),
@@ -78,6 +79,16 @@ def test_damaged_files(folder, edits):
     for suffix in SUFFIXES:
         (folder / f"damaged.{suffix}").write_bytes(spliced((SAMPLES / f"problem-v1.{suffix}").read_bytes(), edits))
         check_sound_or_refused(folder / f"damaged.{suffix}")
+
+
+@seeded
+@given(st.lists(st.tuples(st.integers(0, 330), st.integers(0, 4), unit_words.map(str.encode)), min_size=1, max_size=3))
+def test_damaged_units_and_tables(folder, edits):
+    names = ("problem-v2.csv", "problem-v2.toml", "problem-v2-times.csv")
+    for damaged in (names[0], names[2]):
+        for name in names:
+            (folder / name).write_bytes(spliced((SAMPLES / name).read_bytes(), edits if name == damaged else []))
+        check_sound_or_refused(folder / names[damaged != names[0]])
 
 
 @seeded

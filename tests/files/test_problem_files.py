@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -117,7 +119,10 @@ def test_csv_forms(load, text):
         (with_column("notes", '"', '"'), "cell F2 opens a quotation mark"),
         (with_column("notes", "", '"open'), "cell F3 opens a quotation mark"),
         (with_column("setup_tme", "1"), "cell F1 is 'setup_tme', an unknown column. Did you mean 'setup_time'?"),
-        (with_column("Setup time (min)", "1"), "converts no units"),
+        (
+            with_column("Setup time (min)", "1"),
+            "there is none for 'arrival_rate' (cell B1), 'service_rate' (cell C1), 'h",
+        ),
         (with_column("Setup Cost", "1"), "duplicate of the heading in cell E1"),
         (with_column("preemptive", "yes", "no"), "true in cell F2 and false in cell F3"),
         (with_column("preemptive", "maybe"), "true or false"),
@@ -247,7 +252,7 @@ def test_sample_files(load, tmp_path, content):
         ("NaN\n2\n", "cell A1 is 'NaN'"),
         ("time\nabout 1.5\n2\n", "a heading or a time"),
         ("2\nmean\n2\n", "cell A2 is 'mean'"),
-        ("0:45\n1:30\n", "cell A1 is '0:45'"),
+        ("0:45\n1:30\n", "cell A1 ('0:45') has a unit of time"),
         ("job,time\n1,5\n2,7\n", "second column"),
         ("1,5.5\n2,7\n", "second column"),
         ("".join(f"{k},7\n" for k in range(1, 20)), "could separate columns"),
@@ -291,6 +296,40 @@ def test_a_starter_that_cannot_be_written_leaves_nothing(tmp_path, name):
     with pytest.raises(SetupqError, match="Cannot write"):
         write_starter(tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("suffix", ["toml", "json", "csv", "xlsx"])
+def test_the_samples_of_version_2(suffix):
+    problem = load_problem(ROOT / f"tests/samples/problem-v2.{suffix}")
+    assert (problem.names, problem.time_unit) == (("brackets", "panels"), "hour")
+    assert problem.loads == pytest.approx([1.2 * 0.25, 0.6 * 0.5])
+    assert problem.holding_costs.tolist() == [6, 2]
+    assert problem.setup_matrix.tolist() == [[0, 60], [40, 0]]
+    assert problem.setup_times.tolist() == [[0, 0.5], [0.25, 0]]
+    assert problem.changeovers.time_scvs.tolist() == [0.2, 0]
+
+
+def test_the_starters_hints_work(tmp_path):
+    text = write_starter(tmp_path / "line.toml").read_text()
+    text = re.sub(r"(?m)^setup_(cost|time) .*", "", re.sub(r"# (time_unit|setup_\w+) =", r"\1 =", text))
+    problem = load_problem(tomllib.loads(text))
+    assert (problem.time_unit, problem.setup_times[0, 1], problem.setup_matrix[0, 1]) == ("hour", 0.5, 60)
+
+    text = write_starter(tmp_path / "line.csv").read_text()
+    for key, unit in re.findall(r"(\w+) (\((?:per day of 16 h|min|\$/h)\))", text):
+        text = text.replace(f",{key},", f",{key} {unit},")
+    (tmp_path / "line.csv").write_text(text)
+    assert load_problem(tmp_path / "line.csv").loads == pytest.approx([1.2 / 16 * 0.25 / 60, 0.6 / 16 * 0.5 / 60])
+
+
+def test_the_car_seats_are_one_problem_in_both_files():
+    toml, workbook = (load_problem(ROOT / f"examples/car-seats.{suffix}") for suffix in ("toml", "xlsx"))
+    assert workbook == toml
+    families = [name.split()[0] for name in toml.names]
+    assert toml.setup_times.tolist() == [
+        [0 if i == j else 3 if left == entered else 10 for j, entered in enumerate(families)]
+        for i, left in enumerate(families)
+    ]
 
 
 def test_the_example_files(caplog):

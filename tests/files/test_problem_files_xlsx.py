@@ -4,15 +4,20 @@ import datetime
 import io
 import re
 import zipfile
+from pathlib import Path
 
 import pytest
-from openpyxl import Workbook
+from openpyxl import Workbook, load_workbook
+from openpyxl.cell.rich_text import CellRichText, TextBlock
+from openpyxl.cell.text import InlineFont
 from openpyxl.styles import Font
 
 from setupq_env.errors import ProblemError
 from setupq_env.files import archive
 from setupq_env.files.loading import load_problem
+from setupq_env.files.workbook import read_sheets
 
+ROOT = Path(__file__).parents[2]
 KEYS = ("name", "arrival_rate", "service_rate", "holding_cost", "setup_cost", "setup_time", "notes")
 ROWS = (("grey", 0.22, 0.56, 4, 1200, 2, "first"), (4711, 0.2, 0.8, 1.5, 20, None, None))
 CLEAN = {"queue": [dict(zip(KEYS, row, strict=True)) for row in ROWS]}
@@ -30,13 +35,13 @@ def book():
 @pytest.fixture
 def load(book, tmp_path):
     def load(*edits):
-        """Save and load the workbook. Each edit is a pattern and its replacement in the XML."""
+        """Save and load the workbook. Each edit is a pattern and its replacement in the XML, or else a new part."""
         saved = io.BytesIO()
         book.save(saved)
         with zipfile.ZipFile(saved) as source:
             parts = {name: source.read(name).decode() for name in source.namelist()}
         for name, pattern, replacement in edits:
-            parts[name], count = re.subn(pattern, replacement, parts[name], count=1)
+            parts[name], count = re.subn(pattern, replacement, parts[name], count=1) if pattern else (replacement, 1)
             assert count == 1
         with zipfile.ZipFile(tmp_path / "line.xlsx", "w", zipfile.ZIP_DEFLATED) as edited:
             for name, part in parts.items():
@@ -72,8 +77,8 @@ def test_false_dimensions_cut_nothing_off(load):
         ("value", True, "is true, which is not a number"),
         ("value", "1.200", "ambiguous"),
         ("value", datetime.date(2024, 5, 1), "date or time"),
-        ("value", datetime.time(0, 30), "date or time"),
-        ("number_format", "[h]:mm", "date or time"),
+        ("value", datetime.time(0, 30), "has a unit of time, but there is none for 'arrival_rate'"),
+        ("number_format", "h:mm", "holds the time 48:00, but shows only a part"),
         ("number_format", "0%", "percentage"),
         ("font", Font(strike=True), "struck through"),
     ],
@@ -156,6 +161,94 @@ def test_oversized_and_damaged_workbooks(load, monkeypatch, pattern, replacement
     monkeypatch.setattr(archive, "MAX_UNPACKED_BYTES", 100_000)
     with pytest.raises(ProblemError, match=words):
         load((SHEET, pattern, replacement))
+
+
+NAMES = '<definedNames><definedName name="_xlnm.Print_Titles" localSheetId="0">#N/A</definedName></definedNames>'
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        ("xl/workbook.xml", "<definedNames ?/>", NAMES),
+        ("xl/workbook.xml", "<workbookView ", '<workbookView newerThing="1" '),
+        ("xl/workbook.xml", "</sheets>", '<sheet name="gone" sheetId="9" state="hidden" r:id="rId77"/></sheets>'),
+        ("docProps/core.xml", r">\d{4}-[^<]*<", ">last Monday<"),
+        ("xl/theme/theme1.xml", "<a:clrScheme", "<a>" * 100),
+        ("xl/styles.xml", '<family val="2"', '<family val="34"'),
+        ("xl/styles.xml", "<patternFill ?/>", '<patternFill><fgColor rgb="none"/></patternFill>'),
+        (SHEET, "<sheetView ", '<sheetView view="other" '),
+        (SHEET, 'ref="A1:G3"', 'ref="0"'),
+        (SHEET, "</sheetData>", '</sheetData><autoFilter ref="#REF!"/>'),
+        (SHEET, "</sheetData>", '</sheetData><conditionalFormatting sqref="?"><cfRule/></conditionalFormatting>'),
+        (SHEET, "</sheetData>", '<row><c r="G4"><v>NaN</v></c><c r="XFD4"/></row></sheetData>'),
+    ],
+    ids=range(12),
+)
+def test_a_fault_in_a_part_that_is_not_needed(load, edit):
+    assert load(edit) == load_problem(CLEAN)
+
+
+def test_a_long_log_on_another_sheet_is_not_read(book, load, monkeypatch):
+    log = book.create_sheet("Log")
+    for row in range(3000):
+        log.append([row])
+    monkeypatch.setattr(archive, "MAX_ELEMENTS", 2000)
+    assert load() == load_problem(CLEAN)
+
+
+def test_escapes_in_names_and_headings(book, load):
+    book.active["B1"], book.active["A2"] = "Arrival_x000D_\nrate", "grey_x000D_\nmatt _x005F_x0041_ _xD83D__xDE97_"
+    problem = load()
+    assert problem.names[0] == "grey matt _x0041_ 🚗"
+    assert problem.arrival_rates[0] == 0.22
+
+
+def styled(plain, text, **font):
+    return CellRichText(plain, TextBlock(InlineFont(**font), text))
+
+
+@pytest.mark.parametrize(
+    ("cell", "value", "words"),
+    [
+        ("E2", styled("5", "00", strike=True), "struck through"),
+        ("A2", styled("new ", "old", strike=True), "struck through"),
+        ("F1", styled("setup_time ", "(min)", strike=True), "struck through"),
+        ("E2", styled("10", "3", vertAlign="superscript"), "raised or lowered digits"),
+    ],
+    ids=range(4),
+)
+def test_formatting_inside_a_cell(book, load, cell, value, words):
+    book.active[cell] = value
+    with pytest.raises(ProblemError, match=f"cell {cell} .*{words}"):
+        load()
+
+
+def test_harmless_formatting_inside_a_cell(book, load):
+    book.active["A2"], book.active["E2"] = styled("5 m", "2", vertAlign="superscript"), styled("12", "00", b=True)
+    book.active["G2"], book.active["D2"] = styled("new ", "old", strike=True), styled("4", ".0", strike=False)
+    grey = load().queues[0]
+    assert (grey.name, grey.setup_cost, grey.holding_cost) == ("5 m2", 1200, 4)
+
+
+def test_shared_strings_as_excel_writes_them(book, load):
+    runs = "<r><t>gr</t></r><r><rPr><b/>{}</rPr><t>ey_x000D_</t></r><rPh><t>reading</t></rPh>"
+
+    def edits(font):
+        strings = ("xl/sharedStrings.xml", None, f"<sst><si><t>unused</t></si><si>{runs.format(font)}</si></sst>")
+        return strings, (SHEET, '<c r="A2".*?</c>', '<c r="A2" t="s"><v>1</v></c>')
+
+    assert load(*edits("")) == load_problem(CLEAN)
+    with pytest.raises(ProblemError, match="cell A2 is struck through"):
+        load(*edits("<strike/>"))
+
+
+def test_cells_are_those_that_openpyxl_reads():
+    for path in [*ROOT.glob("examples/*.xlsx"), *ROOT.glob("tests/samples/*.xlsx")]:
+        sheets = read_sheets(path.read_bytes())
+        for sheet in load_workbook(path, data_only=True):
+            theirs = {cell.coordinate: cell.value for row in sheet for cell in row if cell.value and not cell.is_date}
+            ours = {cell.address: cell.value for row in sheets[sheet.title].rows() for cell in row if not cell.fault}
+            assert {address: value for address, value in ours.items() if value} == theirs != {}
 
 
 def test_text_that_is_named_xlsx(tmp_path):

@@ -1,0 +1,76 @@
+"""Columns that are no keys. The user's own text is passed over, and whatever may be meant for us is refused."""
+
+import re
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+from setupq_env.errors import ProblemError
+from setupq_env.files.cells import Cell, squeezed
+from setupq_env.files.header import COLUMNS, is_notes
+from setupq_env.files.quantities import is_figure
+from setupq_env.files.switches import is_blank
+from setupq_env.files.units import parse_unit
+from setupq_env.messages import quoted, suggestion
+from setupq_env.model.schema import SERVICES
+
+MAX_OTHER_COLUMNS = 100
+
+_KEYS = [squeezed(key) for key in COLUMNS if key != "notes"]
+_NEAR = 0.8  # difflib's likeness; 'Preemption' has that much of preemptive, and 'Setup team' less of setup_time
+_UNKNOWN = ("?", "tbd", "tbc", "none")
+
+
+def is_kept(heading: Cell) -> bool:
+    """Whether the user has marked the column as their own, whatever it holds."""
+    return re.match(r"(?i)notes\b", heading.text) is not None
+
+
+def check_headings(headings: Sequence[Cell]) -> None:
+    if len(headings) > MAX_OTHER_COLUMNS:
+        raise _unknown(headings[0], f"one of over {MAX_OTHER_COLUMNS} unknown columns")
+    for heading in headings:
+        stem = squeezed(_stem(heading))
+        is_near = get_close_matches(stem, _KEYS, cutoff=_NEAR) or sorted(stem) in (sorted("name"), sorted("service"))
+        if is_near and stem != "mean" and not is_notes(heading.text):
+            raise _unknown(heading, "an unknown column")
+
+
+def check_cells(heading: Cell, cells: Sequence[Cell]) -> None:
+    """Refuse a column that holds, for the most part, what would change the problem."""
+    if is_kept(heading):
+        return
+    cells = [cell for cell in cells if not is_blank(cell) and cell.text.lower() not in _UNKNOWN]
+
+    def mostly(count: int) -> bool:
+        return 2 * count >= len(cells) > 0
+
+    if mostly(sum(is_figure(cell) or cell.value == "=" for cell in cells)):  # "=" is a formula with no result
+        raise _unknown(heading, "an unknown column of numbers")
+    if mostly(sum(cell.text.lower() in SERVICES for cell in cells)):
+        raise heading.refusal("an unknown column, which holds distributions. Head it service.")
+    units = (parse_unit(cell.text) for cell in cells if len(cell.text) > 1 or "unit" in heading.text.lower())
+    names_units = re.search(r"(?i)unit|uom|currency|basis|\bper\b", heading.text)
+    if names_units and mostly(sum(bool(unit and (unit.time or unit.currency)) for unit in units)):
+        raise heading.refusal(
+            "a column of units, which would be ignored. Put each unit in its own heading, as in 'Set-up time (min)', "
+            "or after each figure, and delete this column."
+        )
+
+
+def remark_on(headings: Sequence[Cell], *, has_names: bool) -> str:
+    listed = ", ".join(f"{quoted(cell.text)} (cell {cell.address})" for cell in headings)
+    subject = (
+        f"the columns {listed} are no keys, and were" if headings[1:] else f"the column {listed} is no key, and was"
+    )
+    return f"{subject} passed over." + ("" if has_names else " To name the queues, head a column name.")
+
+
+def _stem(heading: Cell) -> str:
+    return re.split(r"[(\[]", heading.text[:100])[0].strip()
+
+
+def _unknown(heading: Cell, what: str) -> ProblemError:
+    return heading.refusal(
+        f"{what}.{suggestion(_stem(heading).replace(' ', '_'), COLUMNS)} The columns are {', '.join(COLUMNS)}, "
+        "'from NAME' and 'time from NAME'. To keep a column of your own, start its heading with 'notes:'."
+    )
