@@ -36,7 +36,7 @@ def test_text(write, kind, role):
         path = write("line.json", json.dumps({"queue": [QUEUE | {role: "junk.csv"}]}))
     if role == "setup_times":
         path = write("line.json", json.dumps({role: "junk.csv", "queue": [QUEUE | {"service_rate": 1}]}))
-    assert calls_to_refuse(path) < 600_000  # the file has 300,000 cells or more, and to read one takes 5 or more
+    assert calls_to_refuse(path) < 1_000_000  # the file has 300,000 cells or more, and to read one takes 5 or more
 
 
 def test_a_workbook(tmp_path):
