@@ -77,7 +77,7 @@ class Converter:
         if self.time_unit is None:
             raise self._lack_of_units(unit)
         if unit.time == self.time_unit:
-            return unit.multiple
+            return Fraction(unit.multiple)
         return unit.multiple * self._hours(unit.time, unit) / self._hours(self.time_unit, unit)
 
     def _hours(self, time: str, unit: Unit) -> Fraction:
@@ -90,7 +90,7 @@ class Converter:
             doubt, example = f"the problem is in {time}s", f"{unit.time}s, {time} of {hours} h"
         else:
             per = f"{unit.currency}/" if unit.currency else "per "
-            doubt, example = "other figures are not", f"{per if unit.power < 0 else ''}{time} of {hours} h"
+            doubt, example = "other figures are not", f"{per + time if unit.power < 0 else time + 's'} of {hours} h"
         raise ProblemError(
             f"{unit.place} is in {unit.time}s and {doubt}, so the working hours of a {time} are needed. Write the "
             f"hours in which the machine works into that unit, as in ({example})."

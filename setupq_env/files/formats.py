@@ -4,6 +4,7 @@ Each function adds to `remarks` what it had to decide for itself, so that the us
 """
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from setupq_env.files.structured import parse_json, parse_toml
 from setupq_env.files.table_sheets import key_in_title, table_keys
 from setupq_env.files.tables import delimited, only_sheet, workbook_sheets
 from setupq_env.files.text import check_guessed_names, decode, read_bytes
+from setupq_env.files.units import Unit, parse_unit
 from setupq_env.messages import located, quoted, suggestion
 from setupq_env.model.problem import Problem
 from setupq_env.model.schema import TIME_UNITS, Document, build_problem
@@ -50,8 +52,12 @@ def read_problem_file(path: Path, remarks: list[str]) -> Problem:
 
 def read_structure(data: object, folder: Path | None, remarks: list[str]) -> Problem:
     """A dict, or what TOML or JSON gave."""
-    unit = data.get("time_unit") if isinstance(data, Mapping) else None
-    files = NamedFiles(folder, Converter(unit if isinstance(unit, str) and unit in TIME_UNITS else None), remarks)
+    time_unit = None
+    if isinstance(data, Mapping) and isinstance(given := data.get("time_unit"), str):
+        unit = parse_unit(given)
+        if unit and unit.time in TIME_UNITS and unit == Unit(unit.time, power=1):  # such as "Hours" or "min"
+            time_unit, data = unit.time, {**data, "time_unit": unit.time}
+    files = NamedFiles(folder, Converter(time_unit), remarks)
     return build_problem(Document(data), files.samples, files.table)
 
 
@@ -116,27 +122,29 @@ def _table_sheets(
     sheets: dict[str, Sheet], queues: QueueTable, names: Names, keys: list[str], remarks: list[str]
 ) -> dict[str, str]:
     """The sheets that no column names, but whose own words say that they hold the tables of `keys`."""
-    kinds = table_keys(sheets, names, of_changeovers=True)
+    kinds = table_keys(sheets, names)
     if queues.is_version_1:  # that format had no such sheets, so only one that bears the very key can be meant for us
-        used = [title for title in kinds if squeezed(title) == "setuptimes" and not queues.rules_out_times][:1]
-        remarks.extend(
-            f"the sheet {quoted(title)} looks like a from-to table, but was not used. To use it, add a column "
-            f"{key or 'setup_times or setup_costs'} beside the queues, with the sheet's name in its first cell."
-            for title, key in kinds.items()
-            if title not in used
-        )
-        return {"setup_times": used[0]} if used else {}
-    for title, key in kinds.items():
-        if key is None and keys:
-            raise ProblemError(
-                f"the sheet {quoted(title)} holds a from-to table, but does not say whether of times or of costs. "
-                "Rename it setup_times or setup_costs, or hide it."
-            )
-    for title in sheets:  # its table may be too faulty to be found
-        if (key := key_in_title(title)) and not queues.own_cell(key[:-1]):
-            kinds[title] = key
-    found = {key: {title: sheets[title] for title in kinds if kinds[title] == key} for key in keys}
-    return {key: only_sheet(found[key], f"a from-to table of {key}") for key in keys if found[key]}
+        is_meant = [title for title in kinds if squeezed(title) == "setuptimes" and not queues.rules_out_times]
+        titles = {"setup_times": is_meant[0]} if is_meant else {}
+    else:
+        for title in sheets:
+            key = key_in_title(title)
+            if key and not queues.own_cell(key[:-1]):  # its table may be too faulty to have been found
+                kinds[title] = key
+            if keys and kinds.get(title, "") is None and re.search("setup|changeover", squeezed(title)):
+                raise ProblemError(
+                    f"the sheet {quoted(title)} holds a from-to table, but does not say whether of times or of costs. "
+                    "Rename it setup_times or setup_costs, or hide it."
+                )
+        found = {key: {title: sheets[title] for title in kinds if kinds[title] == key} for key in keys}
+        titles = {key: only_sheet(found[key], f"a from-to table of {key}") for key in keys if found[key]}
+    remarks.extend(
+        f"the sheet {quoted(title)} looks like a from-to table, but was not used. To use it, add a column "
+        f"{key or 'setup_times or setup_costs'} beside the queues, with the sheet's name in its first cell."
+        for title, key in kinds.items()
+        if title not in titles.values()
+    )
+    return titles
 
 
 def _files_of(queues: QueueTable, folder: Path, converter: Converter, remarks: list[str]) -> NamedFiles:

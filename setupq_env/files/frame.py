@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.cells import Cell, Names, Row, squeezed
+from setupq_env.files.cells import FULL_WIDTH, Cell, Names, Row, squeezed
 from setupq_env.files.labels import FROM, TO, Label
 from setupq_env.files.quantities import is_figure
 from setupq_env.files.units import parse_unit
@@ -26,9 +26,9 @@ class Heading(NamedTuple):
 def read_heading(cell: Cell, names: Names) -> Heading:
     if (index := names.find(cell.text)) is not None:
         return Heading(cell, index)
-    if cell.text[-1] not in ")]" and not cell.text.lower().startswith((FROM, TO)):
+    if cell.text[-1] not in ")]）］" and not cell.text.lower().startswith((FROM, TO)):
         return Heading(cell, squeezed(cell.text))
-    parts = _DRESSED_NAME.fullmatch(cell.text[:300])
+    parts = _DRESSED_NAME.fullmatch(cell.text[:300].translate(FULL_WIDTH))
     assert parts is not None
     end, name, bracket = parts.groups("")
     unit = parse_unit(bracket) if bracket else None
@@ -71,12 +71,11 @@ class Frame:
             if sum(map(is_figure, row)) >= 3 and row is not top[index - 1]:  # the last may number the columns
                 raise ProblemError(f"row {row[0].row} holds figures but stands above the names. Move or delete it.")
             self.labels += [Label.of(cell, self._position(cell, row is top[index - 1])) for cell in row]
-        self.titles = " ".join(label.text for label in self.labels if label.position != "corner")
 
     def _position(self, cell: Cell, is_last_title: bool) -> str:
         if not is_last_title or len(cell.text.split()) > 3:
             return ""
-        return "top" if cell.column > self.side else "corner" if re.match("(?i)from|to", cell.text) else ""
+        return "top" if cell.column > self.side else "above" if re.match("(?i)from|to", cell.text) else ""
 
 
 def _no_table(names: Names) -> ProblemError:

@@ -25,7 +25,7 @@ _STARTS = tuple(_KEYS)
 _FROM = re.compile(
     r"(?:(?:set[ _-]?up|change[ _-]?over)?[ _-]*(time|cost)[ _-]*([(\[][^)\]]*[)\]])? ?)?from[ _:-]*(.+)", re.IGNORECASE
 )
-_OPENS_A_UNIT = re.compile(r"[ _,]*(?:[(\[/]|(?:per|in)[ _])", re.IGNORECASE)
+_OPENS_A_UNIT = re.compile(r"[ _,]*(?:[(\[/（［]|(?:per|in)[ _])", re.IGNORECASE)
 _LONGEST_KEY = 40  # with any spacing
 
 
@@ -59,7 +59,8 @@ def split_heading(text: str) -> tuple[str | None, str]:
         return _KEYS[plain], ""
     for stem, rest in _splits(text, _LONGEST_KEY) if plain.startswith(_STARTS) else ():
         key = _KEYS.get(squeezed(stem))
-        if key not in (None, "notes") and (_OPENS_A_UNIT.match(rest) or (key in MEASURES and parse_unit(rest))):
+        is_unit = (_OPENS_A_UNIT.match(rest) or parse_unit(rest)) if key in MEASURES else re.match(r" ?[(\[]", rest)
+        if key not in (None, "notes") and is_unit:
             return key, rest
     return None, ""
 
@@ -153,12 +154,14 @@ def take_units_row(header: Header, row: Row) -> bool:
     cells = [(cell, column) for cell, column in columns if column.key in MEASURES]
     units = [None if is_figure(cell) else parse_unit(cell.text) for cell, _ in cells]
     has_figures = any(is_figure(cell) and not cell.text.startswith("1/") for cell, _ in cells)
-    if has_figures or not any(unit and unit.time for unit in units):
+    if has_figures or not any(unit and (unit.time or unit.currency) for unit in units):
         return False
     for cell, column in cells:
-        if column.unit.place:
-            raise cell.refusal(f"but {column.unit.place} has a unit already. Keep one of them.")
-        header.columns[cell.column] = column._replace(unit=_unit(cell, column.key, cell.text))
+        unit = _unit(cell, column.key, cell.text)
+        if not column.unit.place:
+            header.columns[cell.column] = column._replace(unit=unit)
+        elif unit._replace(place="") not in (Unit(), column.unit._replace(place="")):
+            raise cell.refusal(f"but {column.unit.place} has another unit. Keep one of them.")
     return True
 
 

@@ -8,19 +8,18 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.cells import Cell
+from setupq_env.files.cells import FULL_WIDTH, Cell
 from setupq_env.files.conversion import Converter
 from setupq_env.files.numbers import CURRENCY
 from setupq_env.files.quantities import MEASURES, checked_unit, place_of
-from setupq_env.files.units import IN_AN_HOUR, Unit, parse_unit
+from setupq_env.files.units import IN_AN_HOUR, MOST_HOURS, Unit, parse_unit
 from setupq_env.messages import quoted
 
 FROM, TO, UNCLEAR = "from", "to", "unclear"  # what a row of a from-to table stands for
 
 _LONGEST_LABEL = 300
 _BRACKET = re.compile(r"[(\[]((?:[^()\[\]]|\([^()]*\))*)[)\]]")
-_LETTER = re.compile("[A-Zm]")  # alone, it is more likely a family or a size than a unit
-_CLOCK_WORD = r"(?:second|minute|min|hour|hr|sec)s"
+_CLOCK_WORD = r"(?:(?:second|minute|min|hour|hr|sec)s|minuten|minutos|stunden|heures|horas)"
 _UNIT_IN_PROSE = (
     r"\b(?:in|units?:?) ((?!\d)[^\s,;.)]+(?: of [\d.]+ ?h\w*)?)",
     r"\b(?:times?|costs?|durations?) ?[,:/ -] ?([^\s,;.]+)\.?$",
@@ -32,18 +31,18 @@ _SCALED = re.compile(
     rf"|\b(?:man|labou?r|person|of|quarter|half|in \d+)[ -]?(?:{_CLOCK_WORD}|hour|minute|min)\b",
     re.IGNORECASE,
 )
-_ENDS = re.compile(r"\b(?:(from|previous|before|current)|to|next|after)\b")
+_ENDS = re.compile(r"\b(?:(from|previous|before|current|von)|to|next|after|nach)\b")
 _AXES = re.compile(r"(\brows?\b|\bside\b|\bdown\b|\bleft\b|[↓▼⬇])|\bcol(?:umn)?s?\b|\btop\b|\bacross\b|[→►▶➡]")
 
 
 class Label(NamedTuple):
     text: str
     place: str
-    position: str = ""  # corner, top (above the names), side (left of them), or name (of the file or sheet)
+    position: str = ""  # corner, above (it), top (over the names), side (left of them), or name (of a file or sheet)
 
     @classmethod
     def of(cls, cell: Cell, position: str = "") -> "Label":
-        return cls(cell.text[:_LONGEST_LABEL].replace("_", " "), place_of(cell), position)
+        return cls(cell.text[:_LONGEST_LABEL].translate(FULL_WIDTH).replace("_", " "), place_of(cell), position)
 
     @classmethod
     def of_name(cls, name: str, kind: str) -> "Label":
@@ -87,29 +86,29 @@ def kind_among(labels: Iterable[Label]) -> str | None:
 
 
 def _units_in(text: str) -> Iterator[Unit]:
-    whole, brackets = parse_unit(text), _BRACKET.findall(text)
-    if whole and (whole.time in IN_AN_HOUR or whole.currency or whole.working_hours) and not _LETTER.fullmatch(text):
+    if whole := _stated_unit(text):
         yield whole._replace(job="") if whole.job_power > 0 else whole  # as in "changeover minutes"
         return
-    for bracket in brackets:
-        if unit := parse_unit(bracket):
-            yield from [unit] if unit.time or unit.currency else []
+    for bracket in _BRACKET.findall(text):
+        if unit := _stated_unit(bracket, in_brackets=True):
+            yield unit
             text = text.replace(bracket, "")
         else:
-            parts = map(parse_unit, re.split("[,;]", bracket))
-            yield from (unit for unit in parts if unit and (unit.time in IN_AN_HOUR or unit.currency))
+            yield from filter(None, map(_stated_unit, re.split("[,;]", bracket)))
     for pattern in _UNIT_IN_PROSE:
-        for words in re.findall(pattern, text, re.IGNORECASE):
-            unit = None if _LETTER.fullmatch(words) else parse_unit(words)
-            if unit and (
-                unit.time in IN_AN_HOUR or unit.currency or (unit.time and re.match(r"\w+s\b|\w+ of ", words))
-            ):
-                yield unit
+        yield from filter(None, map(_stated_unit, re.findall(pattern, text, re.IGNORECASE)))
+
+
+def _stated_unit(text: str, *, in_brackets: bool = False) -> Unit | None:
+    """A lone letter may be a family or a size, and "Day" or "8-hour shift" may tell when the table holds."""
+    unit = parse_unit(text) if in_brackets or not re.fullmatch("[A-Zm]", text) else None
+    is_plural = re.search(f"(?i)({'|'.join(MOST_HOURS)})s", text)
+    return unit if unit and (unit.time in IN_AN_HOUR or unit.currency or (unit.time and is_plural)) else None
 
 
 def _looks_like_a_unit(bracket: str) -> bool:
     is_one_word = re.fullmatch(r"[^\W\d]+|%", bracket) and not _ENDS.search(bracket.lower())
-    names_a_unit = re.search(rf"\b(?:{_CLOCK_WORD}?|h)\b|[$€£]", bracket)
+    names_a_unit = re.search(rf"\b(?:{_CLOCK_WORD}|second|minute|min|hour|hr|sec|h)\b|[$€£]", bracket)
     return bool(is_one_word or names_a_unit) and not _AXES.search(bracket.lower())
 
 
@@ -136,8 +135,8 @@ def _vote(label: Label) -> str | None:
         return ends[0] if are_rows[0] else _other(ends[0])
     if len(set(ends)) == len(ends) == 2 and "\\" in text:  # the row's word stands before a corner's diagonal
         return ends[0]
-    if label.position == "corner" and ends:
-        return UNCLEAR if ends[0] == TO else FROM if len(ends) > 1 else None
+    if label.position in ("corner", "above") and ends:
+        return UNCLEAR if ends[0] == TO else FROM if len(ends) > 1 or label.position == "corner" else None
     if len(ends) == 1 and _ENDS.match(text) and label.position in ("top", "side"):
         return ends[0] if label.position == "side" else _other(ends[0])
     return UNCLEAR if re.search(r"\bto ?[-/] ?from\b|transposed", text) else None

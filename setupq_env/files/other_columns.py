@@ -6,7 +6,7 @@ from difflib import get_close_matches
 
 from setupq_env.errors import ProblemError
 from setupq_env.files.cells import Cell, squeezed
-from setupq_env.files.header import COLUMNS, is_notes
+from setupq_env.files.header import COLUMNS, TABLES, is_notes
 from setupq_env.files.quantities import is_figure
 from setupq_env.files.switches import is_blank
 from setupq_env.files.units import parse_unit
@@ -70,7 +70,12 @@ def _stem(heading: Cell) -> str:
 
 
 def _unknown(heading: Cell, what: str) -> ProblemError:
+    if re.search(r"(?i)hours[ _]?(per|/|a|in a)[ _]?(shift|day|week|month|year)", heading.text):
+        return heading.refusal(
+            f"{what}. Delete it, and write the hours into a unit, as in 'Holding cost ($/day of 16 h)'."
+        )
+    word = re.sub("change_?over", "setup", _stem(heading).lower().replace(" ", "_"))
     return heading.refusal(
-        f"{what}.{suggestion(_stem(heading).replace(' ', '_'), COLUMNS)} The columns are {', '.join(COLUMNS)}, "
+        f"{what}.{suggestion(word, [key for key in COLUMNS if key not in TABLES])} The columns are {', '.join(COLUMNS)}, "
         "'from NAME' and 'time from NAME'. To keep a column of your own, start its heading with 'notes:'."
     )

@@ -1,7 +1,7 @@
 """A cell's number with its unit, which its heading may give or the cell itself: 30 min, $4/day, 0:30, 1h 30min."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from setupq_env.errors import ProblemError
@@ -81,7 +81,7 @@ def is_figure(cell: Cell) -> bool:
 
 
 def read_quantities(
-    cells: Sequence[tuple[Cell, str, Unit]], remarks: list[str], *, assume_point: bool
+    cells: Iterable[tuple[Cell, str, Unit]], remarks: list[str], *, assume_point: bool
 ) -> list[Quantity]:
     """The figures of one table. Each cell comes with its key, and the unit of its heading."""
     guesses: list[Cell] = []
@@ -141,6 +141,8 @@ def _check_format(cell: Cell, heading: Unit) -> None:
 def _with_unit(text: str) -> tuple[str, Unit] | None:
     parts = _NUMBER_AND_UNIT.fullmatch(text)
     unit = parse_unit(parts[2]) if parts and is_number(parts[1]) else None
+    if parts and unit and unit.working_hours and unit.power > 0 and " of " not in text:
+        return None  # 1d 2h is a sum, and not a day of 2 hours
     return (parts[1], unit) if parts and unit and (unit.time or unit.currency) else None
 
 

@@ -13,7 +13,7 @@ from setupq_env.files.quantities import is_figure, read_quantities
 from setupq_env.files.units import Unit
 from setupq_env.messages import quoted
 from setupq_env.model.schema import check_sample_count
-from setupq_env.model.values import as_figure
+from setupq_env.model.values import LARGEST_FIGURE, SMALLEST_FIGURE, as_figure
 
 _ONE_COLUMN = "Keep only the service times, one in each row of a single column."
 _NO_VALUE = re.compile(r"nan|inf(inity)?|n/?a|null|none|#[A-Z/0]+[!?]?", re.IGNORECASE)
@@ -60,10 +60,15 @@ def read_sample_table(
         unit = unit_among(
             [name, *(Label.of(cell) for row in titles for cell in row)], "service_samples", converter, given
         )
-    times = read_quantities([(cell, "service_samples", unit) for cell in cells], remarks, assume_point=assume_point)
-    converter.check_units(cells, times, "Put it in a heading above the times, as in 'time (min)'.")
-    pairs = zip(cells, map(converter.convert, times), strict=True)
-    return [as_figure(time, f"the time in cell {cell.address}") for cell, time in pairs]
+    given_times = read_quantities(
+        ((cell, "service_samples", unit) for cell in cells), remarks, assume_point=assume_point
+    )
+    converter.check_units(cells, given_times, "Put it in a heading above the times, as in 'time (min)'.")
+    times = [converter.convert(time) if time.unit.time else time.number for time in given_times]
+    for cell, time in zip(cells, times, strict=True):
+        if not SMALLEST_FIGURE <= time <= LARGEST_FIGURE:
+            as_figure(time, f"the time in cell {cell.address}")
+    return times
 
 
 def _titles_and_times(rows: Iterable[Row]) -> tuple[list[Row], list[Cell]]:
@@ -82,7 +87,7 @@ def _titles_and_times(rows: Iterable[Row]) -> tuple[list[Row], list[Cell]]:
                 stray = stray or (cell if cell.column != cells[0].column else None)
                 if stray and (has_heading or cell.row != cells[0].row):
                     raise stray.refusal(f"in a second column. {_ONE_COLUMN}")
-                if not is_figure(cell):
+                if isinstance(cell.value, str) and not (cell.value.replace(".", "", 1).isdecimal() or is_figure(cell)):
                     checked_reading(cell)
         check_sample_count(len(cells))
     if not cells:

@@ -9,7 +9,6 @@ from setupq_env.files.frame import Frame
 from setupq_env.files.labels import Label, kind_among
 from setupq_env.files.tables import only_sheet
 
-_OF_CHANGEOVERS = re.compile(r"setup|changeover|switch|from\W*to|to\W*from")
 _TITLE = re.compile(r"(?:setup|changeover|switchover)(time|cost)s?(?:matrix|table)?(?:[(\[].*)?")
 
 
@@ -19,7 +18,7 @@ def key_in_title(title: str) -> str | None:
     return f"setup_{match[1]}s" if match else None
 
 
-def table_keys(sheets: Mapping[str, Sheet], names: Names, *, of_changeovers: bool) -> dict[str, str | None]:
+def table_keys(sheets: Mapping[str, Sheet], names: Names) -> dict[str, str | None]:
     """The sheets with a square table of the queues, and the key that each one's words give it, if they do."""
     keys = {}
     for title, sheet in sheets.items():
@@ -27,9 +26,9 @@ def table_keys(sheets: Mapping[str, Sheet], names: Names, *, of_changeovers: boo
             frame = Frame(sheet.top, names)
         except ProblemError:
             continue
-        labels = [Label.of_name(title, "sheet"), *frame.labels]
-        if frame.is_table and (not of_changeovers or _OF_CHANGEOVERS.search(squeezed(title + frame.titles))):
-            keys[title] = key_in_title(title) or kind_among(labels[:1]) or kind_among(labels)
+        if frame.is_table:
+            name = Label.of_name(title, "sheet")
+            keys[title] = key_in_title(title) or kind_among([name]) or kind_among([name, *frame.labels])
     return keys
 
 
@@ -37,7 +36,7 @@ def sheet_of(key: str, sheets: Mapping[str, Sheet], names: Names) -> str:
     """The sheet to read for a key that names a whole workbook."""
     if len(sheets) == 1:
         return next(iter(sheets))
-    keys = table_keys(sheets, names, of_changeovers=False)
+    keys = table_keys(sheets, names)
     titles = [title for title in sheets if (keys.get(title) or key_in_title(title)) == key]
     titles = titles or [title for title, kind in keys.items() if kind is None]
     return only_sheet({title: sheets[title] for title in titles}, f"a from-to table of {key}")

@@ -17,9 +17,9 @@ CHANGEOVER = "changeover"
 
 _SPELLINGS = {
     "millisecond": "ms msec",
-    "second": "s sec secs",
-    "minute": "m mn min mins",
-    "hour": "h hr hrs",
+    "second": "s sec secs sekunden secondes segundos",
+    "minute": "m mn min mins minuten minutos minuti",
+    "hour": "h hr hrs stunden heures horas",
     "shift": "",
     "day": "d workday workdays",
     "week": "wk wks",
@@ -62,7 +62,7 @@ _LONGEST_UNIT = 80
 class Unit(NamedTuple):
     time: str = ""  # a key of IN_AN_HOUR or MOST_HOURS
     power: int = 0  # 1 in a time, -1 in a rate
-    multiple: Fraction = Fraction(1)  # the 15 of "per 15 min"
+    multiple: Fraction | int = 1  # the 15 of "per 15 min"
     currency: str = ""
     job: str = ""  # what is counted, if that is named
     job_power: int = 0
@@ -102,6 +102,7 @@ def parse_unit(text: str) -> Unit | None:
 def _from_tokens(tokens: list[str], unit: Unit) -> Unit | None:
     """All that follows the first slash divides, so $/job/day and $/(job·day) are the same."""
     power = 1
+    tokens = [] if tokens == ["1"] else tokens  # a pure number
     for token, following in zip(tokens, [*tokens[1:], ""], strict=False):
         job = next((_JOBS[word] for word in (token, token.removesuffix("s"), token[:-2]) if _is_job(word, token)), None)
         if token == "/":
@@ -112,7 +113,7 @@ def _from_tokens(tokens: list[str], unit: Unit) -> Unit | None:
             unit = unit._replace(multiple=Fraction(token))
         elif job and not unit.job:
             unit = unit._replace(job=job, job_power=power)
-        elif job != "" and (token, power) not in (("¤", 1), ("1", 1)):
+        elif job != "" and not (power > 0 and (token == "¤" or (token, following) == ("1", "/"))):
             return None
     return unit
 

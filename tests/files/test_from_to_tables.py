@@ -7,6 +7,7 @@ import pytest
 
 from setupq_env import load_problem
 from setupq_env.errors import ProblemError
+from setupq_train import cli
 
 NAMES = ("white", "Red 2", "black (matt)")
 HOURS = [[0, 0.5, 0.25], [1, 0, 0.75], [2, 1.5, 0]]
@@ -54,6 +55,10 @@ def load(write):
         ",to white,to Red 2,to black (matt)\n" + "".join(f"from {line}\n" for line in BODY.splitlines()),
         ",,To\n," + TOP + "From," + BODY.replace("\n", "\n,"),
         "from \\ to (min)" + TOP + MINUTES,
+        "To\nFrom" + TOP + BODY,
+        "Rüstzeiten in Minuten\nvon \\ nach" + TOP + MINUTES,
+        "from \\ to （min）" + TOP + MINUTES,
+        "8-hour shift,Day,S\n" + TOP + BODY,
         "minutes" + TOP + MINUTES,
         "Changeover times in minutes\n" + TOP + MINUTES,
         "Changeover time [min.]\n" + TOP + MINUTES,
@@ -104,6 +109,7 @@ def test_ways_to_keep_a_table(load, table):
         (TOP + BODY.replace("0.75", "0:45"), "cell C2 is '0.5', which has no unit"),
         (TOP + BODY.replace("1,,", "1,4,"), r"\(cell C3\) is 4. Staying is no changeover"),
         ("To" + TOP + BODY, "cell A1 .* leaves in doubt which way"),
+        ("From\nTo" + TOP + BODY, "leaves in doubt"),
         ("To / From" + TOP + BODY, "leaves in doubt"),
         ("Rows: to\nfrom \\ to" + TOP + BODY, "disagree on which way"),
         ("from \\ to (fortnights)" + TOP + BODY, "cell A1 .* unknown unit"),
@@ -112,7 +118,7 @@ def test_ways_to_keep_a_table(load, table):
         ("Changeover (x10 min)\n" + TOP + BODY, "unknown unit"),
         ("Changeover costs ($)\n" + TOP + BODY, "does not suit setup_time"),
         ("Times in minutes\n(h)" + TOP + BODY, "give different units"),
-        ("Times in days\n" + TOP + BODY, "working hours of a day"),
+        ("Times in days\n" + TOP + BODY, r"working hours of a day .* \(days of 16 h\)"),
     ],
     ids=lambda value: ascii(value[:30]),
 )
@@ -142,8 +148,9 @@ def test_the_queues_may_be_the_last_of_many_parts(load):
 
 
 def test_the_problems_own_unit_is_kept(load):
-    assert load("(h)" + TOP + BODY, time_unit="minute").setup_times[2].tolist() == [120, 90, 0]
+    assert load("(h)" + TOP + BODY, time_unit="Minutes").setup_times[2].tolist() == [120, 90, 0]
     assert load('"(min, shift of 8 h)"' + TOP + MINUTES, time_unit="shift").setup_times[2, 0] == 0.25
+    assert load("(days of 16 h)" + TOP + BODY).setup_times[2, 0] == 32
     assert load(TOP + MINUTES, time_unit=None).setup_times[2, 0] == 120
     assert load(TOP + MINUTES, name="changeover_minutes.csv") == EXPECTED
     with pytest.raises(ProblemError, match=r'but the problem names none. Add time_unit = "hour"'):
@@ -183,6 +190,7 @@ def test_a_sheet_names_a_file(write):
         ("setup_times", "(min)" + TOP + MINUTES),
         ("Changeover times (min)", TOP + MINUTES),
         ("Changeovers", "from \\ to [h]" + TOP + BODY),
+        ("Matrix", "from \\ to (min)" + TOP + MINUTES),
         ("Sheet2", "Set-up matrix in minutes\n" + TOP + MINUTES),
     ],
 )
@@ -190,6 +198,7 @@ def test_a_sheet_of_the_workbook(write, caplog, title, table):
     book = {title: cells(table), "Parts": WITH_UNITS, "Distances": cells(TOP + TRANSPOSED)}
     assert load_problem(write("line.xlsx", book)) == EXPECTED
     assert f"sheet '{title}': setup_times were read from the row's queue" in caplog.text
+    assert "'Distances' looks like a from-to table, but was not used" in caplog.text
 
 
 def test_a_sheet_of_spreadsheet_times_beside_times_of_0(write):
@@ -260,7 +269,7 @@ def test_what_format_1_took_for_names_and_titles_is_no_unit(write):
     assert (problem.setup_costs, problem.time_unit) == (((0, 8), (7, 0)), None)
 
 
-@pytest.mark.parametrize("heading", ["time from {} (min)", "Set-up time (min) from {}", "TIME_FROM_{} [min]"])
+@pytest.mark.parametrize("heading", ["time from {} (min)", "Set-up time (min) from {}", "TIME_FROM_{} ［min］"])
 def test_time_from_columns(write, heading):
     columns = [[heading.format(name), *(60 * h or "-" for h in row)] for name, row in zip(NAMES, HOURS, strict=True)]
     table = with_columns(WITH_UNITS, *reversed(columns), ["Set-up time SCV", 0.25, None, 1])
@@ -281,3 +290,20 @@ def test_time_from_columns(write, heading):
 def test_faulty_time_columns(write, columns, words):
     with pytest.raises(ProblemError, match=words):
         load_problem(write("line.csv", with_columns(PLAIN, *columns)))
+
+
+@pytest.mark.parametrize(
+    ("table", "cell", "remedy"),
+    [
+        ("(h)" + TOP + BODY.replace("0.75", "-1"), "cell D3", "It cannot be negative"),
+        ("(h)" + TOP + BODY.replace("Red 2,1,,0.75\n", ""), "cell A4", "Add one"),
+        ("(fortnights)" + TOP + BODY, "cell A1", "Write it like (min)"),
+    ],
+    ids=["a bad value", "a wrong shape", "an unknown unit"],
+)
+def test_the_command_exits_with_2_and_names_the_cell_and_the_remedy(write, capsys, table, cell, remedy):
+    path = write("line.xlsx", {"Parts": WITH_UNITS, "setup_times": cells(table)})
+    assert cli.run(["compare", str(path)]) == 2
+    message = " ".join(capsys.readouterr().err.split())
+    assert cell in message
+    assert remedy in message

@@ -98,7 +98,7 @@ def test_ways_to_write_one_figure(write, column, heading, value):
         ("time", "Set-up time (min)", -30, r"\(cell E2\) is -30"),
         *(
             ("time", "Set-up time (h)", value, "cell E2")
-            for value in ("0:75", "1:5", "-0:30", "1/2 h", "1:30 PM", "2-3 h")
+            for value in ("0:75", "1:5", "-0:30", "1/2 h", "1:30 PM", "2-3 h", "1d 2h", "1 day, 2 h", "2 h 1")
         ),
     ],
 )
@@ -219,6 +219,7 @@ def test_measured_times_are_left_alone_unless_the_problem_names_its_unit(write):
     [
         ("Owner", ["Ann", "Bo", ""]),
         ("Remarks", ["new die, since May", "7", "see 4711"]),
+        ("Service in charge", ["Ann", "Bo", ""]),
         ("Setup team", ["A", "B", "A"]),
         ("Service notes", ["slow", "", ""]),
         ("Last checked", ["2024-05-01", "2024-06-01", "n/a"]),
@@ -240,6 +241,8 @@ def test_a_column_of_the_users_own_is_passed_over(write, caplog, heading, cells)
         ("Nmae", ["a", "b"], "Did you mean 'name'"),
         ("Preemption", ["yes", ""], "Did you mean 'preemptive'"),
         ("Setup tme (min)", ["", ""], "Did you mean 'setup_time'"),
+        ("Hours per day", [16, ""], "write the hours into a unit"),
+        ("Changeover time (min)", [30, 20], "Did you mean 'setup_time'"),
         ("Weight", [120, 3], "unknown column of numbers"),
         ("Changeover", ["0:30", "n/a"], "unknown column of numbers"),
         ("Cleaning", ["30 min", "-"], "unknown column of numbers"),
