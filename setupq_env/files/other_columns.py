@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.cells import Cell, squeezed
-from setupq_env.files.header import COLUMNS, TABLES, is_notes
+from setupq_env.files.cells import Cell, Row, squeezed
+from setupq_env.files.header import COLUMNS, TABLES, Header, is_notes
 from setupq_env.files.quantities import is_figure
 from setupq_env.files.switches import is_blank
 from setupq_env.files.units import parse_unit
@@ -23,6 +23,14 @@ _UNKNOWN = ("?", "tbd", "tbc", "none")
 def is_kept(heading: Cell) -> bool:
     """Whether the user has marked the column as their own, whatever it holds."""
     return re.match(r"(?i)notes\b", heading.text) is not None
+
+
+def adopt_words(header: Header, rows: Sequence[Row]) -> None:
+    """A lone column of words, such as 'From supplier', is the user's own, and holds no costs from a queue."""
+    origins = [number for number, column in header.columns.items() if column.origin]
+    cells = [cell for row in rows for cell in row if cell.column in origins[:1] and not is_blank(cell)]
+    if len(origins) == 1 and cells and not any(is_figure(cell) or cell.fault for cell in cells):
+        header.others[origins[0]] = header.columns.pop(origins[0]).heading
 
 
 def check_headings(headings: Sequence[Cell]) -> None:
@@ -75,7 +83,8 @@ def _unknown(heading: Cell, what: str) -> ProblemError:
             f"{what}. Delete it, and write the hours into a unit, as in 'Holding cost ($/day of 16 h)'."
         )
     word = re.sub("change_?over", "setup", _stem(heading).lower().replace(" ", "_"))
+    nearest = suggestion(word, [key for key in COLUMNS if key not in TABLES])
     return heading.refusal(
-        f"{what}.{suggestion(word, [key for key in COLUMNS if key not in TABLES])} The columns are {', '.join(COLUMNS)}, "
+        f"{what}.{nearest} The columns are {', '.join(COLUMNS)}, "
         "'from NAME' and 'time from NAME'. To keep a column of your own, start its heading with 'notes:'."
     )

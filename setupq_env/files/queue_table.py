@@ -6,10 +6,11 @@ from itertools import chain
 from typing import Any
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.cells import Cell, Names, Row, address, top_rows
+from setupq_env.files.cells import Cell, Names, Row, address, is_comment, top_rows
 from setupq_env.files.conversion import Converter
 from setupq_env.files.header import SETTINGS, TABLES, Column, find_header, origin_columns, read_header, take_units_row
 from setupq_env.files.numbers import is_number
+from setupq_env.files.other_columns import adopt_words
 from setupq_env.files.quantities import MEASURES, Quantity, place_of, read_quantities
 from setupq_env.files.records import Record, read_records
 from setupq_env.files.switches import is_blank, switch_matrix
@@ -43,6 +44,7 @@ class QueueTable:
         body = top[index + 1 :]
         self._header = read_header(top[index], body[0] if body else [])
         body = body[1:] if body and take_units_row(self._header, body[0]) else body
+        adopt_words(self._header, [row for row in body if not is_comment(row)])
         self._records = read_records(chain(body, rows), self._header, remarks, comma_widths)
         self._converter = converter
         self._origins = {

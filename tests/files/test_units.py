@@ -220,6 +220,7 @@ def test_measured_times_are_left_alone_unless_the_problem_names_its_unit(write):
         ("Owner", ["Ann", "Bo", ""]),
         ("Remarks", ["new die, since May", "7", "see 4711"]),
         ("Service in charge", ["Ann", "Bo", ""]),
+        ("From supplier", ["Acme", "", "Bolt & Co"]),
         ("Setup team", ["A", "B", "A"]),
         ("Service notes", ["slow", "", ""]),
         ("Last checked", ["2024-05-01", "2024-06-01", "n/a"]),
