@@ -1,0 +1,106 @@
+"""A threshold rule as the words and tables of a card. All is plain text, for a page or a terminal to lay out."""
+
+import math
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from setupq_baselines.rules.table import RuleTable, own_lines, shared_lines
+from setupq_env import Problem
+
+_NEVER = "–"
+_ONE_PAGE = 10  # queues that can each have a table of their own
+
+
+@dataclass(frozen=True)
+class CardTable:
+    """What to look at while the machine is set up for one queue."""
+
+    title: str
+    """Such as 'At red'."""
+    at: str | None
+    """The queue's name, or None if this table holds at any queue."""
+    rows: tuple[tuple[str, ...], ...]
+    """A cell for each of the card's headings. The rows' order is part of the rule."""
+
+
+@dataclass(frozen=True)
+class Card:
+    """A rule for the wall. `str(card)` is the whole of it as text."""
+
+    steps: tuple[str, ...]
+    """The instructions, in order."""
+    headings: tuple[str, ...]
+    """The columns of every table. The first holds names, as does 'By way of' if it is there; the rest, numbers."""
+    tables: tuple[CardTable, ...]
+    """One for each queue, or one for all. A single queue needs none."""
+
+    def __str__(self) -> str:
+        parts = ["\n".join(f"{number}. {step}" for number, step in enumerate(self.steps, start=1))]
+        rows = [self.headings, *(row for table in self.tables for row in table.rows)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for table in self.tables:
+            lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in (self.headings, *table.rows))
+            parts.append("\n".join([table.title, *lines]))
+        return "\n\n".join(parts)
+
+
+def _steps(problem: Problem, choices: list[str], *, busy: bool, shared: bool, via: bool, zero: bool) -> list[str]:
+    table = "the table" if shared else "the table of the queue that the machine is set up for"
+    when = "each job, each changeover and, while you wait, each arrival"
+    if problem.preemptive:
+        when = "each job and each arrival, even in the middle of a job"
+    steps = [
+        f"Look at {table} after {when}. A number is reached when its line's queue has at least that many jobs."
+        + (" So 0 is always reached, and a dash never." if zero else " A dash is never reached.")
+        + (" Skip the line of the queue that the machine is set up for." if shared else "")
+    ]
+    if busy:
+        lines = " as far as this queue's own line" if shared else ""
+        steps.append(
+            f"While jobs remain here, read down Busy{lines}, and change over to the first queue whose number is "
+            "reached. If none is, do the next job here."
+        )
+    else:
+        steps.append("While jobs remain here, do the next one.")
+    columns = ", then ".join([*choices, "Empty"])
+    steps.append(
+        f"Once no job remains here, wait until a number under Empty is reached. Then read down {columns}, and change "
+        "over to the first queue whose number is reached."
+    )
+    if via:
+        steps.append("If that line names a queue under By way of, change over to that one instead.")
+    if np.count_nonzero(problem.changeovers.times) < problem.n_queues * (problem.n_queues - 1):
+        steps.append("After a changeover that takes no time, start a job or wait for an arrival before you look again.")
+    return steps
+
+
+def make_card(problem: Problem, table: RuleTable) -> Card:
+    """Columns and words that the rule makes no use of are left out."""
+    names = problem.names
+    if len(names) == 1:
+        return Card(("Do the jobs as they come. With one queue there is nothing to change over to.",), (), ())
+    shared = shared_lines(table) if len(names) > _ONE_PAGE else None
+    lines = shared or own_lines(table)
+    busy, via = bool(np.isfinite(table.busy).any()), any(line.via != line.to for line in lines)
+    used = [2 + k for k, column in enumerate(table.choices) if np.isfinite(column).any()]
+    choices = [chr(ord("A") + k) for k in range(len(used))]
+    columns = [*([0] if busy else []), 1, *used]
+
+    tables = []
+    for at, group in groupby(lines, key=lambda line: line.at):
+        rows = tuple(
+            (
+                names[line.to],
+                *(f"{line.numbers[k]:.0f}" if math.isfinite(line.numbers[k]) else _NEVER for k in columns),
+                *([names[line.via] if line.via != line.to else ""] if via else []),
+            )
+            for line in group
+        )
+        name = None if at is None else names[at]
+        tables.append(CardTable("At any queue" if name is None else f"At {name}", name, rows))
+    zero = any(0 in line.numbers for line in lines)
+    steps = _steps(problem, choices, busy=busy, shared=bool(shared), via=via, zero=zero)
+    headings = ("Queue", *(["Busy"] if busy else []), "Empty", *choices, *(["By way of"] if via else []))
+    return Card(tuple(steps), headings, tuple(tables))

@@ -1,0 +1,102 @@
+"""A rule that a person can follow from a card, by comparing queue lengths with whole numbers."""
+
+import os
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from setupq_baselines.rules.card import Card, make_card
+from setupq_baselines.rules.rule_file import read_rule, rule_csv
+from setupq_baselines.rules.table import MAX_CHOICES, RuleTable, threshold_action
+from setupq_env import CompiledPolicy, Evaluation, SetupqError, load_problem
+from setupq_env.arrays import Floats, Ints
+from setupq_env.files.loading import ProblemSource
+from setupq_env.files.storage import write_atomically
+
+
+def _square(name: str, values: ArrayLike, n: int) -> Floats:
+    try:
+        return np.broadcast_to(np.asarray(values, dtype=np.float64), (n, n)).copy()
+    except (TypeError, ValueError):
+        raise SetupqError(f"{name} must be a number, a list of {n}, or {n} such lists, indexed [at][to].") from None
+
+
+def _thresholds(name: str, values: ArrayLike, n: int, least: int) -> Floats:
+    square = _square(name, values, n)
+    np.fill_diagonal(square, np.inf)
+    if not ((square >= least) & (square == np.floor(square))).all():
+        raise SetupqError(f"{name} must hold whole numbers of at least {least}, or math.inf for never.")
+    return square
+
+
+def _stops(via: ArrayLike | None, n: int) -> Ints:
+    square = _square("via", np.arange(n) if via is None else via, n)
+    np.fill_diagonal(square, np.arange(n))
+    if not np.isin(square, np.arange(n)).all() or np.count_nonzero(np.arange(n) == square.T) > n:
+        raise SetupqError(f"via[at][to] must be the number of a queue other than at, from 0 to {n - 1}.")
+    return square.astype(np.int64)
+
+
+class ThresholdRule(CompiledPolicy):
+    """A table of thresholds. Get one from `tune` or `load_rule`, or give its numbers here.
+
+    Each argument is indexed [at][to]; one list holds at every queue, and one number for every pair. A number is
+    reached when queue `to` has at least that many jobs, and `math.inf` is never reached.
+
+    - `busy`: while jobs remain here, switch to the first queue whose number is reached, or else serve.
+    - `empty`: once none remains, idle until one of these is reached. 0 sets up a queue in advance.
+    - `choices`: a list of such tables. On leaving an empty queue, go to the first queue whose number is reached in
+      the first of them that has one, or else in `empty`.
+    - `ranks`: the lowest comes first. By default, and on a tie, the problem's order holds.
+    - `via`: the queue to switch to in place of `to`.
+    """
+
+    decide = staticmethod(threshold_action)
+    evaluation: Evaluation | None = None
+    """From `tune`: the rule's averages on jobs that it was not tuned on."""
+
+    def __init__(
+        self,
+        problem: ProblemSource,
+        busy: ArrayLike = np.inf,
+        empty: ArrayLike = 1,
+        choices: ArrayLike = (),
+        ranks: ArrayLike = 0,
+        via: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(problem)
+        n = self.problem.n_queues
+        if not isinstance(choices, list | tuple | np.ndarray) or len(choices) > MAX_CHOICES:
+            raise SetupqError(f"choices must be a list of at most {MAX_CHOICES} tables.")
+        self.numbers = RuleTable(
+            _thresholds("busy", busy, n, 1),
+            _thresholds("empty", empty, n, 0),
+            np.reshape([_thresholds("Each of choices", column, n, 0) for column in choices], (-1, n, n)),
+            _square("ranks", ranks, n).argsort(axis=1, kind="stable").argsort(axis=1),
+            _stops(via, n),
+        )
+        """The arrays `busy`, `empty`, `choices`, `ranks` and `via`, in full. To change one, make a new rule."""
+        for array in self.numbers:
+            array.flags.writeable = False
+        self.figures, self.table = self.numbers.packed(), np.array([len(choices)], np.int8)
+
+    def card(self) -> Card:
+        """The rule as words and tables. Print it, or lay it out."""
+        return make_card(self.problem, self.numbers)
+
+    def to_csv(self) -> bytes:
+        """The contents of the file that `save` writes."""
+        return rule_csv(self.problem.names, self.numbers)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a CSV file, which a spreadsheet can edit and `load_rule` opens."""
+        write_atomically(path, self.to_csv())
+
+
+def load_rule(path: str | os.PathLike[str], problem: ProblemSource) -> ThresholdRule:
+    """Open what `ThresholdRule.save` wrote, or such a table typed in a spreadsheet, as CSV or xlsx.
+
+    The file names the problem's queues, in any order. docs/rule-card.md describes its columns.
+    """
+    problem = load_problem(problem)
+    return ThresholdRule(problem, *read_rule(path, problem.names))

@@ -1,0 +1,1 @@
+"""Finding a good threshold rule by simulation."""

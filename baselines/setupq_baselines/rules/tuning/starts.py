@@ -1,0 +1,108 @@
+"""Rules to start from, by the economics of batches, and one that is stable whatever the problem."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from setupq_baselines.rules.heuristic import heuristic_table
+from setupq_baselines.rules.table import RuleTable
+from setupq_env import Problem
+from setupq_env.arrays import Floats, Ints
+from setupq_env.model.changeovers import detours
+from setupq_env.model.fluid import priorities
+from setupq_env.model.scales import economic_batches, mean_work, round_arrivals
+
+_SPARE_TIME_USED = 0.7  # by set-ups, at the batches that the search starts from
+_LEAST_BATCH = 0.5  # so that free set-ups have a logarithm
+
+
+class Ways(NamedTuple):
+    """How each switch is made, indexed [from, to]."""
+
+    stops: Ints  # the first
+    costs: Floats
+    times: Floats
+
+
+def line_ranks(problem: Problem) -> Ints:
+    """The lines are in order of cμ, which is the best order once all queues are long."""
+    return np.argsort(np.argsort(-priorities(problem), kind="stable"))
+
+
+def _into(values: Floats) -> Floats:
+    """For each queue, the mean over the nearer half of the others, as a good round takes the short ways."""
+    n = len(values)
+    return np.sort(values + np.diag(np.full(n, np.inf)), axis=0)[: max(1, n // 2)].mean(axis=0)
+
+
+def time_price(problem: Problem, ways: Ways) -> float:
+    """A cost for each unit of set-up time: that of the jobs kept waiting, raised until set-ups fit the spare time."""
+    costs, times, slack = _into(ways.costs), _into(ways.times), 1 - problem.load
+    price = float(problem.holding_costs @ problem.arrival_rates * (mean_work(problem) + times.mean()))
+    visits = problem.arrival_rates * (1 - problem.loads)
+    while visits @ (times / economic_batches(problem, 2 * (costs + price * times)).clip(1)) > _SPARE_TIME_USED * slack:
+        price *= 1.1
+    return price
+
+
+def direct_ways(problem: Problem) -> Ways:
+    n = problem.n_queues
+    return Ways(np.tile(np.arange(n), (n, 1)), problem.changeovers.costs, problem.changeovers.times)
+
+
+def shortest_ways(problem: Problem) -> Ways:
+    """The ways of least cost, with time at its price."""
+    direct = direct_ways(problem)
+    lengths = direct.costs + time_price(problem, direct) * direct.times
+    if not detours(lengths).any():
+        return direct
+    from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
+
+    lengths = lengths * (1 + 1e-9) + 1e-9 * lengths.mean()  # of equal ways, the one with the fewest stops
+    _, stops = shortest_path(csgraph_from_dense(lengths.T, null_value=np.inf), return_predecessors=True)
+    targets = direct.stops
+    stops = np.where(stops.T < 0, targets, stops.T).astype(np.int64)
+    here, costs, times = targets.T, np.zeros_like(lengths), np.zeros_like(lengths)
+    while (here != targets).any():
+        onward = stops[here, targets]
+        here, costs, times = onward, costs + direct.costs[here, onward], times + direct.times[here, onward]
+    return Ways(stops, costs, times)
+
+
+def typical_batches(problem: Problem, ways: Ways) -> Floats:
+    """About the jobs that a visit finds in each queue."""
+    costs = _into(ways.costs) + time_price(problem, ways) * _into(ways.times)
+    return economic_batches(problem, 2 * costs).clip(1)
+
+
+class Starts:
+    """Unrounded thresholds for one choice of ways."""
+
+    def __init__(self, problem: Problem, ways: Ways) -> None:
+        self.problem, self.ways = problem, ways
+        self.busy = heuristic_table(problem).thresholds[1]
+        priced = ways.costs + time_price(problem, ways) * ways.times
+        self._batches = economic_batches(problem, 2 * priced).clip(_LEAST_BATCH)
+        if (ways.stops != np.arange(problem.n_queues)).any():  # the heuristic knows only the direct ways
+            direct = direct_ways(problem)
+            around = direct.costs + time_price(problem, direct) * direct.times
+            saving = (priced + priced.T + 1e-300) / (around + around.T + 1e-300)
+            self.busy = (self.busy * saving.clip(1e-9, 1) ** (2 / 3)).clip(1)
+
+    def empty(self, *, round_trip: bool) -> Floats:
+        """The heuristic's idle thresholds, for the way there or for there and back."""
+        costs = self.ways.costs
+        return economic_batches(self.problem, costs + round_trip * costs.T).clip(1)
+
+    def contour(self, favour: float) -> Floats:
+        """Lengths at which all queues have the same index, length / batch × (cμ)^favour."""
+        cmu = priorities(self.problem)
+        return self._batches * (cmu.max() / cmu).clip(max=1e3) ** favour
+
+
+def safe_table(problem: Problem) -> RuleTable:
+    """Empty each queue, and leave only for batches so large that set-ups take under half the spare time."""
+    n, ways = problem.n_queues, direct_ways(problem)
+    batches = np.maximum(2 * round_arrivals(problem), Starts(problem, ways).empty(round_trip=True))
+    never = np.full((n, n), np.inf)
+    return RuleTable(never, np.ceil(batches), np.zeros((0, n, n)), np.tile(line_ranks(problem), (n, 1)), ways.stops)
