@@ -4,11 +4,10 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 
-from setupq_env.files.cells import Cell, squeezed, tidy
+from setupq_env.files.cells import Cell, as_text, squeezed, tidy
 from setupq_env.messages import suggestion
 
 _ANYWHERE = ("any", "*")
-_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 
 
@@ -34,7 +33,7 @@ class Labels:
             for k, name in enumerate(names):
                 index.setdefault(likeness(name), []).append(k)
         self._places = {f"queue number {k + 1}": k for k in range(len(names))}  # for a name that cannot be told apart
-        texts = [f"'{name}" if name.startswith(_FORMULA_STARTS) else name for name in names]
+        texts = [as_text(name) for name in names]
         self.written = [
             text if self._match(text) == k else place
             for text, (place, k) in zip(texts, self._places.items(), strict=True)

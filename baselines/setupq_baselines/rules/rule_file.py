@@ -7,7 +7,7 @@ import math
 import os
 import re
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +15,10 @@ import numpy as np
 from setupq_baselines.rules.labels import Labels
 from setupq_baselines.rules.table import MAX_CHOICES, Line, RuleTable, own_lines, shared_lines, table_of
 from setupq_env import ProblemError, SetupqError
-from setupq_env.files.cells import MAX_TITLE_ROWS, Cell, Row, is_comment, squeezed
-from setupq_env.files.delimited import DELIMITERS, read_rows, split_declaration
-from setupq_env.files.formats import _is_workbook, _only_sheet, _sheets
+from setupq_env.files.cells import Cell, Row, is_comment, squeezed, top_rows
 from setupq_env.files.numbers import is_number, read_numbers
-from setupq_env.files.text import decode, read_bytes
+from setupq_env.files.tables import table_rows
+from setupq_env.files.text import MAX_FILE_BYTES
 from setupq_env.messages import printable, quoted, suggestion
 
 FORMAT_VERSION = 1
@@ -55,29 +54,14 @@ def read_rule(path: str | os.PathLike[str], names: Sequence[str]) -> RuleTable:
         raise SetupqError(f"The rule's path is {quoted(path)}. Give the path of a CSV or xlsx file.")
     place, remarks = printable(os.fsdecode(path)), list[str]()
     try:
-        table = _table(_records(_table_rows(Path(path))), names, remarks)
+        room = MAX_FILE_BYTES + len(names) ** 2 * (100 + 3 * max(len(name.encode()) for name in names))
+        rows = table_rows(Path(path), _header_score, "a header row with at, to and empty", remarks, room)
+        table = _table(_records(rows), names, remarks)
     except ProblemError as error:
         raise SetupqError(f"{place}: {error}") from None
     for remark in remarks:
         _log.warning("%s: %s", place, remark)
     return table
-
-
-def _table_rows(path: Path) -> Iterator[Row]:
-    content = read_bytes(path)
-    if _is_workbook(content, path.suffix.lower()):
-        sheets = _sheets(content)
-        tables = {title: rows for title, rows in sheets.items() if any(map(_header_score, rows[:MAX_TITLE_ROWS]))}
-        return iter(_only_sheet(sheets if len(sheets) == 1 else tables, "a header row with at, to and empty")[1])
-    declared, text = split_declaration(decode(content).content)
-
-    def score(delimiter: str) -> int:
-        try:
-            return max(map(_header_score, islice(read_rows(text, delimiter), MAX_TITLE_ROWS)), default=0)
-        except ProblemError:
-            return 0
-
-    return read_rows(text, declared or max(DELIMITERS, key=score))
 
 
 def _header_score(row: Row) -> int:
@@ -87,7 +71,7 @@ def _header_score(row: Row) -> int:
 
 
 def _records(rows: Iterator[Row]) -> Iterator[Record]:
-    top = list(islice(rows, MAX_TITLE_ROWS))
+    top = top_rows(rows)
     scores = [_header_score(row) for row in top]
     if not any(scores):
         raise ProblemError("there is no header row. Put the headings at, to, busy and empty side by side in one row.")
