@@ -141,7 +141,7 @@ def test_no_state_falls_below_the_least_that_the_proof_finds(name, form):
 def test_the_functions_that_the_programmes_find_hold_at_every_state(name):
     """These leave no slack, so a small slip in any term would show."""
     problem = PROBLEMS[name]
-    for _, values in candidates(problem, 30):
+    for _, values, _ in candidates(problem, 30):
         leasts, stretch = least_by_action(problem, values)
         assert (leasts <= least_by_enumeration(problem, values, stretch) + 1e-5).all()
 
@@ -186,7 +186,7 @@ def spoilt(values, size, random):
 @pytest.mark.parametrize("name", ["paper-17", "paper-25"])
 def test_a_spoilt_function_proves_less_and_never_too_much(name):
     problem, random, optimum = load_problem(name), np.random.default_rng(3), stored_optimum(name).lower
-    for _, values in candidates(problem, 30):
+    for _, values, _ in candidates(problem, 30):
         sound = proven_bound(problem, values)
         slight, *worse = (proven_bound(problem, spoilt(values, size, random)) for size in (1e-7, 1e-2, 1, 1e9, 1e200))
         assert 0.98 * sound < slight < optimum

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from setupq_baselines.solver.bound import sizing
 from setupq_baselines.solver.bound.full import FullProgramme
@@ -24,24 +24,32 @@ _LONGEST_PLAN = 300.0  # seconds. It keeps the memory under 2 GB.
 
 @dataclass(frozen=True)
 class LowerBound:
-    """A proven lower bound on a problem's long-run cost."""
+    """A proven lower bound on a problem's long-run cost.
+
+    - `cost`: no policy costs less than this in a unit of time.
+    - `form`: the kind of function that proved it. From the simplest: "priority", "reduced", "full" or "pairs".
+    - `note`: empty, or why the bound is weaker than usual.
+    """
 
     cost: float
-    """No policy costs less than this in a unit of time."""
     form: Form
-    """The kind of function that proved it. From weakest to strongest: "priority", "reduced", "full" and "pairs"."""
     note: str = ""
-    """Empty, or why the bound is weaker than usual."""
 
     def to_dict(self) -> dict[str, float | str]:
         """The fields, ready for JSON."""
         return asdict(self)
 
 
-def candidates(problem: Problem, max_seconds: float) -> Iterator[tuple[Form, FullValues | ReducedValues] | str]:
+class Candidate(NamedTuple):
+    form: Form
+    values: FullValues | ReducedValues
+    claim: float = 0.0  # the bound by HiGHS's word
+
+
+def candidates(problem: Problem, max_seconds: float) -> Iterator[Candidate | str]:
     """Functions V of ever richer forms, and a note for each thing that stood in the way."""
     deadline, seconds = time.monotonic() + max_seconds, min(max_seconds * _PLANNED_SHARE, _LONGEST_PLAN)
-    yield "priority", priority_values(problem)
+    yield Candidate("priority", priority_values(problem))
     size = sizing.reduced_size(problem, seconds)
     if size is None:
         yield f"No linear programme fits in {max_seconds:g} s, so this bound ignores set-ups. Raise max_seconds."
@@ -56,7 +64,7 @@ def candidates(problem: Problem, max_seconds: float) -> Iterator[tuple[Form, Ful
         knots = sizing.reduced_knots(problem, lengths, size[0])
         reduced = ReducedProgramme(problem, lengths, knots, size[1], sizing.families(problem))
         solution, means = reduced.solve(deadline)
-        yield "reduced", reduced.values(solution)
+        yield Candidate("reduced", reduced.values(solution), solution[reduced.bound])
     except NoSolutionError as failure:
         yield f"The reduced form's linear programme {failure}, so this bound may be weaker."
 
@@ -67,12 +75,13 @@ def candidates(problem: Problem, max_seconds: float) -> Iterator[tuple[Form, Ful
     try:
         full = FullProgramme(problem, means, knots, {})
         solution, means = full.solve(deadline)
-        yield form, full.values(solution, deadline)
+        yield Candidate(form, full.values(solution, deadline), solution[full.bound])
         spare = seconds - float(sizing.full_seconds(problem, knots))
         form, knots = "pairs", sizing.full_knots(problem, means, lengths)
         if pairs := sizing.chosen_pairs(problem, knots, means, spare):
             full = FullProgramme(problem, means, knots, pairs)
-            yield form, full.values(full.solve(deadline)[0], deadline)
+            solution, _ = full.solve(deadline)
+            yield Candidate(form, full.values(solution, deadline), solution[full.bound])
     except NoSolutionError as failure:
         yield f"The {form} form's linear programme {failure}, so this bound is weaker."
 
@@ -85,11 +94,14 @@ def lower_bound(problem: ProblemSource, *, max_seconds: float | None = 30.0) -> 
     """
     problem = load_problem(problem)
     limit = math.inf if max_seconds is None else finite_number("max_seconds", max_seconds, positive=True)
-    bounds, notes = [], []
+    bounds, notes, claim = [], [], 0.0
     for found in candidates(problem, limit):
         if isinstance(found, str):
             notes.append(found)
         else:
-            bounds.append((proven_bound(problem, found[1]), found[0]))
+            bounds.append((proven_bound(problem, found.values), found.form))
+            claim = max(claim, found.claim)
     cost, form = max(bounds, key=lambda bound: bound[0])
+    if cost < 0.9 * claim:
+        notes.append("The problem's figures are so far apart that the proof lost precision, so this bound is weaker.")
     return LowerBound(cost, form, " ".join(notes))

@@ -16,6 +16,7 @@ from setupq_env.model.scales import economic_batches, mean_work
 
 Knots = dict[int, Floats]
 
+_MOST_FULL = 40  # queues. No budget reaches further.
 _FULL_KNOTS = 12  # 20 gain under 0.1% on the paper's examples
 _PAIR_KNOTS = np.array([0.3, 1, 2.5, 6])  # times a queue's mean length. Three knots lose 1%.
 _PAIR_REACH = 300  # the proof visits every two lengths of a pair up to its last knots
@@ -62,6 +63,11 @@ def families(problem: Problem) -> Ints:
     return np.unique(np.append(0, labels * shared), return_inverse=True)[1][1:]
 
 
+def _law_seconds(problem: Problem) -> float:
+    """About the time to tabulate one queue's arrivals in each service. Measured and lognormal times are long sums."""
+    return 3e-6 * sum(len(queue.service_samples) + 1000 * (queue.service == "lognormal") for queue in problem.queues)
+
+
 def reduced_size(problem: Problem, seconds: float) -> tuple[int, int] | None:
     """The most knots and groups that fit in this time, if any do."""
     n, used = problem.n_queues, int(np.count_nonzero(problem.arrival_rates))
@@ -70,7 +76,7 @@ def reduced_size(problem: Problem, seconds: float) -> tuple[int, int] | None:
         rows = used * (groups + 9) * knots * (1 + problem.changeovers.from_to * (n <= MOST_ORIGINS)) + n * (
             n if n <= MOST_ORIGINS else 2
         )
-        if (rows / 25_000) ** 1.2 + used / 1000 <= seconds:  # fitted to runs from 20 to 1,000 queues
+        if (rows / 18_000) ** 1.2 + used / 600 <= seconds:  # fitted to runs from 20 to 1,000 queues
             return knots, groups
     return None
 
@@ -92,13 +98,15 @@ def full_knots(problem: Problem, means: Floats, lengths: Floats) -> Knots:
 
 def full_seconds(problem: Problem, knots: Knots, pairs: ArrayLike = 0) -> Floats:
     """About the time that the full form takes with this many pairs. Fitted to runs from 2 to 16 queues."""
-    n = problem.n_queues
-    if n > MOST_ORIGINS or problem.changeovers.times.max() * problem.arrival_rates.max() > MOST_ARRIVALS / 2:
+    if problem.n_queues > _MOST_FULL:
         return np.full(np.shape(pairs), np.inf)
-    arrivals = np.outer([move.step.duration for move in moves(problem)], problem.arrival_rates[list(knots)])
+    steps, rates = [move.step for move in moves(problem)], problem.arrival_rates[list(knots)]
+    if any(rates.max() * step.second_moment > step.duration * MOST_ARRIVALS / 4 for step in steps):
+        return np.full(np.shape(pairs), np.inf)  # too many arrivals in one step to tabulate
+    arrivals = np.outer([step.duration for step in steps], rates)
     weight = (1 + 0.5 * (arrivals > 0) + (arrivals > FEW_ARRIVALS)).mean(axis=1).sum()
     rows = weight * (1.6 * sum(map(len, knots.values())) + 110 * np.asarray(pairs))
-    return (rows / 15_000) ** 1.5
+    return (rows / 15_000) ** 1.5 + _law_seconds(problem) * (len(knots) + np.asarray(pairs))
 
 
 def chosen_pairs(problem: Problem, knots: Knots, means: Floats, seconds: float) -> Pairs:

@@ -1,6 +1,7 @@
 """The env's steps, as the bound sees them: how long each takes, and what it does to one queue."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -91,13 +92,16 @@ def moves(problem: Problem) -> list[Move]:
     return found
 
 
-def _more_than(step: Step, rate: float, most: float) -> Floats:
+@lru_cache(maxsize=4096)  # each programme and each proof asks again
+def _survival(law: Distribution, rate: float, start: int) -> Floats:
+    return law.arrivals(rate)(np.arange(start, max(2.0 * start, 8)))
+
+
+def _more_than(law: Distribution, rate: float, most: float) -> Floats:
     """P(more than n arrive), for n up to `most` or until the rest is negligible."""
-    assert step.law is not None
-    survival, mean = step.law.arrivals(rate), rate * step.duration
-    beyond = survival(np.arange(8.0))
-    while len(beyond) <= min(most, MOST_ARRIVALS - 1) and beyond[-1] > 1e-13 * min(mean, 1):
-        beyond = np.append(beyond, survival(np.arange(len(beyond), 2.0 * len(beyond))))
+    beyond = _survival(law, rate, 0)
+    while len(beyond) <= min(most, MOST_ARRIVALS - 1) and beyond[-1] > 1e-13 * min(rate * law.mean, 1):
+        beyond = np.append(beyond, _survival(law, rate, len(beyond)))
     return beyond
 
 
@@ -106,7 +110,7 @@ def crossings(step: Step, queue: int, rate: float, reach: float) -> Crossings:
     mean, own = rate * step.duration, step.served == queue
     if step.law is None:
         return Crossings(np.array([mean]), step.completion * own, 0.0)
-    beyond = _more_than(step, rate, reach)
+    beyond = _more_than(step.law, rate, reach)
     untabulated = 0.0 if len(beyond) > reach else max(0.0, mean - beyond.sum())
     return Crossings(beyond[1:], 1 - beyond[0], untabulated) if own else Crossings(beyond, 0.0, untabulated)
 
@@ -123,7 +127,7 @@ def joint_changes(step: Step, pair: tuple[int, int], rates: Floats, reach: float
         chances[1, 1] = 0.0
         chances[1, 1] = 1 - chances.sum()
         return chances, 0.0
-    beyond = _more_than(step, rates.sum(), min(reach, 511))  # binomial coefficients overflow at twice that
+    beyond = _more_than(step.law, rates.sum(), min(reach, 511))  # binomial coefficients overflow at twice that
     beyond = beyond[: 1 + np.count_nonzero(beyond > 1e-13 * beyond[0])]
     totals = np.append(-np.diff(beyond, prepend=1.0), np.zeros(len(beyond)))
     a, b = np.ogrid[: len(beyond), : len(beyond)]
