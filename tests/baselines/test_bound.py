@@ -130,3 +130,17 @@ def test_a_bad_budget_is_refused(max_seconds):
 def test_importing_it_does_not_load_the_optimiser():
     code = "import sys, setupq_baselines.solver.bound; sys.exit('scipy.optimize' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_small_budget_gives_a_simpler_form_and_says_so():
+    bound = lower_bound("large-1", max_seconds=3)
+    assert bound.form == "reduced"
+    assert "The full form does not fit in 3 s" in bound.note
+
+
+def test_figures_too_far_apart_for_the_proof_are_owned_up_to():
+    """Free switches of 1e-12 of a service: rounding in V is then far above what one of them costs."""
+    problem = make_problem([0.3, 0.3, 0.1], 1, [1, 2, 3], [0, 0, 50], setup_time=[1e-12, 1e-12, 1])
+    bound = lower_bound(problem)
+    assert "lost precision" in bound.note
+    assert bound.cost > 0.999 * cobham_cost(problem)

@@ -37,9 +37,11 @@ class Frame(Programme):
         self.between = np.minimum(between, between.T)
         self.slopes = self.variables(np.tile(costs, (groups + 1, 1)), floor=0)  # [group in service or none, queue]
         self.own_slopes = self.variables(costs, floor=0)
+        # A step's constant has `rate` × its duration, and `pile` × half its second moment.
         self.rate = self.total((rates / 2, self.diagonal), (rates, self.linear), size=self.cost_rate)
         self.pile = self.total((rates, self.slopes[-1]), size=costs @ rates)
 
+        # With nothing in service a slope is c + Hλ. Serving queue j takes μⱼH[j] from it.
         loads, resting = rates / speeds, self.slopes[-1][:, None]
         other_loads = np.bincount(self.groups, loads) - loads[:, None] * np.eye(groups)[self.groups]
         pulls = (-other_loads / speeds[:, None], self.between[self.groups]), (-rates[:, None], self.diagonal[:, None])
@@ -69,9 +71,7 @@ class Frame(Programme):
     def solve(self, deadline: float) -> tuple[Floats, Floats]:
         """All the variables, and the mean lengths that the programme has in mind: g's derivatives by holding costs."""
         solution, prices = self.maximise(self.bound, deadline)
-        means = np.full(
-            self.problem.n_queues, 0.5
-        )  # a little more, so that a queue that is nearly always empty has a size
+        means = np.full(self.problem.n_queues, 0.5)  # so that a queue that is nearly always empty has a size
         means[self.queues] += np.clip(prices[self._holding], 0, LONGEST)
         return solution, means
 

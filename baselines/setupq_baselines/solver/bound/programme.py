@@ -14,8 +14,11 @@ _NEGLIGIBLE = 1e-9  # of a row's largest coefficient. HiGHS would drop it too.
 
 # The proof needs no vertex and no last digits. HiGHS returns nothing when it breaks down, so other ways are tried then.
 _LOOSE = {"run_crossover": "off", "ipm_optimality_tolerance": 1e-6, "optimality_tolerance": 1e-4}
-_ATTEMPTS: list[tuple[str, dict[str, object]]]
-_ATTEMPTS = [("highs-ipm", _LOOSE), ("highs-ipm", {"presolve": False}), ("highs-ds", {})]
+_ATTEMPTS: list[tuple[str, dict[str, object]]] = [
+    ("highs-ipm", {"maxiter": 200, **_LOOSE}),  # it takes 20 to 50 iterations unless it stalls
+    ("highs-ipm", {"maxiter": 200, "presolve": False}),
+    ("highs-ds", {"maxiter": 5000}),
+]
 
 
 class NoSolutionError(Exception):

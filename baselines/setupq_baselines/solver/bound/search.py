@@ -19,7 +19,8 @@ from setupq_env.model.problem import Problem
 Form = Literal["priority", "reduced", "full", "pairs"]
 
 _PLANNED_SHARE = 1 / 6  # of `max_seconds`, so that a slow or busy machine still reaches the same bound
-_LONGEST_PLAN = 300.0  # seconds. It keeps the memory under 2 GB.
+_LONGEST_PLAN = 300.0  # seconds, however long the budget
+_DEFAULT_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
@@ -64,29 +65,30 @@ def candidates(problem: Problem, max_seconds: float) -> Iterator[Candidate | str
         knots = sizing.reduced_knots(problem, lengths, size[0])
         reduced = ReducedProgramme(problem, lengths, knots, size[1], sizing.families(problem))
         solution, means = reduced.solve(deadline)
-        yield Candidate("reduced", reduced.values(solution), solution[reduced.bound])
+        yield Candidate("reduced", reduced.values(solution), float(solution[reduced.bound]))
     except NoSolutionError as failure:
         yield f"The reduced form's linear programme {failure}, so this bound may be weaker."
 
     knots = sizing.full_knots(problem, means, lengths)
-    if sizing.full_seconds(problem, knots) > seconds:
+    if (needed := float(sizing.full_seconds(problem, knots))) > seconds:
+        if needed <= _DEFAULT_SECONDS * _PLANNED_SHARE:
+            yield f"The full form does not fit in {max_seconds:g} s, so this bound is weaker. Raise max_seconds."
         return
     form: Form = "full"
     try:
         full = FullProgramme(problem, means, knots, {})
         solution, means = full.solve(deadline)
-        yield Candidate(form, full.values(solution, deadline), solution[full.bound])
-        spare = seconds - float(sizing.full_seconds(problem, knots))
+        yield Candidate(form, full.values(solution, deadline), float(solution[full.bound]))
         form, knots = "pairs", sizing.full_knots(problem, means, lengths)
-        if pairs := sizing.chosen_pairs(problem, knots, means, spare):
+        if pairs := sizing.chosen_pairs(problem, knots, means, seconds - needed):
             full = FullProgramme(problem, means, knots, pairs)
             solution, _ = full.solve(deadline)
-            yield Candidate(form, full.values(solution, deadline), solution[full.bound])
+            yield Candidate(form, full.values(solution, deadline), float(solution[full.bound]))
     except NoSolutionError as failure:
         yield f"The {form} form's linear programme {failure}, so this bound is weaker."
 
 
-def lower_bound(problem: ProblemSource, *, max_seconds: float | None = 30.0) -> LowerBound:
+def lower_bound(problem: ProblemSource, *, max_seconds: float | None = _DEFAULT_SECONDS) -> LowerBound:
     """A cost that no policy can beat, for a problem of any size.
 
     The work is chosen from the problem's size to take about a sixth of `max_seconds`, so the result does not depend on

@@ -17,7 +17,7 @@ from setupq_env.model.scales import economic_batches, mean_work
 Knots = dict[int, Floats]
 
 _MOST_FULL = 40  # queues. No budget reaches further.
-_FULL_KNOTS = 12  # 20 gain under 0.1% on the paper's examples
+_FULL_KNOTS = 12  # twice as many gained about 0.1% on a sample of the paper's examples
 _PAIR_KNOTS = np.array([0.3, 1, 2.5, 6])  # times a queue's mean length. Three knots lose 1%.
 _PAIR_REACH = 300  # the proof visits every two lengths of a pair up to its last knots
 
@@ -73,9 +73,8 @@ def reduced_size(problem: Problem, seconds: float) -> tuple[int, int] | None:
     n, used = problem.n_queues, int(np.count_nonzero(problem.arrival_rates))
     for knots, groups in (20, 30), (16, 12), (12, 8), (8, 4), (6, 3), (4, 2):
         groups = min(groups, used)
-        rows = used * (groups + 9) * knots * (1 + problem.changeovers.from_to * (n <= MOST_ORIGINS)) + n * (
-            n if n <= MOST_ORIGINS else 2
-        )
+        rows = used * (groups + 9) * knots
+        rows += 2 * n if n > MOST_ORIGINS else n * n + rows * problem.changeovers.from_to
         if (rows / 18_000) ** 1.2 + used / 600 <= seconds:  # fitted to runs from 20 to 1,000 queues
             return knots, groups
     return None
@@ -88,7 +87,7 @@ def reduced_knots(problem: Problem, lengths: Floats, count: int) -> Knots:
 
 
 def full_knots(problem: Problem, means: Floats, lengths: Floats) -> Knots:
-    """Around the mean lengths of the last programme, with one far out, since a queue's tables agree from there on."""
+    """Around the mean lengths of the last programme, with a few far out, since a queue's tables agree from there on."""
     knots = {}
     for k in np.flatnonzero(problem.arrival_rates).tolist():
         near = spaced_knots(means[k] / 5, 6 * means[k], _FULL_KNOTS - 3)
@@ -97,7 +96,7 @@ def full_knots(problem: Problem, means: Floats, lengths: Floats) -> Knots:
 
 
 def full_seconds(problem: Problem, knots: Knots, pairs: ArrayLike = 0) -> Floats:
-    """About the time that the full form takes with this many pairs. Fitted to runs from 2 to 16 queues."""
+    """About the time that the full form takes with this many pairs. Fitted to runs from 2 to 10 queues."""
     if problem.n_queues > _MOST_FULL:
         return np.full(np.shape(pairs), np.inf)
     steps, rates = [move.step for move in moves(problem)], problem.arrival_rates[list(knots)]
@@ -119,6 +118,6 @@ def chosen_pairs(problem: Problem, knots: Knots, means: Floats, seconds: float) 
     delays = np.outer(problem.loads, problem.holding_costs * means)
     ranked = sorted(combinations(coarse, 2), key=lambda pair: -delays[pair] - delays[pair[::-1]])
     count = np.count_nonzero(full_seconds(problem, knots, np.arange(1, len(ranked) + 1)) <= seconds)
-    if count < len(ranked) / 4:  # so few gain under 0.5%
+    if count < len(ranked) / 4:  # so few gained 0.5% at most, on 8 and 10 queues
         return {}
     return {(k, j): (coarse[k], coarse[j]) for k, j in ranked[:count]}
