@@ -3,6 +3,7 @@
 `RULES` maps "heuristic", "exhaustive", "gated" and "cmu" to their classes.
 """
 
+from setupq_baselines.rules.card import Card, CardTable
 from setupq_baselines.rules.classical import CMu, Exhaustive, Gated
 from setupq_baselines.rules.heuristic import PaperHeuristic
 from setupq_baselines.solver.bound import LowerBound, lower_bound
@@ -15,6 +16,8 @@ RULES = {"heuristic": PaperHeuristic, "exhaustive": Exhaustive, "gated": Gated, 
 __all__ = [
     "RULES",
     "CMu",
+    "Card",
+    "CardTable",
     "ExactCost",
     "Exhaustive",
     "Gated",
