@@ -6,6 +6,8 @@
 from setupq_baselines.rules.card import Card, CardTable
 from setupq_baselines.rules.classical import CMu, Exhaustive, Gated
 from setupq_baselines.rules.heuristic import PaperHeuristic
+from setupq_baselines.rules.threshold import ThresholdRule, load_rule
+from setupq_baselines.rules.tuning.tuner import tune
 from setupq_baselines.solver.bound import LowerBound, lower_bound
 from setupq_baselines.solver.budget import ProblemTooLargeError
 from setupq_baselines.solver.solution import ExactCost, Optimum, Solution, evaluate_exactly, load_solution, solve
@@ -26,9 +28,12 @@ __all__ = [
     "PaperHeuristic",
     "ProblemTooLargeError",
     "Solution",
+    "ThresholdRule",
     "evaluate_exactly",
+    "load_rule",
     "load_solution",
     "lower_bound",
     "solve",
     "stored_optimum",
+    "tune",
 ]
