@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -12,40 +13,13 @@ from pathlib import Path
 import pytest
 
 import runner_tasks
+from command_support import QUEUE, QUICK, write_problem
 from setupq_agents import ALGORITHMS, load, train
 from setupq_baselines import RULES, load_solution
 from setupq_env import load_problem
-from setupq_train import cli
 
 PROGRAM = [sys.executable, "-m", "setupq_train"]
-QUICK = ["--jobs", "1e5"]
-QUEUE = {"arrival_rate": 0.2, "service_rate": 1, "holding_cost": 1, "setup_cost": 5}
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
-
-
-def refuse_constant(name):
-    raise AssertionError(f"{name} is not strict JSON")
-
-
-@pytest.fixture
-def setupq(capsys, tmp_path, monkeypatch):
-    """Run the command in an empty folder, check its exit code, and return what it printed."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, code=0):
-        exit_code = cli.run([str(argument) for argument in arguments])
-        printed = capsys.readouterr()
-        assert exit_code == code, printed.err
-        if "--json" in arguments and code == 0:
-            return json.loads(printed.out, parse_constant=refuse_constant)
-        return printed
-
-    return run
-
-
-def write_problem(path, *queues, **more):
-    Path(path).write_text(json.dumps({"queue": [QUEUE | queue for queue in queues], **more}))
-    return path
 
 
 def test_compare_shows_the_problem_and_then_the_results(setupq):
@@ -103,7 +77,7 @@ def test_a_table_given_the_wrong_way_round_reads_differently(setupq):
 @pytest.mark.parametrize(
     "command",
     [
-        "compare --jobs 1e5 --no-tune",
+        "compare --jobs 1e5",
         "solve",
         "train --steps 1",
         "sweep --seeds 1 --vary setup_cost --values 1 --workers 1",
@@ -112,7 +86,7 @@ def test_a_table_given_the_wrong_way_round_reads_differently(setupq):
 def test_every_result_is_per_hour_if_the_problem_is(setupq, command, monkeypatch):
     runner_tasks.run_in_this_process(monkeypatch)
     problem = write_problem("hours.json", {}, {"holding_cost": 2}, time_unit="hour")
-    out = setupq(*command.replace(" --no-tune", "").split(), problem, "--out", "out").out
+    out = setupq(*command.split(), problem, "--out", "out").out
     for text in (out, *(page.read_text(encoding="utf-8") for page in Path().glob("out/*.html"))):
         assert "per hour" in text
         assert "of time" not in text
@@ -134,6 +108,11 @@ def test_train_saves_an_agent_and_never_replaces_it_unasked(setupq):
     out = setupq(*command, "--overwrite", "--algo", "model-free").out
     assert "setupq compare paper-4 --agent run" in out
     assert "It is worse than the heuristic" in out
+
+
+def test_train_gives_the_bound_where_there_is_no_optimum(setupq):
+    out = setupq("train", "large-1", "--out", "run", "--steps", 1).out
+    assert re.search(r"No policy can cost less than [0-9.]+, so the agent is within", out)
 
 
 def test_compare_with_training_can_be_run_again(setupq):
@@ -212,7 +191,17 @@ def bad_files(setupq, agent):
         ("compare paper-4 --seed -1", "--seed"),
         ("solve paper-4 --tolerance nan", "fraction"),
         ("solve paper-4 --max-memory 0", "positive"),
-        ("solve large-4 --json", "states"),
+        ("solve large-4 --json", "No policy can cost less than"),
+        ("compare paper-4 --rule nowhere.csv --out new", "nowhere.csv"),
+        ("compare paper-4 --rule empty.toml --out new", "empty.toml"),
+        ("decide paper-4 --at 3 --waiting 1,1", "--at: there is no queue '3'"),
+        ("decide paper-4 --at 1 --waiting 1,1,1", "in this order: queue 1 and queue 2"),
+        ("decide paper-4 --at 1 --waiting 1,-1", "'-1' for 'queue 2'"),
+        ("decide paper-4 --at 1 --waiting 1,2.5", "whole number"),
+        ("decide paper-4 --at 1 --waiting 1,", "whole number"),
+        ("decide paper-4 --at 1 --waiting 1,99999999999999999999", "whole number"),
+        ("decide paper-4 --at 1 --waiting 1,1 --agent sound --rule a.csv", "only one"),
+        ("decide paper-25 --at 1 --waiting 1,1,1 --agent sound", "2 queues"),
         ("init line.docx", ".xlsx"),
     ],
 )
@@ -225,7 +214,9 @@ def test_bad_input_exits_with_2_and_one_message(setupq, command, complaint):
 
 
 def test_the_help_names_every_command_and_algorithm(setupq):
-    assert all(name in setupq("--help").out for name in ("compare", "solve", "train", "init", "sweep", "reproduce"))
+    assert all(
+        name in setupq("--help").out for name in ("compare", "decide", "solve", "train", "init", "sweep", "reproduce")
+    )
     assert all(name in setupq("train", "--help").out for name in ALGORITHMS)
     assert setupq("--version").out == f"setupq {version('setupq')}\n"
 

@@ -1,6 +1,7 @@
 """`setupq_train.compare`: its figures against closed forms, and its words against its figures."""
 
 import json
+import re
 from dataclasses import replace
 
 import pytest
@@ -102,6 +103,19 @@ def test_a_problem_too_large_to_solve_is_still_compared():
     assert comparison.gap_reference == "best"
     assert "states" in comparison.optimal_note
     assert comparison.optimal_note in method_notes(comparison)[0]
+
+
+def test_without_an_optimum_the_bound_says_how_much_is_left_to_win(free):
+    assert free.to_dict()["lower_bound"] is None
+    comparison = compare(FREE, jobs=10 * JOBS, optimum=None)
+    record = comparison.to_dict()
+    bound, exhaustive = record["lower_bound"]["cost"], record["policies"]["exhaustive"]
+    assert 0.9 * FREE_OPTIMUM < bound <= FREE_OPTIMUM * (1 + 1e-9)
+    assert exhaustive["gap_to_bound"] == pytest.approx(exhaustive["cost"] / bound - 1)
+    only = replace(comparison, results={"exhaustive": comparison.results["exhaustive"]})
+    claim = re.search(r"less than ([0-9.]+), so the exhaustive rule is within ([0-9.]+)% of", findings(only).cost)
+    assert bound - 0.001 < float(claim[1]) <= bound
+    assert 0 <= float(claim[2]) / 100 - exhaustive["gap_to_bound"] - exhaustive["gap_to_bound_ci"] <= 0.001
 
 
 @pytest.mark.parametrize(("error", "expected"), [(0.005, "optimal"), (0.2, "best")])

@@ -3,7 +3,6 @@
 import csv
 import json
 import re
-import shutil
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -144,7 +143,7 @@ def test_a_csv_guards_formulas_but_not_negative_figures(tmp_path):
 
 def test_the_page_says_what_is_missing_or_unstable(odd):
     words = Page(odd[1]).words
-    for phrase in ("The cμ rule is unstable", "Gap to best", "The optimum is not known", "our extension", "Setting up"):
+    for phrase in ("The cμ rule is unstable", "Gap to best", "No policy can cost less", "our extension", "Setting up"):
         assert phrase in words
 
 
@@ -277,19 +276,6 @@ def test_a_legend_keeps_a_name_that_starts_with_an_underscore():
 )
 def test_figures_and_names_as_shown(shown, expected):
     assert shown == expected
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed")
-    executable = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if executable is None:
-        pytest.skip("no Chromium on PATH, so the report is not tried in a browser")
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-    with playwright.sync_playwright() as driver:
-        chromium = driver.chromium.launch(executable_path=executable, args=quiet)
-        yield chromium
-        chromium.close()
 
 
 MEASURE_FIGURES = """() => [...document.querySelectorAll("svg")].map(svg => {

@@ -166,6 +166,9 @@ def test_a_problem_too_large_to_solve_is_measured_against_the_best(tmp_path):
     optimal, cmu = sweep(document, tmp_path, policies="optimal,cmu", seeds=1, precision=0.1)["results"]
     assert (optimal["status"], cmu["gap"], cmu["gap_reference"]) == ("undetermined", 0, "best")
     assert optimal["reason"]
+    assert 0.4 / 0.6 <= cmu["lower_bound"] < cmu["mean"]  # the holding cost of an M/M/1
+    assert cmu["gap_to_bound"] == pytest.approx(cmu["mean"] / cmu["lower_bound"] - 1)
+    assert "No policy can cost less than" in (tmp_path / "sweep.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from setupq_env import load_problem
 from setupq_env.evaluation.adapters import Policy
 from setupq_env.files.loading import ProblemSource
 from setupq_train.comparison.result import Settings, Standings
-from setupq_train.comparison.run import check_policies, measure
+from setupq_train.comparison.run import check_policies, measure, tuned_rule
 from setupq_train.output.progress import Progress, solver_progress, unwatched
 from setupq_train.report.files import write_report
 from setupq_train.report.printout import comparison_text
@@ -24,7 +24,7 @@ class Comparison(Standings):
 
         A stored optimum has no policy to draw, so the problem is then solved here, within the comparison's budget.
         """
-        return write_report(self, folder)
+        return write_report(self, folder).page
 
     def __str__(self) -> str:
         return comparison_text(self)
@@ -41,6 +41,7 @@ def compare(
     tolerance: float = 1e-3,
     max_seconds: float = 60,
     max_memory: float = 2e9,
+    tune: bool = False,
     progress: Progress | None = None,
 ) -> Comparison:
     """Simulate the four rules and your own `policies` on the same jobs, and measure each against the optimum.
@@ -50,6 +51,7 @@ def compare(
     - `optimum`: "auto" takes the stored one or else solves, "solve" always solves, and "stored" never does. It can
       also be a `Solution`, or None. With no optimum, gaps are measured from the best policy.
     - `tolerance`, `max_seconds`, `max_memory` (bytes): as for `solve`.
+    - `tune`: also tune a threshold rule, as `tuned`. A report then has its card, and rule.csv.
     - `progress(stage, share, note)`: called now and then. `share` is None where it is not known.
     """
     problem = load_problem(problem)
@@ -60,4 +62,5 @@ def compare(
         progress or unwatched,
     )
     reference = find_reference(problem, optimum, settings.budget, solver_progress(settings.budget, progress))
-    return Comparison(**vars(measure(problem, policies, reference, settings, progress)))
+    tuned = tuned_rule(problem, settings.seed, progress) if tune else None
+    return Comparison(**vars(measure(problem, policies, tuned, reference, settings, progress)))

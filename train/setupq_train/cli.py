@@ -1,5 +1,6 @@
 """The `setupq` process. It imports next to nothing until it can hear Ctrl-C, so that an early one ends it quietly."""
 
+import gc
 import os
 import signal
 import sys
@@ -43,6 +44,7 @@ def main() -> NoReturn:
     for name in ("stdout", "stderr"):
         if getattr(sys, name) is None:  # closed by the caller
             setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
+    gc.set_threshold(100_000)  # at the usual 700, searching our libraries for garbage takes a quarter of a short run
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are tiny, and each thread takes memory
     try:
         from setupq_train.commands.app import run, show_notes_and_warnings
@@ -55,4 +57,5 @@ def main() -> NoReturn:
         code = INTERRUPTED
     if code:  # what a closed pipe or a full disk refused must not be tried again on the way out
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    gc.freeze()  # and the last search is needless
     sys.exit(code)

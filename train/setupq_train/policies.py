@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
-INK, MUTED, FAINT, BROWN = "#1c2430", "#5b6573", "#e3e7ec", "#8c6d31"
+INK, MUTED, FAINT, BROWN, WINE = "#1c2430", "#5b6573", "#e3e7ec", "#8c6d31", "#882255"
 
 
 class Entry(NamedTuple):
@@ -17,9 +17,10 @@ class Entry(NamedTuple):
     marker: str = "P"  # matplotlib's
     summary: str = ""  # for the report's glossary
     maker: str = ""  # "module:name" of what takes a problem and returns the policy
+    remark: str = ""  # what a table adds in brackets
 
 
-OPTIMAL = "optimal"
+OPTIMAL, TUNED = "optimal", "tuned"
 BASELINES = {
     "heuristic": Entry(
         *("Heuristic", "the heuristic", VERMILION, "s"),
@@ -46,13 +47,15 @@ TRAINED = {
     algo: Entry(f"Agent ({algo})", f"the {algo} agent", colour)
     for algo, colour in {"informed": BLUE, "model-free": SKY, "ppo": MUTED, "dqn": BROWN}.items()
 }
+_AGENT = Entry("Agent", "the agent", summary="A neural network trained on this problem by reinforcement learning.")
 _OTHERS = {
     OPTIMAL: Entry("Optimum", "the optimal policy", INK, "o"),
-    "agent": Entry("Agent", "the agent", summary="A neural network trained by reinforcement learning."),
+    TUNED: Entry("Tuned rule", "the tuned rule", WINE, "h", "The card above. Its numbers were found by simulation."),
+    "agent": _AGENT,
 }
 
 
 def entry(name: str, own: bool = False) -> Entry:
     """How a policy is shown. One of the user's `own` goes by its bare name, whatever that means here."""
-    known = _OTHERS if own else _OTHERS | BASELINES | TRAINED
+    known = {"agent": _AGENT} if own else _OTHERS | BASELINES | TRAINED
     return known.get(name) or Entry(name, f"“{name}”")

@@ -1,53 +1,73 @@
 """All that `setupq compare` does. Making a `Study` checks every input and output, so that no long work is wasted."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from setupq_agents.policy.agent import AGENT_FILE
+from setupq_baselines import load_rule
 from setupq_baselines.solver.reference import OptimumChoice, check_choice, find_reference
 from setupq_env import Problem
+from setupq_env.evaluation.adapters import Policy
 from setupq_train.comparison.agents import AGENT_FOLDER, Recipe, open_agent
 from setupq_train.comparison.result import Origin, Settings, Standings
-from setupq_train.comparison.run import measure
+from setupq_train.comparison.run import measure, tuned_rule
 from setupq_train.output.folders import check_output_files
 from setupq_train.output.progress import Progress, solver_progress
-from setupq_train.output.text import command_line
-from setupq_train.report.files import REPORT_FILES
+from setupq_train.output.text import command_line, plain
+from setupq_train.policies import Entry, entry
+from setupq_train.report.files import check_report_folder
 
 
+def _numbered(name: str, paths: Sequence[Path], first: int = 1) -> dict[str, Path]:
+    return {name if number == 1 else f"{name}-{number}": path for number, path in enumerate(paths, start=first)}
+
+
+@dataclass
 class Study:
-    """A comparison with saved `agents` and, given a `recipe`, a new one. `source` is the problem's name or file."""
+    problem: Problem
+    source: str  # the problem's name or file
+    settings: Settings
+    optimum: OptimumChoice
+    agents: Sequence[Path]
+    rules: Sequence[Path]
+    tune: bool
+    recipe: Recipe | None  # for an agent to train
+    out: Path | None
 
-    def __init__(
-        self,
-        problem: Problem,
-        source: str,
-        settings: Settings,
-        optimum: OptimumChoice,
-        agents: Sequence[Path],
-        recipe: Recipe | None,
-        out: Path | None,
-    ) -> None:
-        self.problem, self.source, self.settings, self.optimum, self.recipe = problem, source, settings, optimum, recipe
-        numbered = enumerate(agents, start=2 if recipe else 1)
-        self.folders = {"agent" if number == 1 else f"agent-{number}": folder for number, folder in numbered}
-        self.agents = {name: open_agent(folder, problem) for name, folder in self.folders.items()}
-        check_choice(problem, optimum)
+    def __post_init__(self) -> None:
+        self.folders = _numbered("agent", self.agents, 2 if self.recipe else 1)
+        self.files = _numbered("rule", self.rules)
+        self.saved: dict[str, Policy] = {name: open_agent(path, self.problem) for name, path in self.folders.items()}
+        self.saved |= {name: load_rule(path, self.problem) for name, path in self.files.items()}
+        check_choice(self.problem, self.optimum)
         self.reused = None
-        if out is not None:
-            check_output_files(out, REPORT_FILES, [source])
-            if recipe:
-                self.folders["agent"] = out / AGENT_FOLDER
-                check_output_files(self.folders["agent"], [AGENT_FILE], [source])
-                self.reused = recipe.reusable(problem, self.folders["agent"])
+        if self.out is not None:
+            check_report_folder(self.out, [self.source, *map(str, self.rules)])
+            if self.recipe:
+                self.folders["agent"] = self.out / AGENT_FOLDER
+                check_output_files(self.folders["agent"], [AGENT_FILE], [self.source])
+                self.reused = self.recipe.reusable(self.problem, self.folders["agent"])
+
+    def _entries(self) -> dict[str, Entry]:
+        """Rules go by their files, and agents by their folders if there are several."""
+        entries = {}
+        for name, path in self.files.items():
+            entries[name] = Entry("Your rule", f"your rule in {plain(path, 40)}", remark=plain(path, 24))
+        for name, path in self.folders.items() if len(self.agents) + bool(self.recipe) > 1 else ():
+            entries[name] = entry(name, own=True)._replace(remark=plain(path, 20))
+        return entries
 
     def run(self, arguments: Sequence[str], progress: Progress) -> Standings:
-        problem, budget, agents = self.problem, self.settings.budget, self.agents
-        reference = find_reference(problem, self.optimum, budget, solver_progress(budget, progress))
+        problem, settings, own = self.problem, self.settings, self.saved
+        reference = find_reference(problem, self.optimum, settings.budget, solver_progress(settings.budget, progress))
+        tuned = tuned_rule(problem, settings.seed, progress) if self.tune else None
         if self.recipe:
             folder = self.folders.get("agent")
-            agents = {"agent": self.reused or self.recipe.train(problem, folder, progress, optimum=reference.optimum)}
-        command = command_line("setupq", *arguments)
-        origin = Origin(command, Path(self.source).name, {name: str(folder) for name, folder in self.folders.items()})
-        return replace(measure(problem, agents | self.agents, reference, self.settings, progress), origin=origin)
+            own = {
+                "agent": self.reused or self.recipe.train(problem, folder, progress, optimum=reference.optimum)
+            } | own
+        comparison = measure(problem, own, tuned, reference, settings, progress)
+        folders, files = ({name: str(path) for name, path in paths.items()} for paths in (self.folders, self.files))
+        origin = Origin(command_line("setupq", *arguments), Path(self.source).name, folders, files)
+        return replace(comparison, origin=origin, entries=comparison.entries | self._entries())

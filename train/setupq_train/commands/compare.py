@@ -18,6 +18,13 @@ def compare(
     agent: Annotated[
         list[Path] | None, typer.Option(metavar="DIR", help="Also compare a saved agent. Can be given several times.")
     ] = None,
+    rule: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Also compare a rule card. Can be given several times.")
+    ] = None,
+    tune: Annotated[
+        bool | None,
+        typer.Option(show_default=False, help="Tune a rule card, saved as DIR/rule.csv. On with --out or --train."),
+    ] = None,
     as_json: options.AsJson = False,
     seed: options.Seed = 0,
     precision: Annotated[
@@ -69,7 +76,8 @@ def compare(
     recipe = Recipe(algo, seed, steps, teacher, overwrite) if train else None
     optimum: OptimumChoice = "stored" if no_solve else "solve" if out else "auto"
     optimum = load_solution(solution) if solution else optimum
-    study = Study(loaded, problem, settings, optimum, agent or [], recipe, out)
+    tune = train or out is not None if tune is None else tune
+    study = Study(loaded, problem, settings, optimum, agent or [], rule or [], tune, recipe, out)
     folder = study.folders.get("agent")
     if not as_json:
         views.show_problem(loaded, problem)
@@ -79,11 +87,20 @@ def compare(
         comparison = study.run(context.obj, progress)
         report = None if out is None else write_report(comparison, out, progress)
 
+    rule_file = report.rule if report else None
     if as_json:
-        terminal.show_json({**comparison.to_dict(), "report": None if report is None else str(report)})
+        terminal.show_json(
+            {
+                **comparison.to_dict(),
+                "report": None if report is None else str(report.page),
+                "rule_file": None if rule_file is None else str(rule_file),
+            }
+        )
         return
     show_comparison(comparison)
     terminal.show()
     if train:
         terminal.show(f"Agent: {folder}" if out else "The agent was not saved. --out DIR keeps it.")
-    terminal.show(f"Report: {report}" if report else "For a report with policy maps and timelines, add --out DIR.")
+    if rule_file:
+        terminal.show(f"Rule: {rule_file}")
+    terminal.show(f"Report: {report.page}" if report else "For a report with a rule card to print, add --out DIR.")

@@ -12,7 +12,7 @@ def reproduce(
     examples: Annotated[
         str, typer.Option(metavar="NUMBERS", help="Such as 1-22 or 4,41-52. Figure 1 comes with example 4.")
     ] = "1-92",
-    train: Annotated[bool, typer.Option("--train", help="Also train an agent on each example.")] = False,
+    train: Annotated[bool, typer.Option("--train", help="Also train an agent and tune a rule on each.")] = False,
     algo: options.Algo = options.DEFAULT_ALGO,
     steps: options.Steps = None,
     seed: options.Seed = 0,

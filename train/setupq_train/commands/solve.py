@@ -1,6 +1,5 @@
 """`setupq solve`."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -23,19 +22,19 @@ def solve(
 
     The optimum is always computed, never looked up. If a budget ends first, the result says that it did not converge.
     """
-    from setupq_baselines import solve
     from setupq_baselines.solver.budget import Budget
     from setupq_env import load_problem
+    from setupq_train.comparison.bounds import solve_or_bound
     from setupq_train.output import terminal, views
     from setupq_train.output.folders import check_output_files
-    from setupq_train.output.progress import shown_progress, solver_progress
+    from setupq_train.output.progress import shown_progress
 
     loaded = load_problem(problem)
     budget = Budget(tolerance, max_seconds, max_memory * options.GIGABYTE)
     if out is not None:
         check_output_files(out.parent, [out.name], [problem])
     with shown_progress() as progress:
-        solution = solve(loaded, **asdict(budget), progress=solver_progress(budget, progress))
+        solution = solve_or_bound(loaded, budget, progress)
     if out is not None:
         solution.save(out)
 

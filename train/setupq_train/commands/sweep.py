@@ -7,7 +7,7 @@ import typer
 
 from setupq_train.choices import PARAMETERS, SWEEP_MEMORY
 from setupq_train.commands import options
-from setupq_train.policies import BASELINES, OPTIMAL, TRAINED
+from setupq_train.policies import BASELINES, OPTIMAL, TRAINED, TUNED
 
 
 def sweep(
@@ -16,7 +16,8 @@ def sweep(
     ],
     out: options.Out,
     policies: Annotated[
-        str, typer.Option(metavar="NAMES", help=f"Any of these, and algorithms to train: {', '.join(TRAINED)}.")
+        str,
+        typer.Option(metavar="NAMES", help=f"Any of these, {TUNED}, and algorithms to train: {', '.join(TRAINED)}."),
     ] = ",".join([OPTIMAL, *BASELINES]),
     seeds: Annotated[int, typer.Option(min=1, metavar="N", help="How many seeds, counting up from --seed.")] = 5,
     seed: options.Seed = 0,

@@ -31,6 +31,7 @@ def train(
     from setupq_agents.policy.agent import refuse_finished
     from setupq_env.files.storage import writable_folder
     from setupq_train.comparison.agents import Recipe
+    from setupq_train.comparison.bounds import find_bound
     from setupq_train.output import terminal, views
     from setupq_train.output.progress import shown_progress
     from setupq_train.output.text import command_line
@@ -43,10 +44,18 @@ def train(
         views.show_problem(loaded, problem)
     with shown_progress() as progress:
         agent = recipe.train(loaded, out, progress, tensorboard=tensorboard)
+        bound = None if "optimal" in agent.result["baselines"] else find_bound(loaded, progress)
 
     if as_json:
-        terminal.show_json({**agent.result, "time_unit": loaded.time_unit, "folder": str(out)})
+        terminal.show_json(
+            {
+                **agent.result,
+                "lower_bound": bound and bound.to_dict(),
+                "time_unit": loaded.time_unit,
+                "folder": str(out),
+            }
+        )
         return
-    views.show_training(agent)
+    views.show_training(agent, bound)
     terminal.show(f"\nSaved: {out}")
     terminal.show(f"Compare it in full: {command_line('setupq', 'compare', problem, '--agent', out)}")

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from setupq_agents import Agent
+from setupq_baselines import ThresholdRule
 from setupq_env import Estimate
 from setupq_train.comparison.result import Standings, cost_of
-from setupq_train.output.text import duration, listed, number, per, percent, plain, with_interval
-from setupq_train.policies import BASELINES
+from setupq_train.output.text import duration, left_to_win, listed, number, per, percent, plain, with_interval
 
 _MUCH_SHORTER = 0.9  # as a share; well beyond the intervals of a usual run
 
@@ -93,6 +93,9 @@ def _headline(comparison: Standings, best: str) -> str:
 
 def _distance(comparison: Standings, best: str) -> str:
     optimal, gap = comparison.optimal, comparison.gap(best)
+    if (bound := comparison.lower_bound) is not None:
+        highest = sum(cost_of(comparison.results[best]))
+        return f". {left_to_win(bound.cost, comparison.problem.time_unit, comparison.phrase(best), highest)}"
     if optimal is None or gap is None:
         return ". The optimum is not known, so a better policy may exist"
     optimum = f"the {'stored ' if optimal.stored else ''}optimum of {number(optimal.cost, 5)}"
@@ -125,10 +128,9 @@ def _cautions(comparison: Standings) -> list[str]:
     results = {name: result for name, result in comparison.results.items() if result.status == "ok"}
     cautions = [f"The intervals may not hold: {doubt}." for doubt in _doubts(comparison)]
     for name, result in results.items():
-        if isinstance(comparison.policies[name], Agent):
-            ahead = [
-                phrase(rule) for rule in BASELINES if rule in results and is_shown(result.difference(results[rule]))
-            ]
+        if name in comparison.own and isinstance(comparison.policies[name], Agent):
+            ours = [rule for rule in results if rule not in comparison.own and rule != name]
+            ahead = [phrase(rule) for rule in ours if is_shown(result.difference(results[rule]))]
             cautions += [sentence(f"{phrase(name)} costs more than {listed(ahead)}")] if ahead else []
     rough = [phrase(name) for name, result in results.items() if not (result.converged or result.reason)]
     if rough and settings.jobs is None:
@@ -139,6 +141,33 @@ def _cautions(comparison: Standings) -> list[str]:
     return cautions
 
 
+def rule_verdict(comparison: Standings, name: str) -> str:
+    """What a rule on a card costs, and what it gives up against the best policy and against the tuned rule."""
+    result, best, tuned = comparison.results[name], comparison.best, comparison.tuned
+    if result.status != "ok" or best is None:
+        return sentence(f"do not follow {comparison.phrase(name)}, which is {result.status}: {result.reason}")
+    cost = cost_of(result)
+    words = [f"{comparison.phrase(name)} costs {with_interval(*cost)} {per(comparison.problem.time_unit)}"]
+    if name == best:
+        words.append("no policy here is cheaper")
+    for rival in dict.fromkeys([best, tuned or best]):
+        if name not in (best, rival) and (other := comparison.results[rival]).status == "ok":
+            extra = result.difference(other)
+            amount = f"{number(abs(extra.value), like=cost.value)} ± {number(extra.ci, like=cost.value)}"
+            against = comparison.phrase(rival) + (", the cheapest policy here" if rival == best else "")
+            size = (
+                f"{amount} {'more' if extra.value > 0 else 'less'} ({percent(abs(extra.value) / cost_of(other).value)})"
+            )
+            told = abs(extra.value) > extra.ci
+            words.append(f"that is {size} than {against}" if told else f"that cannot be told from {against}")
+    return " ".join(map(sentence, words))
+
+
+def rule_names(comparison: Standings) -> list[str]:
+    """The policies that have a card, the tuned one first."""
+    return [name for name, policy in comparison.policies.items() if isinstance(policy, ThresholdRule)]
+
+
 def method_notes(comparison: Standings) -> list[str]:
     """What a reader must know to read the table rightly."""
     notes = []
@@ -147,6 +176,10 @@ def method_notes(comparison: Standings) -> list[str]:
     elif comparison.optimal_note:
         stored = " The optimum shown is the stored one." if comparison.optimal.stored else ""
         notes.append(comparison.optimal_note + stored)
+    if comparison.lower_bound is not None:
+        notes.append(
+            f"The lower bound is proven, and the optimum may be well above it. {comparison.lower_bound.note}".rstrip()
+        )
     if comparison.heuristic.extended:
         notes.append("The heuristic is our extension of the paper's rule, which has no set-up times or from-to tables.")
     return notes

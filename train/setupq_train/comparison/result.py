@@ -1,12 +1,13 @@
 """The result of a comparison: each policy's costs, its gap to the reference, and what the best one saves over it."""
 
+import hashlib
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from platform import python_version
 from typing import Literal, cast
 
 from setupq_agents import Agent
-from setupq_baselines import Optimum, PaperHeuristic
+from setupq_baselines import LowerBound, Optimum, PaperHeuristic, ThresholdRule
 from setupq_baselines.solver.budget import Budget
 from setupq_baselines.solver.reference import Reference
 from setupq_env import Estimate, Evaluation, Problem, SetupqError, evaluate
@@ -15,7 +16,6 @@ from setupq_env.evaluation.adapters import Policy
 from setupq_env.evaluation.estimates import gap_to
 from setupq_train.output.files import FORMAT_VERSION, Json
 from setupq_train.output.progress import Progress
-from setupq_train.output.text import plain
 from setupq_train.policies import Entry, entry
 
 
@@ -52,6 +52,7 @@ class Origin:
     command: str = ""
     source: str = ""  # the problem's name or file
     folders: dict[str, str] = field(default_factory=dict)  # where each agent was found or saved
+    files: dict[str, str] = field(default_factory=dict)  # where each of the user's rules was read
 
 
 def cost_of(result: Evaluation) -> Estimate:
@@ -67,6 +68,8 @@ class Standings:
     - `problem`, `settings`: what was simulated, and how.
     - `policies` and `results`: by name, each policy and its `Evaluation`. `own` names those that the caller gave.
     - `reference`: the optimum and its solution, as far as they were found.
+    - `entries`: each policy's title, phrase and look. `tuned` is the name of the rule that was tuned, if one was.
+    - `lower_bound`: what no policy can beat. It is worked out only if there is no optimum.
     - `origin`: the command that was run, if one was.
     """
 
@@ -76,6 +79,9 @@ class Standings:
     reference: Reference = field(default_factory=Reference)
     settings: Settings = field(default_factory=Settings)
     own: tuple[str, ...] = ()
+    entries: dict[str, Entry] = field(default_factory=dict)
+    tuned: str | None = None
+    lower_bound: LowerBound | None = None
     origin: Origin = field(default_factory=Origin)
 
     @property
@@ -114,6 +120,12 @@ class Standings:
             return gap_to(cost_of(result), Estimate(self.optimal.cost, self.optimal.error))
         return gap_to(cost_of(result), cost_of(self.results[self.best]), self.saving(name))
 
+    def gap_to_bound(self, name: str) -> Estimate | None:
+        """`cost / lower bound - 1`, which is at least the gap to the unknown optimum."""
+        if self.results[name].status != "ok" or self.lower_bound is None or self.lower_bound.cost <= 0:
+            return None
+        return gap_to(cost_of(self.results[name]), Estimate(self.lower_bound.cost, 0.0))
+
     def saving(self, name: str) -> Estimate | None:
         """What the best policy saves over this one per unit of time, paired on the jobs that both met."""
         if self.results[name].status != "ok" or self.best is None:
@@ -125,9 +137,11 @@ class Standings:
         return {
             "format_version": FORMAT_VERSION,
             "best": self.best,
+            "tuned": self.tuned,
             "gap_reference": self.gap_reference,
             "optimal": None if self.optimal is None else self.optimal.to_dict(),
             "optimal_note": self.optimal_note,
+            "lower_bound": None if self.lower_bound is None else self.lower_bound.to_dict(),
             "policies": {name: self._policy_record(name) for name in self.results},
             "problem": self.problem.to_dict(),
             "time_unit": self.problem.time_unit,
@@ -138,11 +152,13 @@ class Standings:
 
     def _policy_record(self, name: str) -> Json:
         record = self.results[name].to_dict()
-        for key, estimate in (("gap", self.gap(name)), ("saving", self.saving(name))):
-            record[key], record[f"{key}_ci"] = estimate or (None, None)
+        for measure in (self.gap, self.saving, self.gap_to_bound):
+            record[measure.__name__], record[f"{measure.__name__}_ci"] = measure(name) or (None, None)
         if isinstance(policy := self.policies[name], Agent):
             folder = self.origin.folders.get(name)
             record["training"] = {"algo": policy.algo, "seed": policy.seed, "steps": policy.steps, "folder": folder}
+        if isinstance(policy, ThresholdRule):
+            record |= {"sha256": hashlib.sha256(policy.to_csv()).hexdigest(), "file": self.origin.files.get(name)}
         return record | ({"extended": self.heuristic.extended} if name == "heuristic" else {})
 
     @property
@@ -152,7 +168,7 @@ class Standings:
 
     def entry(self, name: str) -> Entry:
         """The policy's title, phrase and look."""
-        return entry(name, name in self.own)
+        return self.entries.get(name) or entry(name)
 
     def phrase(self, name: str) -> str:
         """The policy as a sentence names it."""
@@ -160,10 +176,8 @@ class Standings:
 
     def remark(self, name: str) -> str:
         """What a table adds to the policy's name."""
-        if name == "heuristic" and self.heuristic.extended:
-            return " (our extension)"
-        folders = self.origin.folders
-        return f" ({plain(folders[name], 20)})" if name in folders and len(self.own) > 1 else ""
+        remark = "our extension" if name == "heuristic" and self.heuristic.extended else self.entry(name).remark
+        return f" ({remark})" if remark else ""
 
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(self.ranking)}; gaps from {self.gap_reference}>"

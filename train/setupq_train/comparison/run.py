@@ -1,16 +1,19 @@
 """Measuring the baselines and any other policies against the optimum."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
+from itertools import chain, count
 from pkgutil import resolve_name
 
+from setupq_baselines import RULES, ThresholdRule, tune
 from setupq_baselines.solver.reference import Reference
 from setupq_env import Problem, SetupqError
 from setupq_env.evaluation.adapters import Policy, batch_actor, is_compiled
 from setupq_env.messages import quoted
+from setupq_train.comparison.bounds import find_bound
 from setupq_train.comparison.result import Settings, Standings
 from setupq_train.output.progress import Progress
-from setupq_train.policies import BASELINES, OPTIMAL
+from setupq_train.policies import BASELINES, OPTIMAL, TUNED, entry
 
 # Near the optimum, the interval is this many times narrower, within this many jobs: about a second of simulation.
 _CLOSER, _CLOSER_JOBS = 4, 16_000_000
@@ -22,17 +25,40 @@ def check_policies(problem: Problem, policies: Mapping[str, Policy]) -> None:
     for name, policy in policies.items():
         if not isinstance(name, str) or not name.strip():
             raise SetupqError(f"A policy's name must be some text, not {quoted(name)}.")
-        if name.strip().lower() in (*BASELINES, OPTIMAL):
+        if name.strip().lower() in (*RULES, OPTIMAL):
             raise SetupqError(f"The name {quoted(name)} belongs to a built-in policy. Choose another.")
         batch_actor(policy, problem)
 
 
+def tuned_rule(problem: Problem, seed: int, progress: Progress) -> ThresholdRule:
+    progress("Tuning a rule", 0.0, "")
+    return tune(problem, seed, progress=lambda share: progress("Tuning a rule", share, ""))
+
+
+def numbered(name: str, taken: Container[str]) -> str:
+    """The first of name, name-2, name-3 and so on that is free."""
+    return next(each for each in chain([name], (f"{name}-{k}" for k in count(2))) if each not in taken)
+
+
 def measure(
-    problem: Problem, own: Mapping[str, Policy], reference: Reference, settings: Settings, progress: Progress
+    problem: Problem,
+    own: Mapping[str, Policy],
+    tuned: ThresholdRule | None,
+    reference: Reference,
+    settings: Settings,
+    progress: Progress,
 ) -> Standings:
-    policies = {**{name: resolve_name(each.maker)(problem) for name, each in BASELINES.items()}, **own}
+    """If one of the caller's `own` has the name of a policy of ours, ours takes a number."""
+    ours = {kind: resolve_name(each.maker)(problem) for kind, each in BASELINES.items()}
+    ours |= {TUNED: tuned} if tuned else {}
+    names = {kind: numbered(kind, own) for kind in ours}
+    policies = {**{names[kind]: policy for kind, policy in ours.items()}, **own}
+    entries = {names[kind]: entry(kind) for kind in ours} | {name: entry(name, own=True) for name in own}
     results = {name: settings.simulate(problem, name, policy, progress) for name, policy in policies.items()}
-    comparison = Standings(problem, policies, results, reference, settings, tuple(own))
+    bound = None if reference.optimum else find_bound(problem, progress, settings.budget.max_seconds)
+    comparison = Standings(
+        problem, policies, results, reference, settings, tuple(own), entries, names.get(TUNED), bound
+    )
     closer = replace(settings, precision=settings.precision / _CLOSER)
     for name in [name for name in policies if _deserves_closer_look(comparison, name)]:
         result = closer.simulate(problem, name, policies[name], progress, _CLOSER_JOBS)

@@ -8,13 +8,13 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from setupq_env.files.cells import as_text
 from setupq_env.files.storage import write_atomically
 from setupq_train.output.text import plain
 
 Json = dict[str, Any]  # a result, or a part of one, as its JSON holds it
 
 FORMAT_VERSION = 1  # of every command's JSON
-_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
 def _strict(value: object) -> object:
@@ -40,8 +40,7 @@ def _cell(value: object) -> str | float:
         return ""
     if isinstance(value, int | float):
         return value
-    text = plain(value)
-    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+    return as_text(plain(value))
 
 
 def to_csv(rows: Iterable[Mapping[str, object]], first: Iterable[str] = ()) -> bytes:

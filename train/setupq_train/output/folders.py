@@ -25,7 +25,7 @@ def check_output_files(folder: Path, names: Iterable[str], inputs: Iterable[str 
         if path.is_dir():
             raise SetupqError(f"Cannot write the file {path}: a folder has that name. Choose another place.")
         if any(map(path.samefile, sources)):
-            raise SetupqError(f"Writing {path} would replace the problem's own file. Choose another place.")
+            raise SetupqError(f"Writing {path} would replace an input's own file. Choose another place.")
         try:
             path.replace(path)  # changes nothing, but Windows refuses it while another program holds the file
         except OSError as error:

@@ -21,7 +21,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
         finalize=_shown,
     )
-    filters = (text.number, text.percent, text.with_interval, text.plain, text.per, text.in_units)
+    filters = (text.number, text.percent, text.with_interval, text.plain, text.per, text.in_units, text.rounded_down)
     environment.filters |= {each.__name__: each for each in filters}
     return environment
 

@@ -6,6 +6,7 @@ import shlex
 import sys
 import unicodedata
 from collections.abc import Sequence
+from decimal import ROUND_FLOOR, Context
 from itertools import accumulate
 
 _JOINERS = "\u200c\u200d"  # invisible, but part of the spelling in Persian and in Indic scripts
@@ -89,3 +90,21 @@ def duration(time: str, time_unit: str | None) -> str:
     """Such as "3 hours"."""
     unit = plain(time_unit).removesuffix("s") + "s" * (time != "1") if time_unit else "units of time"
     return f"{time} {unit}"
+
+
+def rounded_down(value: float) -> str:
+    """A lower bound, which must stay one as it is shown."""
+    return number(float(Context(4, ROUND_FLOOR).create_decimal(value)))
+
+
+def no_less_than(bound: float, time_unit: str | None) -> str:
+    return f"No policy can cost less than {rounded_down(bound)}" + (f" {per(time_unit)}" if time_unit else "")
+
+
+def left_to_win(bound: float, time_unit: str | None, subject: str, highest: float) -> str:
+    """`highest` is the top of the interval for the subject's cost. The share is rounded up."""
+    if highest < bound:
+        return f"{no_less_than(bound, time_unit)}, so the simulation of {subject} was too short or lucky."
+    share = math.ceil(1000 * (highest / bound - 1)) / 1000 if bound > 0 else math.inf
+    within = f", so {subject} is within {percent(share)} of the best possible" if share < math.inf else ""
+    return f"{no_less_than(bound, time_unit)}{within}."

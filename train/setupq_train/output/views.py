@@ -4,12 +4,12 @@ import math
 from pathlib import Path
 
 from setupq_agents import Agent
-from setupq_baselines import Solution
+from setupq_baselines import LowerBound, Solution
 from setupq_env import Problem
 from setupq_train.output import terminal
 from setupq_train.output.files import Json
 from setupq_train.output.problem_summary import from_to_tables, overview, queue_table
-from setupq_train.output.text import count, listed, number, per, percent, plain, with_interval
+from setupq_train.output.text import count, left_to_win, listed, number, per, percent, plain, with_interval
 from setupq_train.policies import entry
 
 _MOST_ROWS, _WIDEST_MATRIX, _LONGEST_NAME = 40, 10, 40  # about what a terminal holds
@@ -58,7 +58,7 @@ def show_solution(solution: Solution) -> None:
     terminal.show("\n" + solution.describe().rstrip())
 
 
-def show_training(agent: Agent) -> None:
+def show_training(agent: Agent, bound: LowerBound | None) -> None:
     result, per_time = agent.result, per(agent.problem.time_unit)
     own = result["status"] if result["cost"] is None else number(result["cost"])
     rows = [["agent", own, ""]]
@@ -76,6 +76,9 @@ def show_training(agent: Agent) -> None:
     terminal.show("\n" + terminal.wrapped(verdict), "bold")
     if result["gap"] is not None:
         terminal.show(f"Its gap to the optimum is {percent(result['gap'], signed=True)} ± {percent(result['gap_ci'])}.")
+    if bound is not None and result["cost"] is not None:
+        room = left_to_win(bound.cost, agent.problem.time_unit, "the agent", result["cost"] + result["ci"])
+        terminal.show(terminal.wrapped(f"{room} {bound.note}".rstrip()))
     if result["worse_than"]:
         rules = listed([entry(name).phrase for name in result["worse_than"]])
         terminal.show(terminal.wrapped(f"It is worse than {rules}. Try more --steps, or a --teacher."), "yellow")

@@ -10,9 +10,11 @@ from setupq_env.evaluation.estimates import Estimate, gap_to
 from setupq_train.output.files import Json
 from setupq_train.paper.printed import GROUPS, MEAN_GAPS, Printed, printed, table_of
 from setupq_train.paper.readings import reading_of
+from setupq_train.policies import TUNED
 from setupq_train.tasks.measurements import Measurement
 
-POLICIES = ("optimal", *RULES, "agent")
+RIVALS = (TUNED,)  # what a trained agent must beat, besides the paper's rules
+POLICIES = ("optimal", *RULES, *RIVALS, "agent")
 Key = tuple[int, str, str | None]  # example, policy, and the reading's name or None for the paper as described
 Cell = Json  # a `Measurement`, and how it stands to the printed value and to the optimum
 

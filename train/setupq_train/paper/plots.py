@@ -9,6 +9,7 @@ from matplotlib.ticker import PercentFormatter
 
 from setupq_train.output.files import Json
 from setupq_train.output.plotting import look, new_figure, style
+from setupq_train.paper.agreement import RIVALS
 from setupq_train.paper.printed import FIGURE_POLICIES, GROUPS
 from setupq_train.policies import MUTED, entry
 
@@ -27,7 +28,7 @@ def draw_setup_costs(axes: Axes, result: Json) -> None:
 
 
 def draw_gaps(axes: Axes, result: Json) -> None:
-    policies = ["heuristic", "agent"] if result["settings"]["training"] else ["heuristic"]
+    policies = [policy for policy in ("heuristic", *RIVALS, "agent") if policy in result["examples"][0]["policies"]]
     for policy in policies:
         rows = [row for row in result["examples"] if row["policies"][policy]["gap"] is not None]
         examples = [row["example"] for row in rows]
@@ -35,7 +36,9 @@ def draw_gaps(axes: Axes, result: Json) -> None:
         if policy == "heuristic":
             axes.bar(examples, gaps, color=entry(policy).colour, width=0.75, label=entry(policy).title)
         else:
-            axes.errorbar(examples, gaps, errors, linestyle="", elinewidth=0.8, label="Agent", **look(policy))
+            axes.errorbar(
+                examples, gaps, errors, linestyle="", elinewidth=0.8, label=entry(policy).title, **look(policy)
+            )
     chosen = result["settings"]["examples"]
     for group, examples_in_group in GROUPS.items():
         own = [example for example in chosen if example in examples_in_group]
@@ -53,7 +56,7 @@ def draw_gaps(axes: Axes, result: Json) -> None:
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0 if axes.get_ylim()[1] > 0.08 else 1))
     axes.grid(axis="y")
     if len(policies) > 1:
-        axes.legend(loc="upper left", bbox_to_anchor=(0, 0.92))
+        axes.legend(loc="upper left", bbox_to_anchor=(0, 0.92), fontsize=8)
 
 
 @style()

@@ -35,7 +35,7 @@ def _task(problem: Problem, policy: str, seed: int, label: str) -> Task:
         return Task(find_optimum, {"problem": problem}, label)
     if policy == "heuristic" and problem.n_queues <= _MOST_QUEUES_SOLVED:
         return Task(solve_rule, {"problem": problem, "rule": policy}, label)
-    budget = _HEURISTIC_BUDGET if policy == "heuristic" else _RULE_BUDGET
+    budget = _HEURISTIC_BUDGET if policy in ("heuristic", *agreement.RIVALS) else _RULE_BUDGET
     return Task(simulate_rule, {"problem": problem, "rule": policy, "seed": seed, **budget}, label)
 
 
@@ -54,6 +54,8 @@ def _example_tasks(example: int, seed: int, training: Json | None) -> dict[agree
             other = load_problem(problem.to_dict() | {"preemptive": reading == "preemptive"})
             tasks[example, policy, reading] = _task(other, policy, seed, f"{label}, {reading}")
     if training is not None:
+        for rival in agreement.RIVALS:
+            tasks[example, rival, None] = _task(problem, rival, seed, f"example {example}, {rival}")
         settings = {"problem": problem, "seed": seed, **training}
         tasks[example, "agent", None] = Task(train_agent, settings, f"example {example}, agent")
     return tasks

@@ -10,6 +10,7 @@ from setupq_train.output.html import render_page
 from setupq_train.output.plotting import at_two_widths, to_png
 from setupq_train.output.terminal import show, table
 from setupq_train.paper import wording
+from setupq_train.paper.agreement import RIVALS
 from setupq_train.paper.plots import draw_gaps, draw_setup_costs, paper_figure
 from setupq_train.paper.printed import FIGURE_POLICIES
 from setupq_train.policies import entry
@@ -72,6 +73,7 @@ def _page(result: Json) -> str:
         figure_plots=result["figure"] and at_two_widths(partial(paper_figure, result, [draw_setup_costs]), 6.5, costs),
         figure_policies=FIGURE_POLICIES,
         entry=entry,
+        with_gaps=("heuristic", *RIVALS, "agent"),
         command=_command(result["settings"]),
     )
 

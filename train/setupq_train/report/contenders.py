@@ -20,6 +20,11 @@ class Shown:
     result: Evaluation
 
     @property
+    def short_title(self) -> str:
+        """For a plot, which has no room for a long remark in brackets."""
+        return self.title if len(self.title) <= 25 else self.title.partition(" (")[0]
+
+    @property
     def is_stable(self) -> bool:
         return self.result.status == "ok"
 

@@ -1,9 +1,12 @@
 """The files of a report."""
 
+import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+from setupq_baselines import ThresholdRule
 from setupq_env import Evaluation
 from setupq_train.comparison.result import Standings
 from setupq_train.output.files import Json, to_csv, to_json
@@ -11,6 +14,7 @@ from setupq_train.output.folders import check_output_files, write_files
 from setupq_train.output.progress import Progress, unwatched
 from setupq_train.policies import OPTIMAL
 from setupq_train.report.contenders import contenders
+from setupq_train.report.rule_files import RULE_FILE, replaceable_rules, rule_file_name
 from setupq_train.report.thresholds import threshold_rows
 
 PAGE, JSON, POLICIES, QUEUES, THRESHOLDS = REPORT_FILES = (
@@ -34,24 +38,44 @@ _QUEUE_COLUMNS = {
 }
 _THRESHOLD_COLUMNS = ("at", "to", "busy_threshold", "empty_threshold", "priority", "busy_charge", "empty_charge")
 
+_log = logging.getLogger("setupq")
 
-def write_report(comparison: Standings, folder: str | os.PathLike[str], progress: Progress = unwatched) -> Path:
-    from setupq_train.report.page import report_page  # loads matplotlib, which a comparison alone does not need
 
-    folder = Path(folder)
-    check_output_files(folder, REPORT_FILES)
+class Written(NamedTuple):
+    page: Path
+    rule: Path | None
+
+
+def check_report_folder(folder: Path, inputs: Sequence[str]) -> None:
+    check_output_files(folder, REPORT_FILES, inputs)
+    check_output_files(folder, replaceable_rules(folder / JSON, inputs))
+
+
+def write_report(comparison: Standings, folder: str | os.PathLike[str], progress: Progress = unwatched) -> Written:
+    from setupq_train.report.page import draw_plots, report_page  # loads matplotlib, which a comparison does not need
+
+    folder, inputs = Path(folder), list(comparison.origin.files.values())
+    check_report_folder(folder, inputs)
     policies, note = contenders(comparison, progress)
-    page = report_page(comparison, policies, note, progress)
-    record = comparison.to_dict()
-    contents: dict[str, str | bytes | None] = {
+    plots, record = draw_plots(comparison, policies, progress), comparison.to_dict()
+
+    earlier_rules, rule_file = replaceable_rules(folder / JSON, inputs), None
+    contents: dict[str, str | bytes | None] = dict.fromkeys(earlier_rules)
+    if isinstance(rule := comparison.policies.get(comparison.tuned or ""), ThresholdRule):
+        rule_file = rule_file_name(folder, rule.to_csv(), earlier_rules)
+        if rule_file in earlier_rules or not (folder / rule_file).exists():
+            contents[rule_file] = rule.to_csv()
+        if rule_file != RULE_FILE:
+            _log.warning("%s is yours, and is kept as it is. The tuned rule is in %s.", folder / RULE_FILE, rule_file)
+    contents |= {
         JSON: to_json(record),
         POLICIES: to_csv(_policy_rows(comparison, record)),
         QUEUES: to_csv(_queue_rows(comparison, {each.name: each.result for each in policies})),
         THRESHOLDS: to_csv(threshold_rows(comparison.problem), _THRESHOLD_COLUMNS),
-        PAGE: page,
+        PAGE: report_page(comparison, policies, note, plots, rule_file),
     }
     write_files(folder, contents)
-    return folder / PAGE
+    return Written(folder / PAGE, folder / rule_file if rule_file else None)
 
 
 def _policy_rows(comparison: Standings, record: Json) -> Iterator[Json]:
@@ -66,6 +90,8 @@ def _policy_rows(comparison: Standings, record: Json) -> Iterator[Json]:
             **columns,
             "gap_reference": comparison.gap_reference,
             "time_unit": comparison.problem.time_unit,
+            "lower_bound": None if comparison.lower_bound is None else comparison.lower_bound.cost,
+            "gap_to_bound": row.get("gap_to_bound"),
         }
 
 

@@ -147,7 +147,7 @@ def _draw(problem: Problem, shown: Shown, view: Slice, kinds: Ints, usual: Bools
     here, there = problem.names[view.here], problem.names[view.there]
     axes.set_xlabel(_axis_title(here), fontsize=9)
     axes.set_ylabel(_axis_title(there), fontsize=9)
-    axes.set_title(plotting.label(shown.title, 25), fontsize=9.5)
+    axes.set_title(plotting.label(shown.short_title, 25), fontsize=9.5)
     axes.spines[:].set_visible(False)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))

@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 
 from setupq_agents import Agent
+from setupq_baselines import RULES
 from setupq_env import Estimate
 from setupq_train.comparison.findings import findings, method_notes
 from setupq_train.comparison.result import Standings, cost_of
 from setupq_train.output import problem_summary
 from setupq_train.output.html import render_page
 from setupq_train.output.progress import Progress
-from setupq_train.policies import BASELINES, OPTIMAL
+from setupq_train.policies import OPTIMAL
 from setupq_train.report import maps, timeline
+from setupq_train.report.cards import printed_cards
 from setupq_train.report.contenders import Shown
 from setupq_train.report.curves import learning_curves
 from setupq_train.report.thresholds import threshold_rows
@@ -29,7 +31,7 @@ class Bar:
     holding: float | None
     remark: str  # in place of the gap
     reason: str = ""
-    is_optimum: bool = False
+    is_floor: bool = False  # the optimum, or the lower bound
 
 
 def _bars(comparison: Standings, policies: list[Shown]) -> list[Bar]:
@@ -39,7 +41,9 @@ def _bars(comparison: Standings, policies: list[Shown]) -> list[Bar]:
         if leader.name == OPTIMAL and leader.result.cost and leader.result.holding_cost:
             holding = optimal.cost * leader.result.holding_cost / leader.result.cost
         source = "stored" if optimal.stored else "solved"
-        bars.append(Bar("Optimum", Estimate(optimal.cost, optimal.error), None, holding, source, is_optimum=True))
+        bars.append(Bar("Optimum", Estimate(optimal.cost, optimal.error), None, holding, source, is_floor=True))
+    if (bound := comparison.lower_bound) is not None:
+        bars.append(Bar("Lower bound", Estimate(bound.cost, 0.0), None, None, "proven", is_floor=True))
     for each in policies:
         if each.name == OPTIMAL:
             continue
@@ -56,6 +60,7 @@ def _python_to_repeat(comparison: Standings) -> list[str]:
     own = [f"{name!r}: ..." for name in comparison.own]
     arguments = ["problem", *([f"{{{', '.join(own)}}}"] if own else []), f"seed={settings.seed}"]
     arguments += [f"precision={settings.precision}"] + ([f"jobs={settings.jobs}"] if settings.jobs else [])
+    arguments += ["tune=True"] if comparison.tuned else []
     arguments += ["optimum=None" if comparison.optimal is None else f"tolerance={settings.budget.tolerance}"]
     return [
         "import json",
@@ -67,9 +72,9 @@ def _python_to_repeat(comparison: Standings) -> list[str]:
     ]
 
 
-def _plots(comparison: Standings, policies: list[Shown], progress: Progress) -> dict[str, object]:
+def draw_plots(comparison: Standings, policies: list[Shown], progress: Progress) -> dict[str, object]:
     problem, seed = comparison.problem, comparison.settings.seed
-    mapped = [each for each in policies if each.name == "heuristic" or each.name not in BASELINES]
+    mapped = [each for each in policies if each.name == "heuristic" or each.name not in RULES]
     progress(_STAGE, 0.0, "policy maps")
     map_rows = maps.policy_maps(problem, mapped, seed)
     progress(_STAGE, 0.5, "timelines")
@@ -81,7 +86,13 @@ def _plots(comparison: Standings, policies: list[Shown], progress: Progress) -> 
     return {"map_rows": map_rows, "timelines": timelines, "curves": curves, "maps": maps, "timeline": timeline}
 
 
-def report_page(comparison: Standings, policies: list[Shown], no_optimal_policy: str, progress: Progress) -> str:
+def report_page(
+    comparison: Standings,
+    policies: list[Shown],
+    no_optimal_policy: str,
+    plots: dict[str, object],
+    rule_file: str | None,
+) -> str:
     problem, heuristic = comparison.problem, comparison.heuristic
     bars, command = _bars(comparison, policies), comparison.origin.command
     fits = problem.n_queues <= _WIDEST_MATRIX
@@ -96,6 +107,7 @@ def report_page(comparison: Standings, policies: list[Shown], no_optimal_policy:
         answer=findings(comparison),
         notes=method_notes(comparison),
         bars=bars,
+        floor=bars[0] if bars[0].is_floor else None,
         longest_bar=max((sum(bar.cost) for bar in bars if bar.cost), default=1.0),
         policies=policies,
         no_optimal_policy=no_optimal_policy,
@@ -104,5 +116,7 @@ def report_page(comparison: Standings, policies: list[Shown], no_optimal_policy:
         seed=comparison.settings.seed,
         repeat=[command] if command else _python_to_repeat(comparison),
         versions=comparison.to_dict()["versions"],
-        **_plots(comparison, policies, progress),
+        cards=printed_cards(comparison),
+        rule_file=rule_file,
+        **plots,
     )

@@ -4,10 +4,10 @@ import textwrap
 
 from rich.table import Table
 
-from setupq_train.comparison.findings import findings, method_notes
+from setupq_train.comparison.findings import findings, method_notes, rule_names, rule_verdict
 from setupq_train.comparison.result import Standings, cost_of
 from setupq_train.output import terminal
-from setupq_train.output.text import number, per, percent, plain, with_interval
+from setupq_train.output.text import number, per, percent, plain, rounded_down, with_interval
 
 
 def _ranking(comparison: Standings) -> Table:
@@ -15,9 +15,11 @@ def _ranking(comparison: Standings) -> Table:
     if (optimal := comparison.optimal) is not None:
         name = "optimal (stored)" if optimal.stored else "optimal"
         rows.append([name, with_interval(optimal.cost, optimal.error, 5), "", "", ""])
+    if comparison.lower_bound is not None:
+        rows.append(["lower bound", rounded_down(comparison.lower_bound.cost), "", "", ""])
     for name in comparison.ranking:
         result, gap = comparison.results[name], comparison.gap(name)
-        label = plain(name + comparison.remark(name), 40)
+        label = plain(name + comparison.remark(name), 44)
         if gap is None:
             rows.append([label, result.status, "", "", ""])
             continue
@@ -35,6 +37,7 @@ def _ranking(comparison: Standings) -> Table:
 def _blocks(comparison: Standings) -> list[tuple[str | Table, str]]:
     """Each part of the text, with its style."""
     answer = findings(comparison)
+    rules = [name for name in rule_names(comparison) if name != comparison.best and comparison.gap(name)]
     intervals = f"A simulated ± is a 99% interval (seed {comparison.settings.seed}). Savings are paired on shared jobs."
     return [
         (_ranking(comparison), ""),
@@ -43,6 +46,7 @@ def _blocks(comparison: Standings) -> list[tuple[str | Table, str]]:
         (terminal.wrapped(answer.headline), "bold"),
         (terminal.wrapped(answer.cost), ""),
         *((textwrap.indent(terminal.wrapped(saving, 2), "  "), "") for saving in answer.savings.values()),
+        *((terminal.wrapped(rule_verdict(comparison, name)), "") for name in rules),
         *([(terminal.wrapped(answer.longest_wait), "")] if answer.longest_wait else []),
         *((terminal.wrapped(caution), "yellow") for caution in answer.cautions),
     ]

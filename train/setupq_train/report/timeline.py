@@ -113,9 +113,7 @@ def _draw(problem: Problem, shown: Shown, run: Trace, lanes: list[int], peaks: F
     changeovers = count(int(np.count_nonzero(np.diff(run.positions[:, 0]))), "changeover")
     if family.any():
         changeovers += f", {np.count_nonzero(np.diff(family[run.positions[:, 0]]))} between families"
-    figure.suptitle(
-        plotting.label(shown.title, 26 if family.any() else 34), x=0.005, ha="left", fontsize=10, fontweight="bold"
-    )
+    figure.suptitle(plotting.label(shown.short_title, 25), x=0.005, ha="left", fontsize=10, fontweight="bold")
     top = 1 - 0.05 / figure.get_figheight()
     figure.text(0.99, top, changeovers, ha="right", va="top", fontsize=9, color=MUTED)
     return plotting.to_svg(figure, f"Timeline for {plain(shown.title)}: {changeovers}")

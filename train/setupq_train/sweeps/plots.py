@@ -11,11 +11,12 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 from setupq_train.output.files import Json
 from setupq_train.output.plotting import label, look, new_figure, style
 from setupq_train.output.text import per
-from setupq_train.policies import MUTED, entry
+from setupq_train.policies import INK, MUTED, entry
 from setupq_train.sweeps.wording import axis_title, rows_by_problem, time_unit
 
 _WIDE_RANGE = 15  # the ratio of the last point to the first, from which the axis is logarithmic
 _MOST_TICKS = 9  # as many labels as fit on a phone
+_BOUND: Json = {"color": INK, "linestyle": ":", "linewidth": 1, "marker": "_"}
 _WORST: Json = {"marker": "x", "markersize": 4, "markeredgewidth": 0.8, "linestyle": ""}
 
 
@@ -24,6 +25,8 @@ def _add_legend(figure: Figure, result: Json) -> None:
     handles = [Line2D([], [], label=entry(policy).title, **look(policy)) for policy in settings["policies"]]
     if len(settings["seeds"]) > 1 and settings["policies"] != ["optimal"]:
         handles.append(Line2D([], [], color=MUTED, label="Worst seed", **_WORST))
+    if result["variation"] and any(row.get("lower_bound") for row in result["results"]):
+        handles.append(Line2D([], [], label="Lower bound", **_BOUND))
     columns = max(2, int(figure.get_figwidth() / 1.6))
     figure.legend(handles=handles, loc="outside lower center", ncols=columns, fontsize=9, columnspacing=1.2)
 
@@ -41,6 +44,8 @@ def _draw_range(axes: Axes, result: Json, name: str, rows: list[Json]) -> None:
         axes.fill_between(points, lower, upper, color=colour, alpha=0.18, linewidth=0)
         if policy != "optimal" and len(result["settings"]["seeds"]) > 1:
             axes.plot(points, worst, color=colour, **_WORST)
+    if bounds := {row["point"]: row["lower_bound"] for row in rows if row.get("lower_bound")}:
+        axes.plot(points, np.array([bounds.get(point) for point in points], dtype=float), **_BOUND)
     for point in (row["point"] for row in result["skipped"] if row["problem"] == name):
         axes.axvline(point, color=MUTED, linestyle=":", linewidth=1)
         where = axes.get_xaxis_transform()

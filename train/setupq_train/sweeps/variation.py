@@ -10,6 +10,7 @@ from setupq_env import Problem, ProblemError, SetupqError, load_problem
 from setupq_env.arguments import finite_number
 from setupq_env.messages import quoted, suggestion
 from setupq_env.model.problem import Queue
+from setupq_train.arguments import find_queue
 from setupq_train.choices import PARAMETERS
 from setupq_train.output.files import Json
 
@@ -84,16 +85,7 @@ class Variation:
         return self._present(problem.queues[k]) > 0
 
     def _chosen(self, problem: Problem) -> list[int]:
-        if self.queue is None:
-            return list(range(problem.n_queues))
-        if self.queue in problem.names:
-            return [problem.names.index(self.queue)]
-        if self.queue in map(str, range(1, problem.n_queues + 1)):
-            return [int(self.queue) - 1]
-        raise ProblemError(
-            f"there is no queue {quoted(self.queue)}.{suggestion(self.queue, problem.names)} "
-            f"Give a queue's name, such as {quoted(problem.names[0])}, or its number from 1 to {problem.n_queues}."
-        )
+        return list(range(problem.n_queues)) if self.queue is None else [find_queue(problem, self.queue)]
 
 
 def _set(entry: Json, queue: Queue, parameter: str, value: float) -> None:

@@ -1,7 +1,7 @@
 """A sweep's result in words and table cells, for the terminal and the page alike."""
 
 from setupq_train.output.files import Json
-from setupq_train.output.text import count, number, per, percent
+from setupq_train.output.text import count, left_to_win, number, per, percent, rounded_down
 from setupq_train.policies import entry
 
 
@@ -34,6 +34,8 @@ def summary_table(result: Json, rows: list[Json]) -> tuple[list[str], list[list[
 
 def _cells(row: Json) -> list[str]:
     title = entry(row["policy"]).title + (" (stored)" if row["method"] == "stored" else "")
+    if row["policy"] == "optimal" and row.get("lower_bound"):
+        return [title, f"≥ {rounded_down(row['lower_bound'])}", "", "", ""]
     if row["mean"] is None:
         return [title, row["status"], "", "", ""]
     mean, lower, upper, worst = (number(row[key], like=row["mean"]) for key in ("mean", "lower", "upper", "worst"))
@@ -63,6 +65,11 @@ def place_name(problem: str, point: float | None) -> str:
 def remarks(result: Json) -> list[str]:
     """A line for each point that was skipped, and for each result that needs a word."""
     lines = [f"{place_name(row['problem'], row['point'])} is skipped: {row['reason']}" for row in result["skipped"]]
+    for row in (row for row in result["results"] if row.get("gap_to_bound") is not None and row["gap"] == 0):
+        room = left_to_win(
+            row["lower_bound"], time_unit(result, row["problem"]), entry(row["policy"]).phrase, row["upper"]
+        )
+        lines.append(f"{place_name(row['problem'], row['point'])}: {room}")
     explained = [row for row in result["results"] if row["reason"] and row["status"] != "failed"]
     return lines + [
         f"{place_name(row['problem'], row['point'])}, {row['policy']}: {row['reason']}" for row in explained

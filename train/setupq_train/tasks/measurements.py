@@ -3,12 +3,12 @@
 from pkgutil import resolve_name
 from typing import Any, TypedDict
 
-from setupq_baselines import ExactCost, evaluate_exactly
+from setupq_baselines import ExactCost, evaluate_exactly, lower_bound, tune
 from setupq_baselines.solver.budget import Budget
 from setupq_baselines.solver.reference import find_reference
 from setupq_env import Problem, evaluate
 from setupq_train.output.files import Json
-from setupq_train.policies import BASELINES
+from setupq_train.policies import BASELINES, TUNED
 from setupq_train.tasks.runner import Outcome
 
 
@@ -40,7 +40,8 @@ def measured(outcome: Outcome) -> Measurement:
 
 
 def simulate_rule(problem: Problem, rule: str, seed: int, **budget: Any) -> Measurement:
-    return simulated(evaluate(problem, resolve_name(BASELINES[rule].maker)(problem), seed=seed, **budget).to_dict())
+    policy = tune(problem, seed) if rule == TUNED else resolve_name(BASELINES[rule].maker)(problem)
+    return simulated(evaluate(problem, policy, seed=seed, **budget).to_dict())
 
 
 def solve_rule(problem: Problem, rule: str) -> Measurement:
@@ -54,6 +55,10 @@ def find_optimum(problem: Problem, **budget: float) -> Measurement:
     if found.optimum is None:
         return _missing("undetermined", "solved", found.note)
     return _exact(found.optimum, "stored" if found.optimum.stored else "solved", found.note)
+
+
+def find_bound(problem: Problem) -> Json:
+    return lower_bound(problem).to_dict()
 
 
 def train_agent(problem: Problem, algo: str, seed: int, steps: int | None) -> Measurement:

@@ -1,0 +1,63 @@
+"""What a policy does in one state of the machine, in the words of the shop floor."""
+
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from setupq_baselines import load_rule, load_solution
+from setupq_baselines.solver.reference import check_choice
+from setupq_env import IDLE, SWITCH, Problem, SetupqError
+from setupq_env.evaluation.adapters import Policy, actions_in
+from setupq_env.messages import printable, quoted
+from setupq_train.comparison.agents import open_agent
+from setupq_train.output.text import count, listed, plain
+
+_MOST_JOBS = 2**24  # an observation holds whole numbers exactly up to here
+
+
+class Decision(NamedTuple):
+    action: Literal["serve", "idle", "switch"]
+    queue: str  # where the machine then is
+    sentence: str
+
+
+def chosen_policy(problem: Problem, rule: Path | None, agent: Path | None, solution: Path | None) -> tuple[str, Policy]:
+    """The one that is given, or else the pretrained agent, with its kind."""
+    if sum(path is not None for path in (rule, agent, solution)) > 1:
+        raise SetupqError("Give only one of --rule, --agent and --solution.")
+    if rule is not None:
+        return "rule", load_rule(rule, problem)
+    if agent is not None:
+        return "agent", open_agent(agent, problem)
+    if solution is not None:
+        solved = load_solution(solution)
+        check_choice(problem, solved)
+        return "solution", solved.policy
+    raise SetupqError("Give --rule, --agent or --solution.")
+
+
+def read_waiting(problem: Problem, text: str) -> list[int]:
+    """The numbers of jobs in a list such as "3,0,7"."""
+    parts = [part.strip() for part in text.split(",")] if "," in text else text.split()  # PowerShell drops commas
+    if len(parts) != problem.n_queues:
+        order = printable(listed(problem.names), 300)
+        raise SetupqError(
+            f"--waiting has {count(len(parts), 'number')}, but the problem has {count(problem.n_queues, 'queue')}. "
+            f"Give one for each, with commas between, in this order: {order}."
+        )
+    for name, part in zip(problem.names, parts, strict=True):
+        if not (part.isdecimal() and len(part) < 10 and int(part) <= _MOST_JOBS):
+            raise SetupqError(
+                f"--waiting has {quoted(part)} for {quoted(name)}. Give a whole number from 0 to {_MOST_JOBS:,}."
+            )
+    return [int(part) for part in parts]
+
+
+def decision(problem: Problem, policy: Policy, at: int, waiting: list[int]) -> Decision:
+    action, here = int(actions_in(policy, problem, [waiting], at)[0]), problem.names[at]
+    if action >= SWITCH and action != SWITCH + at:
+        there, jobs = problem.names[action - SWITCH], waiting[action - SWITCH]
+        holds = f"which has {count(jobs, 'job')} waiting" if jobs else "although it is empty"
+        return Decision("switch", there, f"Change over from {plain(here)} to {plain(there)}, {holds}.")
+    if action == IDLE or waiting[at] == 0:
+        return Decision("idle", here, f"Stay set up for {plain(here)} and wait, then ask again when a job arrives.")
+    return Decision("serve", here, f"Stay at {plain(here)} and do its next job.")
