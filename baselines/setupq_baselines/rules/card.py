@@ -15,26 +15,30 @@ _ONE_PAGE = 10  # queues that can each have a table of their own
 
 @dataclass(frozen=True)
 class CardTable:
-    """What to look at while the machine is set up for one queue."""
+    """What to look at while the machine is set up for one queue.
+
+    - `title`: such as "At red".
+    - `at`: the queue's name, or None if this table holds at any queue.
+    - `rows`: each has a cell for each of the card's headings. Their order is part of the rule.
+    """
 
     title: str
-    """Such as 'At red'."""
     at: str | None
-    """The queue's name, or None if this table holds at any queue."""
     rows: tuple[tuple[str, ...], ...]
-    """A cell for each of the card's headings. The rows' order is part of the rule."""
 
 
 @dataclass(frozen=True)
 class Card:
-    """A rule for the wall. `str(card)` is the whole of it as text."""
+    """A rule for the wall. `str(card)` is the whole of it as text.
+
+    - `steps`: the instructions, in order.
+    - `headings`: the columns of every table. "Queue" and "By way of" hold names, and the rest numbers.
+    - `tables`: one for each queue, or one for all. A single queue needs none.
+    """
 
     steps: tuple[str, ...]
-    """The instructions, in order."""
     headings: tuple[str, ...]
-    """The columns of every table. The first holds names, as does 'By way of' if it is there; the rest, numbers."""
     tables: tuple[CardTable, ...]
-    """One for each queue, or one for all. A single queue needs none."""
 
     def __str__(self) -> str:
         parts = ["\n".join(f"{number}. {step}" for number, step in enumerate(self.steps, start=1))]

@@ -37,7 +37,7 @@ Record = dict[str, Cell]  # a row's cells, by heading
 
 def rule_csv(names: Sequence[str], table: RuleTable) -> bytes:
     labels = Labels(names)
-    lines = shared_lines(table) or own_lines(table)
+    lines = (labels.anywhere and shared_lines(table)) or own_lines(table)
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["at", "to", "busy", "empty", *_CHOICES[: len(table.choices)], "via", "format_version"])
@@ -86,7 +86,7 @@ def _records(rows: Iterator[Row]) -> Iterator[Record]:
             if cell.column not in keys:
                 raise cell.refusal("in a column with no heading. Delete it, and write numbers without commas.")
             if keys[cell.column] != "notes":
-                cell.check()
+                cell.check_as_text()
                 record[keys[cell.column]] = cell
         if record.keys() - {"format_version"}:
             yield record
@@ -110,7 +110,7 @@ def _headings(header: Row, below: list[Row]) -> dict[int, str]:
         if key in keys.values():
             raise cell.refusal("a duplicate of another heading. Keep one of the columns.")
         keys[cell.column] = key
-    for key in ("to", "empty"):
+    for key in ("at", "to", "empty"):
         if key not in keys.values():
             raise ProblemError(f"the column {key} is missing from row {header[0].row}. Add it.")
     return keys
@@ -119,6 +119,7 @@ def _headings(header: Row, below: list[Row]) -> dict[int, str]:
 def _whole_number(cell: Cell) -> float:
     if not is_number(cell.value):
         raise cell.refusal("which is not a number. Give a whole number such as 12, or never.")
+    cell.check()
     if _THOUSANDS.fullmatch(cell.text) and isinstance(cell.value, str):
         return float(re.sub("[.,]", "", cell.text))
     (number,) = read_numbers([cell], [], assume_point=False)
@@ -141,8 +142,9 @@ def _table(records: Iterator[Record], names: Sequence[str], remarks: list[str]) 
     labels, lines, at = Labels(names), dict[tuple[int | None, int], Line](), None
     for record in records:
         row = next(iter(record.values())).row
-        if "to" not in record:
-            raise ProblemError(f"row {row} has no queue under to. Name the queue that its numbers count, or delete it.")
+        for key in ("to",) if lines else ("at", "to"):
+            if key not in record:
+                raise ProblemError(f"row {row} has no queue under {key}. Name one, or delete the row.")
         if "at" in record:  # or else it is as in the row above
             at = None if labels.is_anywhere(record["at"]) else labels.find(record["at"])
         to = labels.find(record["to"])
@@ -150,15 +152,15 @@ def _table(records: Iterator[Record], names: Sequence[str], remarks: list[str]) 
         numbers = tuple(_threshold(record, key) for key in ("busy", "empty", *_CHOICES))
         if at == to and min(numbers) == math.inf:
             continue
-        if at in (to, via):
-            raise ProblemError(f"row {row} changes over from {quoted(names[at or 0])} to itself. Name another queue.")
+        if at is not None and at in (to, via):
+            raise ProblemError(f"row {row} changes over from {quoted(names[at])} to itself. Name another queue.")
         if (at, to) in lines:
             raise ProblemError(f"row {row} has the same at and to as an earlier row. Keep one of the two.")
         lines[at, to] = Line(at, to, numbers, via)
 
     named = {queue for line in lines.values() for queue in (line.at, line.to, line.via)}
-    for name in (name for k, name in enumerate(names) if k not in named):
-        raise ProblemError(f"no row names {quoted(name)}. Add rows for it, or give the problem that the rule is for.")
+    if missing := [quoted(name) for k, name in enumerate(names) if k not in named]:
+        raise ProblemError(f"no row names {missing[0]}. Add rows for it, or give the problem that the rule is for.")
     used = [k for k in range(2 + MAX_CHOICES) if k < 2 or any(line.numbers[k] < math.inf for line in lines.values())]
     kept = [line._replace(numbers=tuple(line.numbers[k] for k in used)) for line in lines.values()]
     table = table_of(kept, len(names), len(used) - 2)

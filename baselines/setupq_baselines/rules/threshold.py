@@ -49,11 +49,15 @@ class ThresholdRule(CompiledPolicy):
       the first of them that has one, or else in `empty`.
     - `ranks`: the lowest comes first. By default, and on a tie, the problem's order holds.
     - `via`: the queue to switch to in place of `to`.
+
+    It keeps these:
+
+    - `numbers`: the five arrays in full, by the same names. To change one, make a new rule.
+    - `evaluation`: from `tune`, the rule's averages on jobs that it was not tuned on; otherwise None.
     """
 
     decide = staticmethod(threshold_action)
     evaluation: Evaluation | None = None
-    """From `tune`: the rule's averages on jobs that it was not tuned on."""
 
     def __init__(
         self,
@@ -75,7 +79,6 @@ class ThresholdRule(CompiledPolicy):
             _square("ranks", ranks, n).argsort(axis=1, kind="stable").argsort(axis=1),
             _stops(via, n),
         )
-        """The arrays `busy`, `empty`, `choices`, `ranks` and `via`, in full. To change one, make a new rule."""
         for array in self.numbers:
             array.flags.writeable = False
         self.figures, self.table = self.numbers.packed(), np.array([len(choices)], np.int8)

@@ -66,6 +66,11 @@ class Space:
             values = (values * known).sum(axis=1, keepdims=True) / known.sum(axis=1, keepdims=True).clip(1)
         return Genes(values, values, _COLUMNS[-1] if n > 2 else ())
 
+    def interrupting_at(self, genes: Genes, factor: float) -> Genes:
+        values = genes.values.copy()
+        values[BUSY] = np.log1p((factor * np.expm1(values[BUSY])).clip(1))
+        return genes._replace(values=values)
+
     def with_fewer_choices(self, genes: Genes) -> list[Genes]:
         return [genes._replace(columns=columns) for columns in _COLUMNS if len(columns) <= len(genes.columns)]
 

@@ -19,6 +19,8 @@ from setupq_env.arrays import Floats, Ints
 _RATE = 0.45  # twice this lets the thresholds that matter little wander off
 _FIRST_WIDTH, _LAST_WIDTH = 0.22, 0.1  # of a perturbation, in logarithms
 _LEVELS, _FAVOURS = (0.7, 1.5, 3), (0.1, 0.5)  # of the starts' choices
+# A busy threshold that is never reached has no slope, so the start takes the lowest factor that costs little more.
+_INTERRUPTIONS, _EAGERNESS = (0.06, 0.15, 0.3, 0.55, 1), 0.01
 _WORTH = 0.001  # the share of the cost that more columns on the card must save
 
 
@@ -67,7 +69,10 @@ class Search:
         finalists = []
         for starts, round_trip in families:
             options = [self.space.start(starts, round_trip, *shape) for shape in shapes]
-            finalists.append(self._evolve(self._best(options, 0.04 / len(families)), 0.34 / len(families), 0, 0.3))
+            genes = self._best(options, 0.03 / len(families))
+            options = [self.space.interrupting_at(genes, factor) for factor in _INTERRUPTIONS]
+            genes = self._best(options, 0.03 / len(families), _EAGERNESS)
+            finalists.append(self._evolve(genes, 0.32 / len(families), 0, 0.3))
         genes = self._best(finalists, 0.05)
         genes = self._best(self.space.with_fewer_choices(genes), 0.09, _WORTH)
         genes = self._evolve(genes, 0.46, 0.3, 1)
