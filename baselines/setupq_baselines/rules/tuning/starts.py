@@ -32,7 +32,7 @@ def line_ranks(problem: Problem) -> Ints:
 def _into(values: Floats) -> Floats:
     """For each queue, the mean over the nearer half of the others, as a good round takes the short ways."""
     n = len(values)
-    return np.sort(values + np.diag(np.full(n, np.inf)), axis=0)[: max(1, n // 2)].mean(axis=0)
+    return np.sort(values, axis=0)[: n // 2 + 1].sum(axis=0) / max(1, n // 2)  # the least is the diagonal's 0
 
 
 def time_price(problem: Problem, ways: Ways) -> float:
