@@ -120,10 +120,9 @@ def summarise(rows: list[Row]) -> None:
         group = [row for row in rows if (row["set"], row["against"]) == key and row["gap"]]
         gaps, seconds = ([float(row[column]) for row in group] for column in ("gap", "cpu_seconds"))
         worst = group[gaps.index(max(gaps))]
-        print(
-            f"| {key[0]} | {key[1]} | {len(group)} | {statistics.mean(gaps):.2%} | {max(gaps):.2%} ± "
-            f"{float(worst['gap_ci']):.2%} ({worst['problem']}) | {statistics.median(seconds):.1f} | {max(seconds):.1f} |"
-        )
+        largest = f"{max(gaps):.2%} ± {float(worst['gap_ci']):.2%} ({worst['problem']})"
+        times = f"{statistics.median(seconds):.1f}", f"{max(seconds):.1f}"
+        print("", *key, len(group), f"{statistics.mean(gaps):.2%}", largest, *times, "", sep=" | ")
     print("Without a gap:", ", ".join(row["problem"] for row in rows if not row["gap"]) or "none")
 
 

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
-from test_rule_card import random_rule
 
 from setupq_baselines import CMu, Exhaustive
 from setupq_baselines.rules.threshold import ThresholdRule, load_rule
 from setupq_env import SetupqError, evaluate, load_problem, random_problem
+from test_rule_card import random_rule
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "rule-v1.csv"
 INF = math.inf

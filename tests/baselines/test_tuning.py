@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from test_rule_card import check_card
 
 from setupq_baselines import PaperHeuristic, evaluate_exactly, stored_optimum
 from setupq_baselines.rules.threshold import ThresholdRule, load_rule
@@ -13,6 +12,7 @@ from setupq_baselines.rules.tuning.trials import Trials
 from setupq_baselines.rules.tuning.tuner import tune
 from setupq_env import SetupqError, evaluate, load_problem, random_problem
 from setupq_env.kernels import Threads
+from test_rule_card import check_card
 
 CASES = Path(__file__).parents[2] / "benchmarks" / "cases"
 QUICK = 0.02

@@ -10,6 +10,7 @@ from setupq_env.arrays import Bools, Floats
 PAIRS = 8  # of candidates in a generation
 _CYCLES = 25  # of the slowest queue in a trial, so that where in a cycle it ends matters little
 _SHORTEST_TRIAL = 2500  # jobs; with fewer, Python's share of a generation shows
+_JOBS_FOR_A_TABLE = 15  # for each queue: simulating these takes as long as filling in a candidate's table
 _MINOR_COST = 0.02  # a queue that costs less than this share of the dearest does not lengthen the trials
 
 
@@ -30,5 +31,5 @@ def make_plan(problem: Problem, batches: Floats, effort: float) -> Plan:
     settled = max(_SHORTEST_TRIAL, _CYCLES * slowest, 20 / (1 - problem.load) ** 2)
     ceiling = 2e9 / (n + 6)
     budget = effort * min(max(6e6 * n * (n - 1), 100 * 2 * PAIRS * settled), ceiling * min(1, n / 6))
-    trial = min(settled, max(500, budget / (60 * 2 * PAIRS)))
+    trial = min(settled, max(500, _JOBS_FOR_A_TABLE * n, budget / (60 * 2 * PAIRS)))
     return Plan(budget, trial, min(settled, ceiling / 1000), ceiling, cycles < trial / 2)

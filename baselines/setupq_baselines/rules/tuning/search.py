@@ -31,6 +31,8 @@ class Search:
 
     def _evolve(self, genes: Genes, share: float, begin: float, end: float) -> Genes:
         """Spend this share of the budget, going from `begin` to `end` on a schedule that runs from 0 to 1."""
+        if not self._plan.free.any():
+            return genes
         generations = max(2, round(share * self._plan.budget / (2 * PAIRS * self._plan.trial)))
         spread, late = 0.0, np.zeros_like(genes.values)
         averaged = max(1, generations // 3)
