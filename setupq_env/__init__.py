@@ -1,4 +1,7 @@
-"""One machine, several queues and set-up costs: the problem, the Gymnasium environment and the evaluator."""
+"""One machine, several queues and set-up costs: the problem, the Gymnasium environments and the evaluator.
+
+The actions are `SERVE`, `IDLE`, and `SWITCH` + j for a switch to queue j.
+"""
 
 from gymnasium import register
 

@@ -1,6 +1,8 @@
 """The Gymnasium environment."""
 
 import math
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -90,8 +92,6 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
     """
 
     metadata: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": 8}  # noqa: RUF012
-    horizon: float
-    """The simulated time at which an episode is truncated; infinite if there is none."""
 
     def __init__(
         self,
@@ -155,6 +155,11 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
     def action_masks(self) -> Bytes:
         """1 for each action that is not an alias of another, as sb3-contrib's MaskablePPO asks."""
         return self._observe()[1][0]
+
+    def _apply_to_stack(self, function: Callable[[gym.Env[Any, Any]], object]) -> object:
+        """Call a function on this env with all its wrappers, which the calling worker of a vector env holds."""
+        held = [each for each in sys._getframe(1).f_locals.values() if isinstance(each, gym.Env)]
+        return function(next(each for each in held if each.unwrapped is self))
 
     def render(self) -> Any:
         return render(self.problem, self._system, 0, self.render_mode)

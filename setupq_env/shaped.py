@@ -13,7 +13,6 @@ from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import kernel
 from setupq_env.model.problem import Problem
 from setupq_env.simulator.dynamics import begin_episode, step
-from setupq_env.simulator.guard import queue_scales
 from setupq_env.simulator.rewards import (
     RewardTables,
     episode_time,
@@ -22,7 +21,7 @@ from setupq_env.simulator.rewards import (
     reward_unit,
     rough_cost,
 )
-from setupq_env.simulator.shaping import observe_shaped, replace, shaped_observations, shaped_space
+from setupq_env.simulator.shaping import observe_shaped, replace, shaped_observations, shaped_scales, shaped_space
 from setupq_env.simulator.system import SystemArrays
 from setupq_env.vector import Fields, SetupQueuesVectorEnv
 
@@ -111,10 +110,11 @@ class SetupQueuesShapedEnv(SetupQueuesEnv):
     - `reference_cost`: by default a rough figure for the average cost, from formulas.
     - `horizon`: the simulated time at which an episode is truncated, or `math.inf`. By default it is the time of
       2,000 arrivals, or more with large batches or a high load. There is no limit on steps.
-    """
 
-    reward_unit: float
-    """The cost that a reward of 1 stands for."""
+    ## Attributes
+
+    - `reward_unit`: the cost that a reward of 1 stands for.
+    """
 
     def __init__(
         self,
@@ -127,7 +127,7 @@ class SetupQueuesShapedEnv(SetupQueuesEnv):
         super().__init__(problem, *_defaults(problem, reference_cost, horizon), render_mode)
         self.observation_space = shaped_space(problem.n_queues)
         self.reward_unit = reward_unit(problem)
-        self._scales, self._tables = queue_scales(problem), reward_tables(problem)
+        self._scales, self._tables = shaped_scales(problem), reward_tables(problem)
 
     def _observe(self) -> tuple[Singles, Bytes]:
         return shaped_observations(self._system.queues["length"], self._system.machines["position"], self._scales)
@@ -157,10 +157,10 @@ class SetupQueuesShapedEnv(SetupQueuesEnv):
 
 
 class SetupQueuesShapedVectorEnv(SetupQueuesVectorEnv):
-    """`num_envs` independent copies of `SetupQueuesShapedEnv`, which seed and restart as `SetupQueuesVectorEnv`'s."""
+    """`num_envs` independent copies of `SetupQueuesShapedEnv`, which seed and restart as `SetupQueuesVectorEnv`'s.
 
-    reward_unit: float
-    """The cost that a reward of 1 stands for."""
+    - `reward_unit`: the cost that a reward of 1 stands for.
+    """
 
     def __init__(
         self,
@@ -178,7 +178,7 @@ class SetupQueuesShapedVectorEnv(SetupQueuesVectorEnv):
         self.single_observation_space = shaped_space(problem.n_queues)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.reward_unit = reward_unit(problem)
-        self._scales, self._tables = queue_scales(problem), reward_tables(problem)
+        self._scales, self._tables = shaped_scales(problem), reward_tables(problem)
 
     def _observe(self) -> tuple[Singles, Bytes]:
         return shaped_observations(self._system.queues["length"], self._system.machines["position"], self._scales)

@@ -73,6 +73,8 @@ class SetupQueuesVectorEnv(VectorEnv):
 
     With one seed, copy 0 meets the jobs of a single env with that seed, and no copy meets those of another seed.
     With a list of seeds, each copy meets the jobs of a single env with its own.
+
+    - `problem`, `reference_cost`, `horizon`, `render_mode`: as for the single env, and shared by all the copies.
     """
 
     def __init__(

@@ -27,10 +27,9 @@ class NativeVecEnv(VecEnv):
 
     `arguments` are the env's, such as `problem`. An episode's last info has the `episode` entry of `Monitor`.
     No copy meets the jobs of another seed, whereas `make_vec_env` gives seeds 0 and 1 all but one stream in common.
-    """
 
-    native: SetupQueuesVectorEnv
-    """The Gymnasium vector env."""
+    - `native`: the Gymnasium vector env.
+    """
 
     def __init__(self, env_id: str = SHAPED, n_envs: int = 1, seed: int | None = None, **arguments: Any) -> None:
         if env_id not in (PLAIN, SHAPED):

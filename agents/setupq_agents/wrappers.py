@@ -67,6 +67,7 @@ class StableActions(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         return masks.astype(np.int8).reshape(*np.shape(observation)[:-1], -1)
 
     def action_masks(self) -> Bytes:
+        """The mask in the present state."""
         env: Any = self.unwrapped
         if env._seeded_by is None:
             raise gym.error.ResetNeeded("Call reset() before action_masks().")
@@ -99,6 +100,7 @@ class DifferentialReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
 
     @property
     def average_cost(self) -> float:
+        """The cost per unit of time over about the last `window` steps."""
         return self._cost / self._time if self._time else 0.0
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:

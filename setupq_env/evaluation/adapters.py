@@ -1,7 +1,6 @@
 """Any policy, a plain function or an object with `predict`, as one function on a batch of observations."""
 
 from collections.abc import Callable
-from typing import TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,17 +9,12 @@ from setupq_env.arrays import Bytes, Ints, Singles
 from setupq_env.evaluation.trained import Policy as Policy
 from setupq_env.evaluation.trained import TrainedPolicy, as_trained, asker
 from setupq_env.model.problem import Problem
-from setupq_env.policy import CompiledPolicy
+from setupq_env.policy import is_compiled as is_compiled
 from setupq_env.simulator import spaces
 
 Actor = Callable[[Singles, Bytes], Ints]
 _REMEMBERED_BYTES = 50_000_000
 _SMALL_BATCH = 256  # larger ones list the states of an exact evaluation, each once
-
-
-def is_compiled(policy: Policy) -> TypeGuard[CompiledPolicy]:
-    """Whether `decide` is the whole policy: a subclass with a `predict` of its own must be asked through that."""
-    return isinstance(policy, CompiledPolicy) and getattr(policy.predict, "__func__", None) is CompiledPolicy.predict
 
 
 def _remembering(policy: TrainedPolicy, act: Actor) -> Actor:

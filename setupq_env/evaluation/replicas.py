@@ -14,13 +14,12 @@ from setupq_env.env import SetupQueuesEnv
 from setupq_env.errors import SetupqError
 from setupq_env.shaped import SetupQueuesShapedEnv
 from setupq_env.simulator import spaces
-from setupq_env.simulator.guard import queue_scales
-from setupq_env.simulator.shaping import replaced_actions, shaped_observations
+from setupq_env.simulator.shaping import replaced_actions, shaped_observations, shaped_scales
 
 Batch = Any  # of observations or actions: an array, or a dict or tuple of batches
 Wrapper = gym.Wrapper[Any, Any, Any, Any]
 # Classes of Gymnasium and Stable-Baselines3 whose steps change no observation and no action.
-INERT = {
+_INERT = {
     *("Wrapper", "VectorWrapper", "VecEnv", "VecEnvWrapper", "RewardWrapper", "VectorRewardWrapper", "NormalizeReward"),
     *("TimeLimit", "Autoreset", "OrderEnforcing", "PassiveEnvChecker", "DictInfoToList", "VecCheckNan"),
     *("Monitor", "VecMonitor", "RecordEpisodeStatistics"),
@@ -42,7 +41,7 @@ def steps_as(wrapper: object, *names: str) -> bool:
     methods = (getattr(type(wrapper), name, None) for name in ("reset", "step", "step_async", "step_wait"))
     return all(
         method.__module__.startswith(("gymnasium.", "stable_baselines3."))
-        and method.__qualname__.partition(".")[0] in {*INERT, *names}
+        and method.__qualname__.partition(".")[0] in {*_INERT, *names}
         for method in methods
         if method is not None
     )
@@ -85,7 +84,7 @@ class Replica:
 
     def __init__(self, env: SetupQueuesEnv, wrappers: Sequence[Wrapper] = ()) -> None:
         self.env = env
-        self._scales = queue_scales(env.problem) if isinstance(env, SetupQueuesShapedEnv) else None
+        self._scales = shaped_scales(env.problem) if isinstance(env, SetupQueuesShapedEnv) else None
         self._system = copy.deepcopy(env._system)
         self._spare = vars(env) | {"_system": self._system, "_np_random": None, "_seeded_by": np.random.default_rng(0)}
         self._copies: list[Any] = []

@@ -1,6 +1,6 @@
 """Finding, in any vector env of Gymnasium or Stable-Baselines3, one of its envs and what is done to whole batches."""
 
-import re
+import pickle
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -9,11 +9,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorObservationWrapper, VectorWrapper
+from gymnasium.vector.utils import CloudpickleWrapper
 
 from setupq_env.env import SetupQueuesEnv
 from setupq_env.errors import SetupqError
 from setupq_env.evaluation.replicas import (
-    INERT,
     Batch,
     Replica,
     cannot_apply,
@@ -61,20 +61,33 @@ def _vector_change(wrapper: VectorWrapper, method: str, space: gym.Space[Any]) -
     return change
 
 
-def _remote_env(env: Any) -> gym.Env[Any, Any]:
-    """The env in another process, if no wrapper there matters. One that cannot be pickled would kill that process."""
-    remedy = "Pass as_policy(model, env) with one env of this process, wrapped and normalised as in training."
-    if env.closed:
-        raise SetupqError(f"The model's {type(env).__name__} is closed, so its envs cannot be seen. {remedy}")
-    layers = getattr(env, "call" if isinstance(env, VectorEnv) else "env_method")("__str__")[0]
-    for name in re.findall(r"<(\w+)(?=<|\sinstance)", layers):
-        if name not in {*INERT, *(kind.__name__ for kind in _NATIVE.values())}:
-            raise SetupqError(f"Cannot apply the model's {name}, which is in another process. {remedy}")
-    return env.get_attr("unwrapped")[0]
+def _packed_replica(env: gym.Env[Any, Any]) -> bytes:
+    """Runs in a vector env's worker, which any exception would kill."""
+    try:
+        return pickle.dumps(CloudpickleWrapper(replica_of(env)))  # type: ignore[arg-type]
+    except Exception as error:
+        known = error if isinstance(error, SetupqError) else cannot_apply(env, f"it cannot be copied ({error})")
+        return pickle.dumps(known)
 
 
-def stack_of(env: Any) -> Stack:
-    """Stable-Baselines3's classes are known by their attributes, since importing them would load torch."""
+def _remote_replica(env: Any) -> Replica:
+    call = getattr(env, "call" if isinstance(env, VectorEnv) else "env_method")
+    if env.closed or not all(call("has_wrapper_attr", "_apply_to_stack")):
+        raise SetupqError(
+            f"The model's {type(env).__name__} is closed, or does not hold setupq's envs. Pass as_policy(model, env) "
+            "with a new env, wrapped and normalised as in training."
+        )
+    reply = pickle.loads(call("_apply_to_stack", _packed_replica)[0])
+    if isinstance(reply, SetupqError):
+        raise reply
+    return reply.fn
+
+
+def stack_of(env: Any, assumed: Callable[[], SetupQueuesEnv] | None = None) -> Stack:
+    """`assumed` stands in for envs whose processes have ended.
+
+    Stable-Baselines3's classes are known by their attributes, since importing them would load torch.
+    """
     observation_changes: list[Change] = []
     action_changes: list[Change] = []
     while not isinstance(env, gym.Env):
@@ -98,8 +111,10 @@ def stack_of(env: Any) -> Stack:
             env = env.native
         elif "envs" in own:
             env = env.envs[0]
+        elif "processes" in own and env.closed and assumed is not None:
+            env = assumed()
         elif "processes" in own:
-            env = _remote_env(env)
+            return Stack(_remote_replica(env), observation_changes, action_changes)
         else:
             raise SetupqError(
                 f"Cannot see what a {type(env).__name__} does. Pass as_policy(model, env) with the env, vector env "

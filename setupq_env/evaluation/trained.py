@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -87,16 +88,15 @@ def _check_spaces(model: Policy, env: Any) -> None:
 
 
 class TrainedPolicy:
-    """What `as_policy` returns."""
+    """What `as_policy` returns.
 
-    model: Policy
-    """The model or function that decides."""
-    problem: Problem
-    """The problem of the env that it was trained on."""
+    - `model`: the model or function that decides.
+    - `problem`: that of the env on which it was trained.
+    """
 
-    def __init__(self, model: Policy, env: Any) -> None:
+    def __init__(self, model: Policy, env: Any, assumed: Callable[[], SetupQueuesEnv] | None = None) -> None:
         self.model, self._ask = model, asker(model)
-        self._replica, self._observation_changes, self._action_changes = stack_of(env)
+        self._replica, self._observation_changes, self._action_changes = stack_of(env, assumed)
         self.problem = self._replica.env.problem
         _check_spaces(model, env)
         # Stable-Baselines3's deterministic actions depend on the observation and the model's state alone.
@@ -145,22 +145,28 @@ def as_policy(model: Policy, env: Any) -> TrainedPolicy:
     return TrainedPolicy(model, env)
 
 
-def _assumed_env(model: Any, problem: Problem) -> SetupQueuesEnv:
+def _assumed_env(model: Any, problem: Problem, alone: bool) -> SetupQueuesEnv:
+    """For a model that is `alone`, or whose envs were in processes that have ended."""
+    cause = "The model comes without its env" if alone else "The processes that held the model's envs have ended"
     remedy = "pass as_policy(model, env), with the env wrapped and normalised as in training"
     shape = model.observation_space.shape
     shaped = shape == (2 * problem.n_queues + 1,)
     if not shaped and shape != (2 * problem.n_queues,):
         raise SetupqError(
-            f"The model comes without its env, and its observations have the shape {shape}, which neither env gives "
+            f"{cause}, and its observations have the shape {shape}, which neither env gives "
             f"with {problem.n_queues} queues. Check the problem, and {remedy}."
         )
     env, doubt = (SetupQueuesShapedEnv if shaped else SetupQueuesEnv)(problem), ""
     last = getattr(model, "_last_obs", None)  # saved with the model
-    if last is not None and (np.count_nonzero(last[:, problem.n_queues : 2 * problem.n_queues], axis=1) != 1).any():
+    if (
+        alone
+        and last is not None
+        and (np.count_nonzero(last[:, problem.n_queues : 2 * problem.n_queues], axis=1) != 1).any()
+    ):
         doubt = " The last observation that it saw was not one of those, so this score is probably wrong."
     warn_caller(
-        f"The model comes without its env, so it is assumed to have been trained on {SHAPED if shaped else PLAIN} "
-        f"with this problem, and with no wrapper and no VecNormalize.{doubt} To say what it was trained on, {remedy}."
+        f"{cause}, so it is assumed to have been trained on {SHAPED if shaped else PLAIN} with this problem, and with "
+        f"no wrapper{' and no VecNormalize' if alone else ''}.{doubt} To say what it was trained on, {remedy}."
     )
     return env
 
@@ -172,7 +178,8 @@ def as_trained(policy: Policy, problem: Problem) -> Policy:
     is_model = any(map(_from_stable_baselines, type(policy).__mro__)) or hasattr(policy, "get_env")
     if is_model and hasattr(policy, "predict") and hasattr(policy, "observation_space"):
         env = policy.get_env() if hasattr(policy, "get_env") else None
-        policy = TrainedPolicy(policy, _assumed_env(policy, problem) if env is None else env)
+        assumed = partial(_assumed_env, policy, problem, env is None)
+        policy = TrainedPolicy(policy, assumed() if env is None else env, assumed)
     if isinstance(policy, TrainedPolicy) and without_names(policy.problem) != without_names(problem):
         if policy.problem.n_queues != problem.n_queues:
             raise SetupqError(

@@ -67,8 +67,11 @@ def expected_step(action: int, lengths: Ints, position: int, tables: RewardTable
 
 
 def reward_unit(problem: Problem) -> float:
-    """About the cost of a round trip. With half of it or less, one seed in four left PPO far off on example 82."""
-    return 2 * cost_unit(problem)
+    """About the cost of a round trip or, in light traffic, of idling once while a job waits.
+
+    With half of it or less, one seed in four left PPO far from the optimum of example 82.
+    """
+    return max(2 * cost_unit(problem), float(problem.holding_costs.mean() / problem.arrival_rates.sum()))
 
 
 def _cycles(problem: Problem) -> tuple[Floats, float]:

@@ -11,8 +11,10 @@ from gymnasium.spaces import Box, Space
 
 from setupq_env.arrays import Bytes, Ints, Records, Singles
 from setupq_env.kernels import kernel
+from setupq_env.model.problem import Problem
+from setupq_env.model.scales import mean_work
 from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
-from setupq_env.simulator.guard import allows, zone_of
+from setupq_env.simulator.guard import allows, queue_scales, zone_of
 
 # Stock networks start with small weights and move them slowly. With inputs of 3 in place of 1 or 2, PPO's thresholds
 # on example 82 were sharp by 200,000 steps, with every seed tried.
@@ -23,6 +25,17 @@ _HIGHEST = 10.0  # reached at 27 batches, far past any threshold worth learning
 def shaped_space(n_queues: int) -> Space[Any]:
     """Its size is odd and a plain observation's is even, so neither can pass for the other."""
     return Box(-_GAIN, _HIGHEST, (2 * n_queues + 1,), np.float32)
+
+
+def shaped_scales(problem: Problem) -> Records:
+    """The guard's scales, with `far` nearer: a poor policy climbs all the way to it, and must be seen to settle.
+
+    Three usual lengths still keep set-ups to a third of the spare time. Congestion, whose tail is long, keeps its ten.
+    """
+    scales = queue_scales(problem)
+    nearer = 3 * scales["usual"] + 7 * (1 + problem.service_rates * mean_work(problem))
+    scales["far"] = np.clip(nearer, 2 * scales["crowded"], scales["far"])
+    return scales
 
 
 @kernel(inline="always")

@@ -211,18 +211,26 @@ def test_a_function_that_takes_masks_gets_those_of_its_env():
     assert (env.masks_for(STATES) != masks_of(STATES[:, :2], np.arange(50) % 2)).any()
 
 
-def test_envs_in_other_processes():
-    model = MODELS["shaped"]()
-    for wrap in (Monitor, wrappers.NormalizeObservation):
-        envs = SubprocVecEnv([lambda wrap=wrap: wrap(shaped())], "fork")
-        if wrap is Monitor:
-            assert np.array_equal(*(as_policy(model, each).predict(STATES)[0] for each in (envs, shaped())))
-        else:
-            with pytest.raises(SetupqError, match="NormalizeObservation, which is in another process"):
-                as_policy(model, envs)
-        envs.close()
+def test_envs_in_other_processes(tmp_path):
+    def make():
+        return wrappers.TransformObservation(Monitor(shaped(), str(tmp_path)), lambda seen: -seen, None)
+
+    envs = VecNormalize(SubprocVecEnv([make], "fork"))
+    model = trained(envs)
+    local = copy.deepcopy(envs)
+    local.set_venv(DummyVecEnv([make]))
+    assert np.array_equal(*(as_policy(model, each).predict(STATES)[0] for each in (envs, local)))
+    envs.close()
+    with pytest.warns(UserWarning, match="have ended, so it is assumed"):
+        evaluate(PROBLEM, model, jobs=1000)
     with pytest.raises(SetupqError, match="closed"):
         as_policy(model, envs)
+
+    envs = gym.vector.AsyncVectorEnv([REFUSED["StickyAction"]], context="fork")
+    with pytest.raises(SetupqError, match="StickyAction"):
+        as_policy(lambda observation: 0, envs)
+    assert envs.reset()[0].shape == (1, 4)
+    envs.close()
 
 
 @pytest.mark.parametrize("env_id", [PLAIN, SHAPED])

@@ -4,6 +4,7 @@ import itertools
 import math
 import pickle
 import warnings
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -38,6 +39,7 @@ KINDS = {
     "from-to": FROM_TO,
     "one queue": queues((0.5, 1, 1, 3)),
     "no arrivals": queues((0.5, 1, 1, 3, 0.5), (0, 1, 2, 3, 0)),
+    "light": queues((0.001, 1, 5, 10), (0.002, 1, 1, 10)),
     "free": queues((0.4, 1, 1, 0), (0.4, 1, 2, 0)),
 }
 each_kind = pytest.mark.parametrize("problem", KINDS.values(), ids=KINDS)
@@ -121,6 +123,12 @@ def test_the_worst_policies_are_stable(problem, action):
     assert evaluate(problem, policy, jobs=100_000).status == "ok"
 
 
+def test_a_poor_policy_is_seen_to_settle_with_eight_parts_in_families():
+    problem = Path(__file__).parents[2] / "examples" / "car-seats.toml"
+    policy = as_policy(Stubborn(None, 8), gym.make(SHAPED, problem=problem))
+    assert evaluate(problem, policy, jobs=300_000).status == "ok"
+
+
 @pytest.mark.parametrize("problem", ["paper-7", TIMED], ids=range(2))
 def test_the_replacement_leaves_the_optimal_policy_its_cost(problem):
     solution = solve(problem)
@@ -154,7 +162,7 @@ class Patient:
 
 def test_mean_returns_are_in_the_order_of_exact_costs_with_setup_times():
     env = gym.make(SHAPED, problem=TIMED)
-    patient = [as_policy(Patient(jobs), gym.make("SetupQueues-v0", problem=TIMED)) for jobs in (0, 4, 8)]
+    patient = [as_policy(Patient(jobs), gym.make("SetupQueues-v0", problem=TIMED)) for jobs in (0, 4, 6)]
     rules = [solve(TIMED).policy, PaperHeuristic(TIMED), CMu(TIMED), *patient]
     exact = [evaluate_exactly(TIMED, as_policy(rule, env)).cost for rule in rules]
     for reference_cost in (None, 30):  # a wrong figure must not favour short steps or long ones
