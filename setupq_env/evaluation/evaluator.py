@@ -21,6 +21,7 @@ from setupq_env.evaluation.stability import judge
 from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import Threads
 from setupq_env.model.problem import Problem
+from setupq_env.model.scales import visit_batches
 from setupq_env.policy import is_compiled
 
 PYTHON_JOB_BUDGET = 5_000_000
@@ -31,11 +32,11 @@ _STEPS_PER_JOB = 5  # a stable policy needs under 2, unless it goes round and ro
 
 
 def _shortest_run(problem: Problem) -> float:
-    """Jobs in a run whose warm-up is five relaxation times of a single queue with this load and variability."""
+    """Jobs in a run whose warm-up is five relaxation times of one queue like these, and two rounds of batches."""
     arrivals = problem.arrival_rates
     variability = arrivals.sum() * (arrivals @ problem.service_second_moments) / (2 * problem.load**2)
     relaxation = max(1.0, variability) * problem.load / (1 - math.sqrt(problem.load)) ** 2
-    return 40 * max(100.0, relaxation)
+    return max(40 * max(100.0, relaxation), 16 * visit_batches(problem).sum())
 
 
 def _rarest(problem: Problem) -> tuple[str, float]:
