@@ -68,6 +68,7 @@ def test_queues_are_found_by_name_in_any_order():
         lambda text: text.replace("1200", '"1,200"').replace("never", "").replace(",9,", ",9.0,"),
         lambda text: "Paint line, as run today\n\n" + text.upper().replace("_", " ") + "\n# checked on Monday\n",
         lambda text: text.replace("at,to,", "At,Queue,").replace("choice_a,via", "A,By way of"),
+        lambda text: text.replace("version\n", "version,Remarks\n").replace(",1\n", ",1,as agreed\n"),
         lambda text: text.replace("\nwhite,black", "\n,black").replace("\nred,black", "\n,black"),
     ],
 )
@@ -126,6 +127,7 @@ def test_a_queue_that_the_machine_cannot_leave_gets_a_warning(tmp_path, caplog):
         ("white,red", "white,", "row 2 has no queue under to"),
         ("white,red", ",red", "row 2 has no queue under at"),
         ("busy", "bussy", "unknown column. Did you mean 'busy'"),
+        ("busy", "limit", "unknown column"),
         ("busy", "empty", "duplicate"),
         ("empty", "notes", "column empty is missing"),
         ("via,format_version\nwhite,red,never,3,8,,1", "way,format_version\nwhite,red,never,3,8,,2", "Upgrade setupq"),

@@ -56,7 +56,7 @@ def read_rule(path: str | os.PathLike[str], names: Sequence[str]) -> RuleTable:
     try:
         room = MAX_FILE_BYTES + len(names) ** 2 * (100 + 3 * max(len(name.encode()) for name in names))
         rows = table_rows(Path(path), _header_score, "a header row with at, to and empty", remarks, room)
-        table = _table(_records(rows), names, remarks)
+        table = _table(_records(rows, remarks), names, remarks)
     except ProblemError as error:
         raise SetupqError(f"{place}: {error}") from None
     for remark in remarks:
@@ -70,7 +70,7 @@ def _header_score(row: Row) -> int:
     return len(keys) if len(keys) > 1 else 0
 
 
-def _records(rows: Iterator[Row]) -> Iterator[Record]:
+def _records(rows: Iterator[Row], remarks: list[str]) -> Iterator[Record]:
     top = top_rows(rows)
     scores = [_header_score(row) for row in top]
     if not any(scores):
@@ -79,7 +79,7 @@ def _records(rows: Iterator[Row]) -> Iterator[Record]:
     for row in top[:index]:
         if len(row) > 2 and any(is_number(cell.value) for cell in row[2:]):
             raise ProblemError(f"row {row[0].row} holds numbers but stands above the header. Move it below.")
-    keys = _headings(top[index], top[index + 1 :])
+    keys = _headings(top[index], top[index + 1 :], remarks)
     for row in chain(top[index + 1 :], rows):
         record = {}
         for cell in () if is_comment(row) else row:
@@ -92,7 +92,7 @@ def _records(rows: Iterator[Row]) -> Iterator[Record]:
             yield record
 
 
-def _headings(header: Row, below: list[Row]) -> dict[int, str]:
+def _headings(header: Row, below: list[Row], remarks: list[str]) -> dict[int, str]:
     """The key of each column. The version is checked first, since a newer format may have other columns."""
     columns = [cell.column for cell in header if _KEYS.get(squeezed(cell.text)) == "format_version"]
     for cell in (cell for row in below for cell in row if cell.column in columns):
@@ -102,18 +102,27 @@ def _headings(header: Row, below: list[Row]) -> dict[int, str]:
     keys: dict[int, str] = {}
     for cell in header:
         key = _KEYS.get(squeezed(cell.text))
+        if key is None and _is_text_column(cell, below):
+            remarks.append(f"the column {quoted(cell.text)} holds only text, and was passed over.")
+            key = "notes"
         if key is None:
             raise cell.refusal(
                 f"an unknown column.{suggestion(cell.text, _COLUMNS)} A rule's columns are at, to, busy, empty, "
                 "choice_a, choice_b and so on, via, notes and format_version."
             )
-        if key in keys.values():
+        if key != "notes" and key in keys.values():
             raise cell.refusal("a duplicate of another heading. Keep one of the columns.")
         keys[cell.column] = key
     for key in ("at", "to", "empty"):
         if key not in keys.values():
             raise ProblemError(f"the column {key} is missing from row {header[0].row}. Add it.")
     return keys
+
+
+def _is_text_column(heading: Cell, below: list[Row]) -> bool:
+    """Not a column of ours that is misspelt, nor one with numbers, which may be meant as thresholds."""
+    values = (cell.value for row in below for cell in row if cell.column == heading.column)
+    return not suggestion(heading.text, _COLUMNS) and not any(map(is_number, values))
 
 
 def _whole_number(cell: Cell) -> float:
