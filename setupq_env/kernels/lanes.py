@@ -98,6 +98,15 @@ def with_lane(_: object, lanes: Lanes, number: types.Type, index: types.Type) ->
     return lanes(lanes, lanes.dtype, types.int64), lambda context, builder, _, values: builder.insert_element(*values)
 
 
+@intrinsic(prefer_literal=True)
+def shifted(_: object, low: Lanes, high: Lanes, count: types.IntegerLiteral) -> Any:
+    """With `low` and `high` laid end to end, the lanes from this constant place on."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    places = ir.Constant(ir.VectorType(ir.IntType(32), low.count), [count.literal_value + k for k in range(low.count)])
+    return low(low, high, count), lambda context, builder, _, values: builder.shuffle_vector(*values[:2], places)
+
+
 def _row_pointer(
     context: BaseContext, builder: ir.IRBuilder, array: types.Array, value: ir.Value, index: ir.Value, count: int
 ) -> Any:
@@ -121,6 +130,22 @@ def row(_: object, array: types.Array, index: types.Type, like: Lanes) -> Any:
 
 
 @intrinsic
+def whole_row(_: object, array: types.Array, index: types.Type, like: types.UniTuple) -> Any:
+    """`array[index]` as a tuple of integers, which can stay in registers while arrays are written."""
+    numbers = types.UniTuple(types.int64, like.count)
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> Any:
+        pointer = _row_pointer(context, builder, array, values[0], values[1], like.count)
+        start = builder.bitcast(pointer, context.get_data_type(array.dtype).as_pointer())
+        loaded = [builder.load(builder.gep(start, [ir.IntType(64)(k)])) for k in range(like.count)]
+        return context.make_tuple(
+            builder, numbers, [context.cast(builder, x, array.dtype, types.int64) for x in loaded]
+        )
+
+    return numbers(array, types.int64, like), generate
+
+
+@intrinsic
 def set_row(_: object, array: types.Array, index: types.Type, lanes: Lanes) -> Any:
     """`array[index] = lanes`, for an array of floats or signed integers."""
 
@@ -132,16 +157,39 @@ def set_row(_: object, array: types.Array, index: types.Type, lanes: Lanes) -> A
     return types.void(array, types.int64, lanes), generate
 
 
-@intrinsic(prefer_literal=True)
-def scratch(_: object, size: types.IntegerLiteral) -> Any:
-    """This constant number of float32 zeros on the caller's stack: a kernel cannot allocate, nor threads share."""
+@intrinsic
+def prefetch(_: object, array: types.Array, index: types.Type, like: Lanes) -> Any:
+    """Start to load what `row` would. The index may be outside the array."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> Any:
+        pointer, whole = _row_pointer(context, builder, array, values[0], values[1], like.count), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, whole, whole, whole])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), whole(0), whole(3), whole(1)])
+
+    return types.void(array, types.int64, like), generate
+
+
+def _on_stack(dtype: types.Float, size: types.IntegerLiteral) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> Any:
         array = context.make_array(signature.return_type)(context, builder)
-        data = cgutils.alloca_once(builder, ir.FloatType(), size=size.literal_value)
-        count, stride = (context.get_constant(types.intp, value) for value in (size.literal_value, 4))
+        data = cgutils.alloca_once(builder, context.get_data_type(dtype), size=size.literal_value)
+        data.align = 64
+        count, stride = (context.get_constant(types.intp, value) for value in (size.literal_value, dtype.bitwidth // 8))
         cgutils.memset(builder, data, builder.mul(count, stride), 0)
         context.populate_array(array, data=data, shape=[count], strides=[stride], itemsize=stride, meminfo=None)
         return array._getvalue()
 
-    return types.float32[::1](size), generate
+    return dtype[::1](size), generate
+
+
+@intrinsic(prefer_literal=True)
+def scratch(_: object, size: types.IntegerLiteral) -> Any:
+    """This constant number of float32 zeros on the caller's stack: a kernel cannot allocate, nor threads share."""
+    return _on_stack(types.float32, size)
+
+
+@intrinsic(prefer_literal=True)
+def double_scratch(_: object, size: types.IntegerLiteral) -> Any:
+    """The same in float64."""
+    return _on_stack(types.float64, size)

@@ -59,9 +59,9 @@ def test_with_from_to_costs_it_can_pay_to_pass_through_an_empty_queue():
 
 
 def test_just_beyond_the_solved_states_it_acts_as_a_larger_solve_does():
-    small, large = (solve("paper-25", tolerance).policy for tolerance in (1e-3, 1e-7))
-    assert small.region.caps[2] < 25 < large.region.caps[2]
-    assert [act(policy, [x, 1, 25], 2) for policy in (small, large) for x in (4, 8)] == [SERVE, SWITCH] * 2
+    small, large = (solve("paper-25", tolerance).policy for tolerance in (1e-3, 1e-9))
+    assert small.region.caps[2] < 33 < large.region.caps[2]
+    assert [act(policy, [x, 1, 33], 2) for policy in (small, large) for x in (4, 8)] == [SERVE, SWITCH] * 2
 
 
 def test_far_beyond_the_solved_states_it_follows_the_heuristic_and_drains():

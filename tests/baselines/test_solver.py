@@ -175,7 +175,7 @@ def test_a_tighter_solve_lands_inside_the_first_error(columns):
 def test_a_cheap_queue_with_a_dear_setup_is_not_abandoned():
     problem = make_problem([0.3, 0.3], [1, 1], [10, 0.01], [5, 2000])
     solution = solve(problem)
-    assert solution.policy.region.caps[1] > 300
+    assert solution.policy.region.caps[1] > 200
     result = evaluate(problem, solution.policy, jobs=4_000_000)
     assert solution.lower - 1.3 * result.ci <= result.cost <= solution.upper + 1.3 * result.ci
 

@@ -12,103 +12,139 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from setupq_baselines.solver.model import SERVING, SETTING_UP, WAITING, Laws, Model, Steps
-from setupq_baselines.solver.operators import apply_laws, over_neighbours
-from setupq_baselines.solver.region import Grid
+from setupq_baselines.solver.grid import AHEAD, LANES, ROOM, Grid, zeros
+from setupq_baselines.solver.model import Laws, Model, Steps
+from setupq_baselines.solver.operators import along, apply_law, arrive, inlined, sum_series
+from setupq_baselines.solver.pipeline import CHUNK, Pipeline, Turn, may_go_on
+from setupq_baselines.solver.region import WIDTH
 from setupq_env import IDLE, SERVE, SWITCH, kernel
-from setupq_env.arrays import Bytes, Floats
-from setupq_env.kernels import Threads
-from setupq_env.kernels.lanes import if_equal, if_less, lane, lanes_of, row, set_row, with_lane
+from setupq_env.arrays import Bools, Bytes, Floats
+from setupq_env.kernels.lanes import (
+    double_scratch,
+    if_equal,
+    if_less,
+    lane,
+    lanes_of,
+    prefetch,
+    row,
+    set_row,
+    shifted,
+    whole_row,
+)
 
 DAMPING = 0.95  # the chain can be periodic
-THREAD_GRAIN = 30_000  # states; with fewer, handing over to a thread costs more than it saves
 
 
 class _Arrays(NamedTuple):
     values: Floats
-    served: Floats  # the expected value after the arrivals of a service; the values themselves if preemptive
-    set_up: Floats  # [layer − 1]: the same for set-up times
-    spare: Floats
+    expected: Floats  # [block, law, lane]: the value after the arrivals of that service or set-up
     actions: Bytes
+    fixed: bool  # whether the actions are given
+    costs: Floats  # [block, step]: in lane 0, of serving at each position, of waiting, and of a unit of set-up time
+    ramps: Floats  # [step, lane]: what each lane adds to that, less the average cost for the step's duration
+    idles: Bools  # [block]: whether any of its actions waits for an arrival
 
 
-@kernel()
-def _expect(grid: Grid, steps: Steps, laws: Laws, arrays: _Arrays) -> None:
-    links = (grid.up, grid.blocked, np.int64(0), np.int64(1))
-    for layer in range(steps.layers):
-        out = arrays.set_up[layer - 1] if layer else arrays.served
-        apply_laws(out, arrays.spare, arrays.values, laws, layer, links, steps.shares)
-
-
-@kernel(forceinline=True)
-def _step_cost(steps: Steps, kind: int, lengths: Any, gain: float) -> Any:
-    cost = row(steps.constants, kind, lengths) - gain * row(steps.durations, kind, lengths)
-    for k in range(len(steps.shares)):
-        cost += lane(lengths, k) * row(steps.slopes, kind * len(steps.shares) + k, lengths)
-    return cost
-
-
-@kernel(forceinline=True)
-def _action_values(grid: Grid, steps: Steps, arrays: _Arrays, gain: float, state: np.uint64) -> Any:
-    """Q for serving and idling at each position, and the cost of a unit of set-up time.
+@inlined
+def _step_values(
+    grid: Grid, steps: Steps, arrays: _Arrays, block: int, idles: bool, serve: Floats, idle: Floats
+) -> Any:
+    """Fill in Q for serving and, if it `idles`, for idling at each position. Returns the cost of a unit of set-up time.
 
     Serving an empty queue is idling, as in the env.
     """
-    shares = steps.shares
-    lengths, own = row(grid.lengths, state, shares), row(arrays.values, state, shares)
-    arrival = over_neighbours(arrays.values, grid.up, shares, state) + grid.blocked[state] * own
-    idle = _step_cost(steps, WAITING, lengths, gain) + arrival
-    completed = own
-    for j in range(len(shares)):  # the job in service leaves first, which makes room for one more arrival
-        completed = with_lane(completed, arrays.served[grid.down[state, j], j], j)
-    ahead = completed + lanes_of(steps.interruptions) * (arrival - completed)
-    serve = if_less(0, lengths, _step_cost(steps, SERVING, lengths, gain) + ahead, idle)
-    return serve, idle, _step_cost(steps, SETTING_UP, lengths, gain) if steps.layers > 1 else idle
+    n, values, lanes, own = len(grid.shares), arrays.values, lanes_of(LANES), np.uint64(block)
+    source = values if steps.preemptive else arrays.expected
+    for j in range(n):
+        # The job in service leaves first, which makes room for one more arrival.
+        below = grid.down[own, np.uint64(grid.links[j])]
+        ahead = row(source, below * source.shape[1] + j, LANES)
+        if j == grid.axis:
+            ahead = along(row(source, block * source.shape[1] + j, LANES), ahead, False)
+        wait = np.inf + lanes
+        if idles or steps.preemptive:
+            around = (whole_row(grid.up, block, grid.shares), grid.shares, row(grid.blocked, block, LANES), True)
+            arrival = arrive(0 * lanes, values, j, row(values, block * n + j, LANES), around)
+            wait = arrays.costs[own, n] + row(arrays.ramps, n, LANES) + arrival
+            ahead += steps.interruptions[j] * (arrival - ahead)
+        ahead += arrays.costs[own, j] + row(arrays.ramps, j, LANES)
+        if below == len(grid.down):
+            ahead = if_less(0, lanes, ahead, wait) if j == grid.axis else wait
+        set_row(idle, j * WIDTH, wait)
+        set_row(serve, j * WIDTH, ahead)
+    return arrays.costs[own, n + 1] + row(arrays.ramps, n + 1, LANES)
 
 
-@kernel(forceinline=True)
-def _switch_value(steps: Steps, arrays: _Arrays, serve: Any, rate: Any, state: np.uint64, j: int) -> Any:
-    """Q for switching to j, from each position."""
-    value = row(steps.entry_costs, j, serve) + lane(serve, j)
-    for layer in range(1, steps.layers):
-        timed = row(steps.entry_costs, j, serve) + row(steps.entry_times, j, serve) * rate
-        value = if_equal(row(steps.entry_layers, j, serve), layer, timed + arrays.set_up[layer - 1, state, j], value)
-    return value
-
-
-@kernel()
-def _update(
-    grid: Grid, steps: Steps, arrays: _Arrays, gain: float, fixed: bool, out: Floats, start: int, stop: int
-) -> None:
-    """One damped step of value iteration on these states, with the best actions or the `fixed` ones."""
-    shares = steps.shares
-    for state in range(np.uint64(start), np.uint64(stop)):
-        serve, idle, rate = _action_values(grid, steps, arrays, gain, state)
-        if fixed:
-            actions = row(arrays.actions, state, shares)
-            best = if_equal(actions, IDLE, idle, serve)
-            for j in range(len(shares)):
-                best = if_equal(actions, SWITCH + j, _switch_value(steps, arrays, serve, rate, state, j), best)
-        else:
-            best = if_less(serve, idle, serve, idle)
-            for j in range(len(shares)):
-                switch = _switch_value(steps, arrays, serve, rate, state, j)
-                best = if_less(switch, best, switch, best)
-        own = row(arrays.values, state, shares)
-        set_row(out, state, own + DAMPING * (best - own))
+@inlined
+def _switch_value(steps: Steps, expected: Floats, block: int, pair: int, serve: Any, rate: Any) -> Any:
+    """Q for the switch `pair`, given that for serving at its target."""
+    if steps.timed and steps.switch_laws[pair] >= 0:
+        serve = steps.switch_times[pair] * rate + row(
+            expected, block * expected.shape[1] + steps.switch_laws[pair], LANES
+        )
+    return steps.switch_costs[pair] + serve
 
 
 @kernel()
-def _sweep_in_place(
-    grid: Grid, steps: Steps, laws: Laws, arrays: _Arrays, gain: float, fixed: bool, count: int
-) -> None:
-    """The same as sweeping into a copy, except that a preemptive service sees the new values below it, which helps."""
-    for _ in range(count):
-        _expect(grid, steps, laws, arrays)
-        _update(grid, steps, arrays, gain, fixed, arrays.values, np.int64(0), len(grid.up))
+def _sweep(grid: Grid, steps: Steps, laws: Laws, arrays: _Arrays, turn: Turn) -> int:
+    """Damped steps of value iteration, in place and from the top down. Pass 0 only works out `expected`."""
+    n, size, done = len(grid.shares), len(grid.up), turn.done
+    values, expected = arrays.values, arrays.expected
+    serve, idle = double_scratch(ROOM), double_scratch(ROOM)
+    for number in range(turn.first, turn.last):
+        while may_go_on(turn.counters, number, done, size, grid.reach) and done < size:
+            for block in range(size - done - 1, max(0, size - done - CHUNK) - 1, -1):
+                lowest = grid.down[np.uint64(block), n - 1] - AHEAD
+                for j in range(n):
+                    prefetch(values, (block - AHEAD) * n + j, LANES)
+                for law in range(expected.shape[1]):
+                    prefetch(expected, lowest * expected.shape[1] + law, LANES)
+                if number:
+                    rate = _step_values(grid, steps, arrays, block, arrays.idles[np.uint64(block)], serve, idle)
+                    for i in range(n):
+                        best, wait = row(serve, i * WIDTH, LANES), row(idle, i * WIDTH, LANES)
+                        if arrays.fixed:
+                            actions = row(arrays.actions, block * n + i, LANES)
+                            best = if_equal(actions, IDLE, wait, best)
+                            for j in range(n):
+                                switch = _switch_value(
+                                    steps, expected, block, i * n + j, row(serve, j * WIDTH, LANES), rate
+                                )
+                                best = if_equal(actions, SWITCH + j, switch, best)
+                        else:
+                            best = if_less(best, wait, best, wait)
+                            for j in range(n):
+                                if j != i:
+                                    switch = _switch_value(
+                                        steps, expected, block, i * n + j, row(serve, j * WIDTH, LANES), rate
+                                    )
+                                    best = if_less(switch, best, switch, best)
+                        own = row(values, block * n + i, LANES)
+                        set_row(values, block * n + i, own + DAMPING * (best - own))
+                blocked, slot = row(grid.blocked, block, LANES), grid.slots[np.uint64(block)]
+                if laws.plain:
+                    around = (whole_row(grid.up, block, grid.shares), grid.shares, blocked, True)
+                    for j in range(n):
+                        start = laws.weights[j] * row(values, block * n + j, LANES)
+                        set_row(
+                            expected,
+                            block * expected.shape[1] + j,
+                            sum_series(expected, j, start, laws.ratios[j], around),
+                        )
+                for law in range(n * laws.plain, len(steps.positions)):
+                    around = (whole_row(grid.up_slots, block, grid.shares), grid.shares, blocked, True)
+                    base = row(values, block * n + steps.positions[law], LANES)
+                    set_row(
+                        expected, block * expected.shape[1] + law, apply_law(laws, law, base, turn.ring, slot, around)
+                    )
+            done = min(size, done + CHUNK)
+        if done < size:
+            return done
+        done = 0
+    return size
 
 
-@kernel(forceinline=True)
+@inlined
 def _consider(held: Any, action: int, change: Any, duration: Any, fixed: bool) -> Any:
     """Weigh one more action against those `held`: (the choice, its Q − V, its τ, the least (Q − V)/τ)."""
     chosen, best, time, least = held
@@ -123,46 +159,54 @@ def _consider(held: Any, action: int, change: Any, duration: Any, fixed: bool) -
 
 
 @kernel()
-def _measure(
-    grid: Grid, steps: Steps, arrays: _Arrays, gain: float, fixed: bool, weights: Floats, start: int, stop: int
-) -> Any:
-    """Choose the actions, unless fixed. Returns the bounds on (Q − V)/τ, and the weighted sums of Q − V and of τ."""
-    shares = steps.shares
-    waits = row(steps.durations, WAITING, shares)
-    residuals = durations = 0 * waits
-    unknown = residuals + np.inf
+def _measure(grid: Grid, steps: Steps, arrays: _Arrays, weights: Floats, table: Floats, start: int, stop: int) -> Any:
+    """Choose the actions, unless fixed, and fill in Q if there is a `table[block, position, action, lane]`.
+
+    Returns the bounds on (Q − V)/τ, and the weighted sums of Q − V, τ, V and 1.
+    """
+    n, lanes, fixed = len(grid.shares), lanes_of(LANES), arrays.fixed
+    serve, idle, services = double_scratch(ROOM), double_scratch(ROOM), double_scratch(ROOM)
+    residuals = durations = levels = totals = 0 * lanes
+    waits, unknown = residuals + steps.durations[n], residuals + np.inf
     least, greatest = unknown, 0 - unknown
-    for state in range(np.uint64(start), np.uint64(stop)):
-        serve, idle, rate = _action_values(grid, steps, arrays, gain, state)
-        own, weight = row(arrays.values, state, shares), row(weights, state, shares)
-        services = if_less(0, row(grid.lengths, state, shares), row(steps.durations, SERVING, shares), waits)
-        held = (row(arrays.actions, state, shares), unknown, waits, least)
-        held = _consider(held, IDLE, idle - own, waits, fixed)  # on a tie, the earlier action stands
-        held = _consider(held, SERVE, serve - own, services, fixed)
-        for j in range(len(shares)):
-            switch = _switch_value(steps, arrays, serve, rate, state, j)
-            times = row(steps.entry_times, j, shares)
-            held = _consider(held, SWITCH + j, switch - own, if_less(0, times, times, lane(services, j)), fixed)
-        chosen, change, time, least = held
-        set_row(arrays.actions, state, chosen)
-        greatest = if_less(greatest, change / time, change / time, greatest)
-        residuals += weight * change
-        durations += weight * time
-    lowest, highest, residual, duration = np.inf, -np.inf, 0.0, 0.0
-    for i in range(len(shares)):
-        lowest, highest = min(lowest, lane(least, i)), max(highest, lane(greatest, i))
-        residual, duration = residual + lane(residuals, i), duration + lane(durations, i)
-    return lowest, highest, residual, duration
-
-
-@kernel()
-def _tabulate(grid: Grid, steps: Steps, arrays: _Arrays, gain: float, out: Floats) -> None:
-    for state in range(np.uint64(len(grid.up))):
-        serve, idle, rate = _action_values(grid, steps, arrays, gain, state)
-        set_row(out[SERVE], state, serve)
-        set_row(out[IDLE], state, idle)
-        for j in range(len(steps.shares)):
-            set_row(out[SWITCH + j], state, _switch_value(steps, arrays, serve, rate, state, j))
+    for block in range(start, stop):
+        rate, idling = _step_values(grid, steps, arrays, block, block >= 0, serve, idle), 0 * lanes
+        for j in range(n):
+            lengths = grid.corners[block, j] + (j == grid.axis) * lanes
+            set_row(services, j * WIDTH, if_less(0, lengths, steps.durations[j], waits))
+        for i in range(n):
+            own, weight = row(arrays.values, block * n + i, LANES), row(weights, block * n + i, LANES)
+            held = (row(arrays.actions, block * n + i, LANES), unknown, waits, least)
+            for place in range(SWITCH + n):  # on a tie, the earlier action stands
+                action = (IDLE, SERVE)[place] if place < SWITCH else place
+                j = i if place < SWITCH else place - SWITCH
+                value, time = row(serve, j * WIDTH, LANES), row(services, j * WIDTH, LANES)
+                if action == IDLE:
+                    value, time = row(idle, i * WIDTH, LANES), waits
+                elif j != i:
+                    value = _switch_value(steps, arrays.expected, block, i * n + j, value, rate)
+                    time = if_less(0, steps.switch_times[i * n + j], steps.switch_times[i * n + j], time)
+                if action != SWITCH + i:
+                    held = _consider(held, action, value - own, time, fixed)
+                if len(table):
+                    set_row(table, (block * n + i) * (SWITCH + n) + action, value)
+            chosen, change, time, least = held
+            set_row(arrays.actions, block * n + i, chosen)
+            greatest = if_less(greatest, change / time, change / time, greatest)
+            residuals += weight * change
+            durations += weight * time
+            levels += weight * own
+            totals += weight
+            idling += if_equal(time, waits, 1, 0)
+        idling += shifted(idling, idling, 4)
+        idling += shifted(idling, idling, 2)
+        arrays.idles[block] = lane(idling, 0) + lane(idling, 1) > 0
+    lowest, highest, residual, duration, level, total = np.inf, -np.inf, 0.0, 0.0, 0.0, 0.0
+    for k in range(WIDTH):
+        lowest, highest = min(lowest, lane(least, k)), max(highest, lane(greatest, k))
+        residual, duration = residual + lane(residuals, k), duration + lane(durations, k)
+        level, total = level + lane(levels, k), total + lane(totals, k)
+    return lowest, highest, residual, duration, level, total
 
 
 class Bounds(NamedTuple):
@@ -172,46 +216,36 @@ class Bounds(NamedTuple):
 
 
 class ValueIteration:
-    """`values[state, position]` and `actions[state, position]`, on one grid. Given actions stay fixed."""
+    """`values` and `actions`, as `[block, position, lane]`, on one grid. Given actions stay fixed."""
 
-    def __init__(self, model: Model, grid: Grid, steps: Steps, threads: Threads, actions: Bytes | None = None) -> None:
-        self.model, self.grid, self.steps, self.threads = model, grid, steps, threads
-        self.size, n = grid.up.shape
-        self.fixed = actions is not None
-        self.actions: Bytes = np.zeros((self.size, n), np.int8) if actions is None else actions
-        # Arrays that go unused are never given memory.
-        self.values, self._served, self._spare = np.zeros((3, self.size + 1, n))
-        self._set_up = np.zeros((model.layers - 1, self.size + 1, n))
+    def __init__(
+        self, model: Model, grid: Grid, steps: Steps, pipeline: Pipeline, actions: Bytes | None = None
+    ) -> None:
+        self.model, self.grid, self.steps, self.pipeline = model, grid, steps, pipeline
+        size, n = grid.up.shape
+        self.actions: Bytes = np.zeros((size, n, WIDTH), np.int8) if actions is None else actions
+        self.values = zeros(size + 1, n)
+        self.level = 0.0  # the mean of the values, when they were last measured
+        costs = np.einsum("ik,sk->is", grid.corners.astype(np.float64), steps.slopes, order="C") + steps.constants
+        expected, idles = zeros(size + 1, len(steps.positions)), np.ones(size, np.bool_)
+        self._arrays = _Arrays(self.values, expected, self.actions, actions is not None, costs, zeros(n + 2), idles)
 
-    def _arrays(self) -> _Arrays:
-        served = self.values if self.model.problem.preemptive else self._served
-        return _Arrays(self.values, served, self._set_up, self._spare, self.actions)
+    def _set_gain(self, gain: float) -> None:
+        self._arrays.ramps[:] = (
+            self.steps.slopes[:, self.grid.axis, None] * LANES - gain * self.steps.durations[:, None]
+        )
 
-    def sweep(self, gain: float, count: int) -> None:
-        grid, steps, fixed = self.grid, self.steps, self.fixed
-        if self.threads.count == 1 or self.size < 2 * THREAD_GRAIN or self.model.problem.preemptive:
-            _sweep_in_place(grid, steps, self.model.laws, self._arrays(), gain, fixed, count)
-            return
-        for _ in range(count):
-            _expect(grid, steps, self.model.laws, self._arrays())
-            self.threads.split(
-                lambda *own: _update(grid, steps, self._arrays(), gain, fixed, self._spare, *own),
-                self.size,
-                THREAD_GRAIN,
-            )
-            self.values, self._spare = self._spare, self.values
+    def sweep(self, gain: float, count: int, changed: bool = True) -> None:
+        """`changed` says that the values are not as the last sweep left them."""
+        self._set_gain(gain)
+        arguments = (self.grid, self.steps, self.model.laws, self._arrays)
+        self.pipeline.run(lambda turn: _sweep(*arguments, turn), int(not changed), count + 1)
 
-    def action_values(self, gain: float) -> Floats:
-        """Q, as `[action, state, position]`."""
-        _expect(self.grid, self.steps, self.model.laws, self._arrays())
-        out = np.empty((SWITCH + self.actions.shape[1], *self.actions.shape))
-        _tabulate(self.grid, self.steps, self._arrays(), gain, out)
-        return out
-
-    def measure(self, gain: float, weights: Floats) -> Bounds:
-        """Set `actions` to the greedy policy, and bound the average cost. The estimate weighs states by `weights`."""
-        _expect(self.grid, self.steps, self.model.laws, self._arrays())
-        arguments = (self.grid, self.steps, self._arrays(), gain, self.fixed, weights)
-        parts = self.threads.split(lambda *own: _measure(*arguments, *own), self.size, THREAD_GRAIN)
-        lowest, highest, residual, duration = zip(*parts, strict=True)
+    def measure(self, gain: float, weights: Floats, table: Floats | None = None) -> Bounds:
+        """After a sweep, set `actions` to the greedy policy and bound the cost. The estimate uses the `weights`."""
+        self._set_gain(gain)
+        table = np.zeros((0, 0, 0, 0)) if table is None else table
+        parts = self.pipeline.split(lambda *own: _measure(self.grid, self.steps, self._arrays, weights, table, *own))
+        lowest, highest, residual, duration, level, total = zip(*parts, strict=True)
+        self.level = sum(level) / sum(total)
         return Bounds(gain + min(lowest), gain + sum(residual) / sum(duration), gain + max(highest))

@@ -1,42 +1,26 @@
 """The memory and time that a solve may use, and the refusal of a problem that plainly cannot fit."""
 
-import contextlib
 import math
-import sys
 import time
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import psutil
 
-from setupq_baselines.solver.region import Outline, Region
-from setupq_baselines.solver.stage import bytes_per_state
+from setupq_baselines.solver.grid import MOST_QUEUES
+from setupq_baselines.solver.model import Model
+from setupq_baselines.solver.region import WIDTH, Outline, Region
+from setupq_baselines.solver.stage import bytes_needed, bytes_per_state
 from setupq_env import SetupqError
 from setupq_env.arguments import finite_number
+from setupq_env.resources import free_memory
 
 DEFAULT_MEMORY = 7e9
-_MOST_QUEUES, _MOST_STATES = 30, 2**31
+_MOST_STATES = 2**31
 _BYTES_PER_COLUMN = 48  # a region's heights and offsets, and the copies made while it grows
-_HEADROOM = 4e8  # under a cap on address space, for the compiler and the threads' stacks
 
 
 class ProblemTooLargeError(SetupqError):
     """The problem has far more states than the memory budget can hold."""
-
-
-def _free_memory() -> float:
-    limits = [0.8 * psutil.virtual_memory().available]
-    used = psutil.Process().memory_info()
-    if sys.platform != "win32":
-        import resource
-
-        cap, _ = resource.getrlimit(resource.RLIMIT_AS)
-        if cap != resource.RLIM_INFINITY:
-            limits.append(cap - used.vms - _HEADROOM)
-    with contextlib.suppress(OSError, ValueError):  # a container's limit
-        limits.append(0.8 * int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
-    return max(min(limits), 5e7)
 
 
 def _about(log_count: float) -> str:
@@ -63,7 +47,7 @@ class Meter:
     """A budget while it is being spent."""
 
     def __init__(self, budget: Budget) -> None:
-        self.memory = min(budget.max_memory or DEFAULT_MEMORY, _free_memory())
+        self.memory = min(budget.max_memory or DEFAULT_MEMORY, free_memory())
         self.seconds = budget.max_seconds or math.inf
         self._start = time.monotonic()
 
@@ -71,8 +55,8 @@ class Meter:
     def has_time(self) -> bool:
         return time.monotonic() - self._start < self.seconds
 
-    def fits(self, region: Region) -> bool:
-        need = region.size * bytes_per_state(region.heights.ndim) + region.heights.size * _BYTES_PER_COLUMN
+    def fits(self, region: Region, model: Model, threads: int) -> bool:
+        need = bytes_needed(region, model, threads) + region.heights.size * _BYTES_PER_COLUMN
         return need <= self.memory and region.size < _MOST_STATES
 
     def check(self, outline: Outline, first_depth: float, tolerance: float) -> None:
@@ -81,10 +65,12 @@ class Meter:
         def log_bytes(depth: float) -> float:
             log_sides = np.log1p(outline.caps(depth))
             columns = log_sides.sum() - log_sides.max() + math.log(_BYTES_PER_COLUMN)
-            return float(np.logaddexp(outline.log_size(depth) + math.log(bytes_per_state(n)), columns))
+            height = 1 + outline.caps(depth).max() / (1 + (n - 1) / 2)  # about; a short column is made a whole block
+            states = outline.log_size(depth) + math.log(max(1, WIDTH / height))
+            return float(np.logaddexp(states + math.log(bytes_per_state(n)), columns))
 
         n, depth = len(outline.batches), first_depth + math.log(1 / tolerance)
-        if n > _MOST_QUEUES or max(log_bytes(first_depth), log_bytes(depth) - math.log(4)) > math.log(self.memory):
+        if n > MOST_QUEUES or max(log_bytes(first_depth), log_bytes(depth) - math.log(4)) > math.log(self.memory):
             raise ProblemTooLargeError(
                 f"This problem is too large to solve exactly: its {n} queues would need about "
                 f"{_about(outline.log_size(depth))} states and {_about(log_bytes(depth) - math.log(1e9))} GB, and "

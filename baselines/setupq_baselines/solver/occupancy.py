@@ -1,108 +1,131 @@
 """Where a policy spends its time: the stationary distribution of the embedded chain, by power iteration."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from setupq_baselines.solver.bellman import DAMPING, THREAD_GRAIN
+from setupq_baselines.solver.bellman import DAMPING
+from setupq_baselines.solver.grid import AHEAD, LANES, ROOM, Grid, zeros
 from setupq_baselines.solver.model import Laws, Model, Steps
-from setupq_baselines.solver.operators import apply_laws, over_neighbours
-from setupq_baselines.solver.region import Grid
+from setupq_baselines.solver.operators import along, apply_law, arrive, inlined, sum_series
+from setupq_baselines.solver.pipeline import CHUNK, Pipeline, Turn, may_go_on
+from setupq_baselines.solver.region import WIDTH
 from setupq_env import IDLE, SWITCH, kernel
 from setupq_env.arrays import Bytes, Floats
-from setupq_env.kernels import Threads
-from setupq_env.kernels.lanes import if_equal, if_less, lane, lanes_of, row, set_row
+from setupq_env.kernels.lanes import double_scratch, if_equal, if_less, lanes_of, prefetch, row, set_row, whole_row
 
 
 class _Flows(NamedTuple):
-    """Probability, by [state, position], at the start of each kind of step and after its arrivals."""
+    """Probability, by [block, position, lane]."""
 
-    waiting: Floats
-    serving: Floats  # with the job in service already gone
-    served: Floats  # `serving` itself if preemptive
-    spare: Floats
-    setting_up: Floats  # [layer − 1]
-    set_up: Floats
-
-
-@kernel()
-def _begin_steps(grid: Grid, steps: Steps, actions: Bytes, mass: Floats, flows: _Flows, start: int, stop: int) -> None:
-    shares = steps.shares
-    switches = SWITCH + lanes_of(steps.positions)
-    for state in range(np.uint64(start), np.uint64(stop)):
-        own, chosen = row(mass, state, shares), row(actions, state, shares)
-        entering = own
-        for layer in range(steps.layers - 1, -1, -1):
-            entering = 0 * own
-            for i in range(len(shares)):
-                moving = if_equal(switches, lane(chosen, i), lane(own, i), 0)
-                entering += if_equal(row(steps.exit_layers, i, shares), layer, moving, 0)
-            if layer:
-                set_row(flows.setting_up[layer - 1], state, entering)
-        willing = entering + if_less(chosen, IDLE, own, 0)
-        completing = if_less(0, row(grid.lengths, state, shares), willing * (1 - lanes_of(steps.interruptions)), 0)
-        set_row(flows.waiting, state, willing - completing + if_equal(chosen, IDLE, own, 0))
-        for j in range(len(shares)):
-            flows.serving[grid.down[state, j], j] = lane(completing, j)
+    mass: Floats  # at decisions
+    waiting: Floats  # at the start of a step that an arrival ends
+    serving: Floats  # at the start of one that a departure ends
+    actions: Bytes
+    met: Floats  # [block, lane]: by arrivals
 
 
-@kernel()
-def _admit_arrivals(grid: Grid, steps: Steps, laws: Laws, flows: _Flows) -> None:
-    links = (grid.down, grid.blocked, len(grid.up) - 1, np.int64(-1))
-    apply_laws(flows.served, flows.spare, flows.serving, laws, np.int64(0), links, steps.shares)
-    for layer in range(1, steps.layers):
-        apply_laws(flows.set_up[layer - 1], flows.spare, flows.setting_up[layer - 1], laws, layer, links, steps.shares)
+@inlined
+def _switching(steps: Steps, flows: _Flows, n: int, block: int, target: int, law: int) -> Any:
+    """The mass that switches to the target with this law of arrivals, or −1 for none."""
+    total = 0 * lanes_of(LANES)
+    for i in range(n):
+        if steps.switch_laws[np.uint64(i * n + target)] == law:
+            own = row(flows.mass, block * n + i, LANES)
+            total += if_equal(row(flows.actions, block * n + i, LANES), SWITCH + target, own, 0)
+    return total
 
 
-@kernel()
-def _end_steps(grid: Grid, steps: Steps, mass: Floats, flows: _Flows, start: int, stop: int) -> None:
-    shares = steps.shares
-    for state in range(np.uint64(start), np.uint64(stop)):
-        ending = over_neighbours(flows.waiting, grid.down, shares, state) + row(flows.served, state, shares)
-        ending += grid.blocked[state] * row(flows.waiting, state, shares)
-        for layer in range(steps.layers - 1):
-            ending += row(flows.set_up[layer], state, shares)
-        set_row(mass, state, (1 - DAMPING) * row(mass, state, shares) + DAMPING * ending)
+@inlined
+def _begin_steps(grid: Grid, steps: Steps, flows: _Flows, block: int) -> None:
+    n = len(grid.shares)
+    for j in range(n):
+        own, chosen = row(flows.mass, block * n + j, LANES), row(flows.actions, block * n + j, LANES)
+        willing = _switching(steps, flows, n, block, j, np.int64(-1)) + if_less(chosen, IDLE, own, 0)
+        lengths = grid.corners[np.uint64(block), j] + (j == grid.axis) * lanes_of(LANES)
+        serving = if_less(0, lengths, willing * (1 - steps.interruptions[j]), 0)
+        set_row(flows.serving, block * n + j, serving)
+        set_row(flows.waiting, block * n + j, willing - serving + if_equal(chosen, IDLE, own, 0))
+
+
+@inlined
+def _departed(grid: Grid, serving: Floats, block: int, j: int) -> Any:
+    """The mass that is in this block once the job in service at j has gone."""
+    n = len(grid.shares)
+    above = row(serving, grid.up[np.uint64(block), np.uint64(grid.links[j])] * n + j, LANES)
+    return along(row(serving, block * n + j, LANES), above, True) if j == grid.axis else above
 
 
 @kernel()
-def _sweep_many(grid: Grid, steps: Steps, laws: Laws, actions: Bytes, mass: Floats, flows: _Flows, count: int) -> None:
-    for _ in range(count):
-        _begin_steps(grid, steps, actions, mass, flows, np.int64(0), len(actions))
-        _admit_arrivals(grid, steps, laws, flows)
-        _end_steps(grid, steps, mass, flows, np.int64(0), len(actions))
+def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows, count: int, turn: Turn) -> int:
+    """Damped steps, in place and from the bottom up. Pass 0 only begins them. The pass after `count` fills in `met`."""
+    n, size, done, shares = len(grid.shares), len(grid.up), turn.done, grid.shares
+    ending = double_scratch(ROOM)
+    for number in range(turn.first, turn.last):
+        moving = number <= count
+        chosen = laws if moving else exposures
+        while may_go_on(turn.counters, number, done, size, grid.reach) and done < size:
+            for block in range(done, min(size, done + CHUNK)):
+                for j in range(n):
+                    prefetch(flows.mass, (block + AHEAD) * n + j, LANES)
+                    prefetch(flows.waiting, (block + AHEAD) * n + j, LANES)
+                    prefetch(flows.serving, (grid.up[np.uint64(block), n - 1] + AHEAD) * n + j, LANES)
+                if number:
+                    blocked, slot = row(grid.blocked, block, LANES), grid.slots[np.uint64(block)]
+                    around = (whole_row(grid.down, block, shares), shares, blocked, False)
+                    for j in range(n):
+                        own = row(flows.waiting, block * n + j, LANES)
+                        if moving:
+                            own = arrive(0 * own, flows.waiting, j, own, around)
+                            if steps.preemptive:
+                                own += _departed(grid, flows.serving, block, j)
+                        set_row(ending, j * WIDTH, own)
+                    around = (whole_row(grid.down_slots, block, shares), shares, blocked, False)
+                    if chosen.plain:
+                        for j in range(n):
+                            start = chosen.weights[j] * _departed(grid, flows.serving, block, j)
+                            own = sum_series(turn.ring, j, start, chosen.ratios[j], around)
+                            set_row(turn.ring, slot * turn.ring.shape[1] + j, own)
+                            set_row(ending, j * WIDTH, row(ending, j * WIDTH, LANES) + own)
+                    for law in range(n * chosen.plain, len(steps.positions)):
+                        j = steps.positions[law]
+                        if law < n:
+                            base = _departed(grid, flows.serving, block, j)
+                        else:
+                            base = _switching(steps, flows, n, block, j, law)
+                        own = row(ending, j * WIDTH, LANES) + apply_law(chosen, law, base, turn.ring, slot, around)
+                        set_row(ending, j * WIDTH, own)
+                    met = 0 * blocked
+                    for j in range(n):
+                        own, arrived = row(flows.mass, block * n + j, LANES), row(ending, j * WIDTH, LANES)
+                        met += arrived
+                        if moving:
+                            set_row(flows.mass, block * n + j, (1 - DAMPING) * own + DAMPING * arrived)
+                    if not moving:
+                        set_row(flows.met, block, met)
+                if moving:
+                    _begin_steps(grid, steps, flows, block)
+            done = min(size, done + CHUNK)
+        if done < size:
+            return done
+        done = 0
+    return size
 
 
 class PowerIteration:
-    """Moves `mass[state, position]`, in place, towards the distribution at decisions under `actions`."""
+    """Moves `mass[block, position, lane]`, in place, towards a multiple of the distribution under `actions`.
 
-    def __init__(self, model: Model, grid: Grid, steps: Steps, threads: Threads, actions: Bytes, mass: Floats) -> None:
-        self.model, self.grid, self.steps, self.threads = model, grid, steps, threads
-        self.actions, self.mass = actions, mass
-        self._flows = _Flows(*np.zeros((4, *mass.shape)), *np.zeros((2, model.layers - 1, *mass.shape)))
-        if model.problem.preemptive:
-            self._flows = self._flows._replace(served=self._flows.serving)
+    `met[block, lane]` is then the same multiple of the arrivals that meet each state. Since they are Poisson, it is
+    in proportion to the time there.
+    """
 
-    def _begin(self, laws: Laws) -> None:
-        arguments = (self.grid, self.steps, self.actions, self.mass, self._flows)
-        self.threads.split(lambda *own: _begin_steps(*arguments, *own), len(self.actions), THREAD_GRAIN)
-        _admit_arrivals(self.grid, self.steps, laws, self._flows)
+    def __init__(
+        self, model: Model, grid: Grid, steps: Steps, pipeline: Pipeline, actions: Bytes, mass: Floats
+    ) -> None:
+        self.pipeline, self.met = pipeline, zeros(len(actions))
+        flows = _Flows(mass, zeros(*mass.shape[:2]), zeros(*mass.shape[:2]), actions, self.met)
+        self._arguments = (grid, steps, model.laws, model.exposures, flows)
 
-    def sweep(self, count: int) -> None:
-        grid, steps, size = self.grid, self.steps, len(self.actions)
-        if self.threads.count == 1 or size < 2 * THREAD_GRAIN:
-            _sweep_many(grid, steps, self.model.laws, self.actions, self.mass, self._flows, count)
-            return
-        for _ in range(count):
-            self._begin(self.model.laws)
-            self.threads.split(lambda *own: _end_steps(grid, steps, self.mass, self._flows, *own), size, THREAD_GRAIN)
-
-    def time_shares(self) -> Floats:
-        """The share of time in each state: that of the arrivals that meet it, since they are Poisson."""
-        self._begin(self.model.exposures)
-        flows = self._flows
-        met = np.einsum("ij->i", flows.waiting[:-1])
-        if not self.model.problem.preemptive:
-            met += np.einsum("ij->i", flows.served[:-1])
-        met += np.einsum("lij->i", flows.set_up[:, :-1])
-        return met / met.sum()
+    def sweep(self, count: int, changed: bool = True) -> None:
+        """`changed` says that the mass is not as the last sweep left it."""
+        self.pipeline.run(lambda turn: _sweep(*self._arguments, count, turn), int(not changed), count + 2)

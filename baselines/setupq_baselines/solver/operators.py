@@ -1,64 +1,74 @@
-"""The one-arrival operator A, and polynomials in it, applied without building a matrix.
+"""The one-arrival operator A, and polynomials in it, applied a block at a time without building a matrix.
 
 (Av)(x) = Σₖ pₖ v(x + eₖ), where an arrival that would leave the region is lost. With the neighbours below in place
-of those above, the same kernels apply A's transpose, which moves probability instead of value.
+of those above, the same kernels apply A's transpose, which moves probability instead of value. A is triangular, so
+a pass that meets neighbours first sums any polynomial in it, and whole geometric series.
 """
 
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
+from setupq_baselines.solver.grid import LANES
 from setupq_baselines.solver.model import Laws
 from setupq_env import kernel
 from setupq_env.arrays import Floats
-from setupq_env.kernels.lanes import row, set_row
+from setupq_env.kernels.lanes import if_less, lane, lanes_of, row, set_row, shifted
 
-Links = tuple[NDArray[np.uint32], Floats, int, int]  # neighbours, blocked, the first state, ±1 towards the neighbours
+# For parts that only kernels call. Their wrappers for Python would take longer to compile than they do.
+inlined = kernel(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, cache=False)
+# The neighbours' places in an array, the shares of arrivals, the share lost in each lane, and whether to look up.
+Around = tuple[tuple[int, ...], tuple[float, ...], Any, bool]
 
 
-@kernel(forceinline=True)
-def over_neighbours(values: Floats, neighbours: NDArray[np.uint32], shares: tuple[float, ...], state: np.uint64) -> Any:
-    """Σₖ shares[k] × the values at neighbour k."""
-    total = shares[0] * row(values, neighbours[state, 0], shares)
+@inlined
+def along(own: Any, neighbour: Any, upward: bool) -> Any:
+    """The values one job up or down the axis, given those of the next block that way."""
+    return shifted(own, neighbour, 1) if upward else shifted(neighbour, own, 7)
+
+
+@inlined
+def arrive(total: Any, array: Floats, entry: int, own: Any, around: Around) -> Any:
+    """`total` plus A applied to `array[:, entry]`, which is `own` in this block."""
+    places, shares, blocked, upward = around
     for k in range(1, len(shares)):
-        total += shares[k] * row(values, neighbours[state, k], shares)
+        total += shares[k] * row(array, places[k] * array.shape[1] + entry, LANES)
+    return total + blocked * own + shares[0] * along(own, row(array, places[0] * array.shape[1] + entry, LANES), upward)
+
+
+@inlined
+def sum_series(array: Floats, entry: int, start: Any, ratio: float, around: Around) -> Any:
+    """Solve y = start + ratio × A y in this block. Along the axis, each step doubles the lanes that are summed."""
+    places, shares, blocked, upward = around
+    # Lanes are turned round and masked, since shifting in zeros compiles to an instruction that stalls AMD's cores.
+    away = 7 - lanes_of(LANES) if upward else lanes_of(LANES)  # from the next block along the axis
+    nearest = lane(row(array, places[0] * array.shape[1] + entry, LANES), 0 if upward else 7)
+    others = if_less(0, away, 0, shares[0]) * nearest
+    for k in range(1, len(shares)):
+        others += shares[k] * row(array, places[k] * array.shape[1] + entry, LANES)
+    total, repeats = start + ratio * others, 1 / (1 - ratio * blocked)
+    step = ratio * shares[0] * repeats  # the same in all lanes but the last
+    if upward:
+        total *= repeats
+    else:
+        step = shifted(step, step, 7)
+    total += if_less(0, away, step, 0) * along(total, total, upward)
+    step *= step
+    total += if_less(1, away, step, 0) * (shifted(total, total, 2) if upward else shifted(total, total, 6))
+    total += if_less(3, away, step * step, 0) * shifted(total, total, 4)
+    return total if upward else total * repeats
+
+
+@inlined
+def apply_law(laws: Laws, law: int, base: Any, ring: Floats, slot: int, around: Around) -> Any:
+    """Σₙ P(n) Aⁿ base in this block: the series, then the head by Horner's rule. Each takes a row of the ring."""
+    first, middle, last = laws.starts[2 * law], laws.starts[2 * law + 1], laws.starts[2 * law + 2]
+    own = slot * ring.shape[1]
+    total = sum_series(ring, first, laws.weights[first] * base, laws.ratios[first], around)
+    set_row(ring, own + first, total)
+    for entry in range(first + 1, middle):
+        series = sum_series(ring, entry, laws.weights[entry] * base, laws.ratios[entry], around)
+        set_row(ring, own + entry, series)
+        total += series
+    for entry in range(middle, last):
+        set_row(ring, own + entry, total)
+        total = arrive(laws.weights[entry] * base, ring, entry, total, around)
     return total
-
-
-@kernel()
-def _add_arrival(out: Floats, heads: Floats, term: int, base: Floats, links: Links, shares: tuple[float, ...]) -> None:
-    """out ← heads[term] × base + A out: a step of Horner's rule. Each state is replaced before its neighbours are."""
-    neighbours, blocked, first, direction = links
-    weight = row(heads, term, shares)
-    for count in range(len(blocked)):
-        state = np.uint64(first + direction * count)
-        moved = over_neighbours(out, neighbours, shares, state) + blocked[state] * row(out, state, shares)
-        set_row(out, state, weight * row(base, state, shares) + moved)
-
-
-@kernel()
-def _geometric(out: Floats, laws: Laws, series: int, base: Floats, links: Links, shares: tuple[float, ...]) -> None:
-    """out ← weight (1 − ratio) Σₙ (ratio A)ⁿ base. A is triangular, so one pass, neighbours first, solves it."""
-    neighbours, blocked, first, direction = links
-    last = first + direction * (len(blocked) - 1)
-    ratio = row(laws.ratios, series, shares)
-    weight = row(laws.weights, series, shares) * (1 - ratio)
-    for count in range(len(blocked)):
-        state = np.uint64(last - direction * count)
-        moved = over_neighbours(out, neighbours, shares, state)
-        set_row(out, state, (weight * row(base, state, shares) + ratio * moved) / (1 - ratio * blocked[state]))
-
-
-@kernel()
-def apply_laws(
-    out: Floats, spare: Floats, base: Floats, laws: Laws, layer: int, links: Links, shares: tuple[float, ...]
-) -> None:
-    """out ← Σₙ P(n) Aⁿ base, each position with its own law. With no laws, `out` is left alone."""
-    first = laws.starts[layer, 1]
-    for series in range(first, laws.starts[layer + 1, 1]):
-        _geometric(spare if series > first else out, laws, series, base, links, shares)
-        for state in range(len(out) if series > first else 0):
-            set_row(out, state, row(out, state, shares) + row(spare, state, shares))
-    for term in range(laws.starts[layer + 1, 0] - 1, laws.starts[layer, 0] - 1, -1):
-        _add_arrival(out, laws.heads, term, base, links, shares)

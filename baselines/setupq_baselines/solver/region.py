@@ -12,9 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from setupq_env import Problem, kernel
+from setupq_env import Problem
 from setupq_env.arrays import Floats, Ints
 from setupq_env.model.scales import economic_batches, round_arrivals
+
+WIDTH = 8  # the solver's heights are multiples of this: the numbers in a 512-bit vector
+
+
+def _whole_blocks(heights: NDArray[np.floating]) -> Ints:
+    return np.ascontiguousarray(np.ceil(heights / WIDTH), dtype=np.int64) * WIDTH
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +74,7 @@ class Region:
         for k, size in enumerate(self.heights.shape):
             stretched = math.ceil(factor * (core[:, k].max() + 1)) if size > 1 else 1
             sources.append((np.arange(stretched) / factor).astype(np.int64))
-        heights = np.ceil(factor * heights[np.ix_(*sources)]).astype(np.int64)
+        heights = _whole_blocks(factor * heights[np.ix_(*sources)])
         shape = np.maximum(heights.shape, self.heights.shape)
         padded = [np.pad(each, [(0, extra) for extra in shape - each.shape]) for each in (heights, self.heights)]
         return Region(np.maximum(*padded), self.axis)
@@ -115,48 +121,4 @@ class Outline(NamedTuple):
         ]
         left = depth - reduce(np.add.outer, used)
         heights = np.where(left >= -1e-9, self.batches[axis] + self.congestion[axis] * left + 1, 0)
-        return Region(np.ascontiguousarray(heights, dtype=np.int64), axis)
-
-
-class Grid(NamedTuple):
-    """A region's states, numbered by their total of jobs, so that an arrival always leads to a later state.
-
-    A neighbour that is outside the region has the number M, and each array of values has a 0 there.
-    """
-
-    lengths: NDArray[np.int32]  # [state, queue]
-    up: NDArray[np.uint32]  # [state, queue]: one job more
-    down: NDArray[np.uint32]  # [state, queue]: one job fewer
-    blocked: Floats  # the share of arrivals that are lost in each state
-
-
-@kernel()
-def _link(
-    grid: Grid, numbers: NDArray[np.uint32], offsets: Ints, strides: Ints, caps: Ints, axis: int, shares: Floats
-) -> None:
-    lengths, up, down, blocked = grid
-    for state in range(len(up)):
-        column, height = 0, lengths[state, axis]
-        for k in range(len(caps)):
-            column += strides[k] * lengths[state, k]
-        for k in range(len(caps)):
-            beside, above = column + strides[k], height + (k == axis)
-            if lengths[state, k] < caps[k] and offsets[beside] + above < offsets[beside + 1]:
-                up[state, k] = numbers[offsets[beside] + above]
-                down[up[state, k], k] = state
-            else:
-                blocked[state] += shares[k]
-
-
-def make_grid(region: Region, problem: Problem) -> tuple[Grid, NDArray[np.uint32]]:
-    """The grid, and the number in it of each state in the region's own list."""
-    size, n, lengths = region.size, problem.n_queues, region.lengths()
-    totals = np.einsum("ij->i", lengths)
-    order = np.argsort(totals.astype(np.min_scalar_type(totals.max())), kind="stable")
-    numbers = np.empty(size, np.uint32)
-    numbers[order] = np.arange(size)
-    up, down = np.full((2, size, n), size, np.uint32)
-    grid = Grid(lengths.take(order, axis=0), up, down, np.zeros(size))
-    shares = problem.arrival_rates / problem.arrival_rates.sum()
-    _link(grid, numbers, region.offsets, region.strides, region.caps, region.axis, shares)
-    return grid, numbers
+        return Region(_whole_blocks(np.floor(heights)), axis)

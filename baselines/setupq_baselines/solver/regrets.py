@@ -5,7 +5,7 @@ from typing import NamedTuple
 from setupq_baselines.solver.budget import Budget
 from setupq_baselines.solver.region import Region
 from setupq_baselines.solver.search import Progress, Search
-from setupq_env import SERVE, SWITCH, Problem
+from setupq_env import Problem
 from setupq_env.arrays import Floats
 
 
@@ -27,6 +27,4 @@ def solve_regrets(problem: Problem, budget: Budget, progress: Progress | None = 
     outcome, stage = search.run(1), search.stage
     assert stage is not None
     values = stage.action_values()
-    for i in range(problem.n_queues):
-        values[SWITCH + i, :, i] = values[SERVE, :, i]
-    return Regrets(stage.region, (values - values.min(axis=0)).transpose(1, 2, 0).copy(), stage.gain, outcome.error)
+    return Regrets(stage.region, values - values.min(axis=2, keepdims=True), stage.gain, outcome.error)

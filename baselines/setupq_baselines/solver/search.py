@@ -21,7 +21,12 @@ from setupq_env.kernels import Threads
 Progress = Callable[[int, float], None]
 _FIRST_DEPTH = 3.0
 _CHEAP_STATES = 2000  # cost next to nothing, and give a small problem a policy well beyond its usual states
-_EDGE_SHARE = 0.35  # of the tolerance, on each side; the proven bounds get the rest
+_EDGE_SHARE = 0.47  # of the tolerance at most, on each side; the proven bounds get the rest
+# The next four were tuned on a dozen of the paper's examples.
+_AIM = 0.3  # the share that the last region is meant to have, with room to miss
+_STEP = 3.5  # times the states, from one stage to the next
+_LEAP = 6.0  # the same, if that should end the search
+_SPARE = 1.2  # a smaller core is stretched this much further, so that the shape can change
 _HEAVY_LOSS = 0.02
 
 
@@ -48,6 +53,12 @@ class Outcome(NamedTuple):
         return (self.upper - self.lower) / self.bounds.estimate
 
 
+class _Earlier(NamedTuple):
+    bounds: Bounds
+    edge_cost: float
+    states: int
+
+
 class Search:
     """For a fixed policy, `actions_of(lengths)` gives its actions and `is_unstable()` a verdict from simulation."""
 
@@ -66,7 +77,8 @@ class Search:
         self.progress, self.actions_of, self.is_unstable = progress, actions_of, is_unstable
         self.best: Outcome | None = None
         self.stage: Stage | None = None  # the latest
-        self._earlier: tuple[Bounds, float] | None = None  # the last stage's bounds and edge cost
+        self._earlier: _Earlier | None = None  # the stage before it
+        self._expected = math.inf  # its truncation error, as a share of the cost
 
     def run(self, threads: int | None = None) -> Outcome:
         with Threads(None if threads is None else whole_number("threads", threads, 1)) as pool:
@@ -79,18 +91,18 @@ class Search:
         assert self.best is not None
         return self.best._replace(reason=reason)
 
-    def _first_region(self) -> Region:
+    def _first_region(self, threads: int) -> Region:
         depth = _FIRST_DEPTH
         while depth < 30 and self.outline.log_size(depth + 1) < math.log(_CHEAP_STATES):
             depth += 1
         roomy = self.outline.region(depth)
-        return roomy if self.meter.fits(roomy) else self.outline.region(_FIRST_DEPTH)
+        return roomy if self.meter.fits(roomy, self.model, threads) else self.outline.region(_FIRST_DEPTH)
 
     def _grow(self, threads: Threads) -> str:
         """Run stage after stage. Returns why it stopped short of the tolerance, or nothing."""
         problem = self.model.problem
         guess = float(problem.holding_costs @ (self.outline.batches + self.outline.congestion))
-        stage = Stage(self.model, self._first_region(), guess, threads, self.actions_of)
+        stage = Stage(self.model, self._first_region(threads.count), guess, threads, self.actions_of)
         lost_before = math.inf
         while True:
             self.stage = stage
@@ -115,19 +127,33 @@ class Search:
             region = self._next_region(stage)
             if region is None:
                 return f"the memory budget of {self.meter.memory / 1e9:.2g} GB ran out"
-            self._earlier, lost_before = (stage.bounds, stage.edge_cost), stage.lost_share
+            self._earlier, lost_before = _Earlier(stage.bounds, stage.edge_cost, stage.region.size), stage.lost_share
             smaller, stage = stage, Stage(self.model, region, stage.gain, threads, self.actions_of)
             stage.continue_from(smaller)
             del smaller
 
     def _next_region(self, stage: Stage) -> Region | None:
-        """About three times the states at most, or less if the budget holds no more."""
-        factor = min(1.6, 3 ** (1 / (stage.region.caps > 0).sum()))
-        for stretch in (factor, math.sqrt(factor)):
-            region = stage.next_region(0.6 * _EDGE_SHARE * self.tolerance * stage.gain, stretch)
-            if self.meter.fits(region):
+        """The region that should meet the tolerance, or a step towards it. It is smaller if the budget is short.
+
+        Tails are geometric, so the logarithm of the edge cost falls in a line with the region's side.
+        """
+        size, dimensions = stage.region.size, int((stage.region.caps > 0).sum())
+        growth, error = min(_STEP, 1.6**dimensions), self._truncation_error(stage) / stage.gain
+        self._expected = error / 10
+        if self._earlier and 0 < 2 * stage.edge_cost < self._earlier.edge_cost < math.inf:
+            before = (self._earlier.states / size) ** (1 / dimensions)
+            fall = math.log(self._earlier.edge_cost / stage.edge_cost) / (1 - before)
+            needed = (1 + min(9, max(0, math.log(error / (_AIM * self.tolerance)) / fall))) ** dimensions
+            leap = min(_LEAP, 2**dimensions)
+            growth = max(1.25, needed) if needed <= leap else min(growth, max(1.5, needed / growth))
+            self._expected = error * math.exp(-fall * (growth ** (1 / dimensions) - 1))
+        while True:
+            region = stage.next_region(growth * size, _SPARE * growth ** (1 / dimensions))
+            if self.meter.fits(region, self.model, stage.pipeline.threads.count):
                 return region
-        return None
+            if growth <= 1.25:
+                return None
+            growth = max(1.25, 0.8 * growth)
 
     def _solve(self, stage: Stage) -> bool:
         """Narrow the bounds as far as this region's edge makes worthwhile. False if that was cut short."""
@@ -140,8 +166,7 @@ class Search:
         negligible = 1e-3 * self.tolerance * stage.gain
         if self.actions_of and stage.settle(negligible, go_on) and stage.lost_share > _HEAVY_LOSS:
             return False  # the edge may trap a fixed policy, and then the bounds never close
-        expected = self._earlier[1] / stage.gain / 10 if self._earlier else math.inf
-        goal = max((1 - 2 * _EDGE_SHARE) * self.tolerance, min(0.05, expected))
+        goal = max(_AIM * self.tolerance, min(0.05, self._expected / 2))
         while True:
             converged = stage.converge(goal, go_on)
             if not self.meter.has_time:
@@ -159,7 +184,7 @@ class Search:
         """The edge cost, scaled up if the last stage's proved too small for how far the cost then moved."""
         error = stage.edge_cost
         if self._earlier and error < math.inf:
-            bounds, edge_cost = self._earlier
+            bounds, edge_cost, _ = self._earlier
             moved = max(stage.bounds.lower - bounds.upper, bounds.lower - stage.bounds.upper)
             if 0 < edge_cost < 2 * moved:
                 error *= 2 * moved / edge_cost
@@ -167,5 +192,5 @@ class Search:
 
     def _outcome(self, stage: Stage) -> Outcome:
         error = self._truncation_error(stage) if stage.lost_share <= _HEAVY_LOSS or not self.actions_of else math.inf
-        actions = stage.iteration.actions.take(stage.numbers, axis=0)
+        actions = stage.layout.listed(stage.iteration.actions)
         return Outcome(stage.region, stage.bounds._replace(estimate=stage.gain), error, actions)

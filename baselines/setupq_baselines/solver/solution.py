@@ -16,9 +16,8 @@ from setupq_baselines.solver.search import Outcome, Progress, Search
 from setupq_baselines.solver.solution_file import read_solution, write_solution
 from setupq_env import SERVE, SWITCH, Problem, SetupqError, evaluate, load_problem
 from setupq_env.arrays import Bytes
-from setupq_env.evaluation.adapters import Policy, actions_in, batch_actor
+from setupq_env.evaluation.adapters import Policy, actions_in, keeps_state
 from setupq_env.files.loading import ProblemSource
-from setupq_env.simulator.spaces import observations_of
 
 _BATCH = 2**15  # states that a policy is asked about at once
 
@@ -130,9 +129,7 @@ def _all_actions(problem: Problem, policy: Policy, lengths: NDArray[np.int32]) -
 
 
 def _refuse_memory(problem: Problem, policy: Policy) -> None:
-    batch_actor(policy, problem)  # refuses what is not a policy for this problem
-    start = observations_of(np.zeros((1, problem.n_queues)), 0)
-    if hasattr(policy, "predict") and policy.predict(start)[1] is not None:
+    if keeps_state(policy, problem):
         raise SetupqError(
             "This policy keeps a state between decisions, as the gated rule does, so it has no exact cost here. "
             "Simulate it with setupq_env.evaluate."

@@ -9,32 +9,44 @@ from numpy.typing import NDArray
 
 from setupq_baselines.solver.anderson import Anderson
 from setupq_baselines.solver.bellman import Bounds, ValueIteration
-from setupq_baselines.solver.model import SETTING_UP, Model
+from setupq_baselines.solver.grid import Layout, Numbers, zeros
+from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.occupancy import PowerIteration
-from setupq_baselines.solver.region import Region, make_grid
-from setupq_env import kernel
+from setupq_baselines.solver.pipeline import Pipeline
+from setupq_baselines.solver.region import WIDTH, Region
+from setupq_env import SWITCH, kernel
 from setupq_env.arrays import Bools, Bytes, Floats
 from setupq_env.kernels import Threads
 
 FixedActions = Callable[[NDArray[np.int32]], Bytes]  # from lengths[state, queue] to actions[state, position]
-_SWEEPS = 16  # between two mixes
-_PATIENCE = 300  # mixes with no gain, at least, before an iteration counts as stalled
+_SWEEPS = 32  # between two mixes
+_PATIENCE = 150  # mixes with no gain, at least, before an iteration counts as stalled
 
 
 def bytes_per_state(n_queues: int) -> int:
-    """At the peak, while the distribution is being found."""
-    return 50 + 180 * n_queues
+    """At the peak, with one law of arrivals for each queue."""
+    return 70 + 125 * n_queues
+
+
+def bytes_needed(region: Region, model: Model, threads: int) -> int:
+    """With each further law, and each thread's ring. That spans the states with one length of the second queue."""
+    n, caps = region.heights.ndim, np.array(region.heights.shape)
+    slab = int(np.moveaxis(region.heights, caps.argmax(), 0)[0].sum()) if caps.max() > 1 else 3 * WIDTH
+    rings = 8 * len(model.laws.weights) * min(threads * slab, max(slab, region.size // 2))
+    return region.size * (bytes_per_state(n) + 8 * max(0, len(model.laws.starts) // 2 - n)) + rings
 
 
 @kernel()
-def _extend(values: Floats, known: Bools, down: NDArray[np.uint32]) -> None:
+def _extend(values: Floats, known: Bools, down: NDArray[np.int32]) -> None:
     """Give each new state the greatest value among the states just below it."""
-    for state in range(len(down)):
-        for i in range(0 if known[state] else values.shape[1]):
-            values[state, i] = -np.inf
-            for below in down[state]:
-                if below < len(down):
-                    values[state, i] = max(values[state, i], values[below, i])
+    for block in range(len(down)):
+        for i in range(0 if known[block] else values.shape[1]):
+            best = values[down[block, 0], i, WIDTH - 1] if down[block, 0] < len(down) else -np.inf
+            for lane in range(WIDTH):
+                for link in range(1, down.shape[1]):
+                    if down[block, link] < len(down):
+                        best = max(best, values[down[block, link], i, lane])
+                values[block, i, lane] = best
 
 
 class Stage:
@@ -43,17 +55,21 @@ class Stage:
     def __init__(
         self, model: Model, region: Region, gain: float, threads: Threads, actions_of: FixedActions | None = None
     ) -> None:
-        self.model, self.region, self.gain, self.threads = model, region, gain, threads
-        self.grid, self.numbers = make_grid(region, model.problem)
+        self.model, self.region, self.gain = model, region, gain
+        self.layout, n = Layout(region, model.problem), model.problem.n_queues
+        self.grid = self.layout.grid
         self._edge = np.flatnonzero(self.grid.blocked)
-        self._loss_rates = (self.grid.up[self._edge] == region.size) * model.problem.arrival_rates
-        to_beat = 0.0 if actions_of else 1.1 * gain  # a fixed policy cannot seek out the edge
-        self.charges = model.edge_charges(self.grid.lengths[self._edge], self._loss_rates, to_beat)
-        self.steps = model.steps(self.charges)
-        actions = actions_of(self.grid.lengths) if actions_of else None
-        self.iteration = ValueIteration(model, self.grid, self.steps, threads, actions)
-        self.bounds = Bounds(-math.inf, gain, math.inf)
-        self.sweeps = 0
+        self._edge_lengths = self.layout.lengths(self._edge)
+        lost = np.stack([self.layout.above(self._edge, k) == self._edge for k in range(n)], axis=1)
+        self._loss_rates = lost * model.problem.arrival_rates
+        actions = None
+        if actions_of:
+            actions = (
+                actions_of(self.layout.lengths(np.arange(region.size))).reshape(-1, WIDTH, n).swapaxes(1, 2).copy()
+            )
+        self.pipeline = Pipeline(threads, self.grid, len(model.laws.weights))
+        self._charge(actions)
+        self.sweeps = self._flow_sweeps = 0
         # News must cross the region: the time to drain it, or for the rarest queue to fill.
         problem, rates = model.problem, model.problem.arrival_rates
         crossing = max(
@@ -61,24 +77,36 @@ class Stage:
         )
         self._patience = _PATIENCE + 2 * crossing / _SWEEPS
 
-        self.mass = np.zeros_like(self.iteration.values)
-        totals = np.einsum("ij->i", self.grid.lengths)
-        self.shares = np.exp(-8 * totals / totals[-1])  # of the time; a guess until `settle`
-        self.shares /= self.shares.sum()
-        self.mass[:-1] = self.shares[:, None] / model.problem.n_queues
+        self.mass = zeros(len(self.grid.up) + 1, n)
+        totals = np.einsum("ij->i", self.grid.corners) + WIDTH
+        self.shares = np.outer(np.exp(-8 * totals / totals.max()), np.exp(-8 * np.arange(WIDTH) / totals.max())).ravel()
+        self.shares /= self.shares.sum()  # of the time in each state; a guess until `settle`
+        self.mass[:-1] = self.shares.reshape(-1, 1, WIDTH) / n
         self.edge_cost = math.inf
+
+    def _charge(self, actions: Bytes | None = None) -> None:
+        """Make the edge dearer than the cost so far, and begin an iteration. A fixed policy cannot seek the edge."""
+        self._to_beat = 1.1 * self.gain * (actions is None)
+        self.charges = self.model.edge_charges(self._edge_lengths, self._loss_rates, self._to_beat)
+        self.steps = self.model.steps(self.charges)
+        self.iteration = ValueIteration(self.model, self.grid, self.steps, self.pipeline, actions)
+        self.bounds = Bounds(-math.inf, self.gain, math.inf)
+
+    def _recharged(self, values: Floats, corners: Numbers, charges: Floats) -> Floats:
+        """Values that were found with other charges."""
+        change = charges - self.charges
+        shift = np.einsum("ij,j->i", corners, change)[:, None, None] + change[self.region.axis] * np.arange(WIDTH)
+        return values[:-1] + shift
 
     def continue_from(self, other: "Stage") -> None:
         """Start from a smaller region's values and distribution."""
-        lengths = other.grid.lengths
-        places = self.numbers[self.region.places(lengths)]
-        shift = np.einsum("ij,j->i", lengths, other.charges - self.charges)
-        self.iteration.values[places] = other.iteration.values[:-1] + shift[:, None]
-        known = np.zeros(self.region.size, np.bool_)
-        known[places] = True
+        blocks = self.layout.states(other.grid.corners) // WIDTH
+        self.iteration.values[blocks] = self._recharged(other.iteration.values, other.grid.corners, other.charges)
+        known = np.zeros(len(self.grid.up), np.bool_)
+        known[blocks] = True
         _extend(self.iteration.values, known, self.grid.down)
         self.mass[:] = 0
-        self.mass[places] = other.mass[:-1]
+        self.mass[blocks] = other.mass[:-1]
 
     @property
     def span(self) -> float:
@@ -90,12 +118,11 @@ class Stage:
         """The largest share of any one queue's jobs that is lost at the edge."""
         return float(np.einsum("i,ij->j", self.shares[self._edge], self._loss_rates > 0).max())
 
-    def _sweep(self, sweep: Callable[[int], None], go_on: Callable[[], bool]) -> None:
-        """One batch of sweeps. Where each takes long, they run singly, so that the time budget can end the batch."""
-        passes = 1 + len(self.model.laws.heads) + len(self.model.laws.weights)
-        count = _SWEEPS if passes * self.region.size < 20_000_000 else 1
+    def _sweep(self, sweep: Callable[[int, bool], None], go_on: Callable[[], bool]) -> None:
+        """One batch of sweeps. Where each takes long, they run in pairs, so that the time budget can end the batch."""
+        count = _SWEEPS if len(self.model.laws.weights) * self.region.size < 300_000_000 else 2
         for done in range(count, _SWEEPS + 1, count):
-            sweep(count)
+            sweep(count, done == count)
             if done < _SWEEPS and not go_on():
                 return
 
@@ -109,27 +136,38 @@ class Stage:
         return bounds.estimate
 
     def action_values(self) -> Floats:
-        """Q, as `[action, state, position]`, with the states in the region's own order."""
-        return self.iteration.action_values(self.gain).take(self.numbers, axis=1)
+        """Q, as `[state, position, action]`, with the states in the region's own order."""
+        blocks, n = self.grid.up.shape
+        table = zeros(blocks, n, SWITCH + n)
+        self.iteration.measure(self.gain, self.mass, table)
+        return self.layout.listed(table)
 
     def converge(self, goal: float, go_on: Callable[[], bool]) -> bool:
         """Iterate until `span` is within `goal`. False if it stalled first, or was told to stop."""
         iteration = self.iteration
         mixer = Anderson(
-            iteration.values, 8, self.gain * max(self.steps.durations[:SETTING_UP].max(), self.steps.entry_times.max())
+            iteration.values,
+            8,
+            self.pipeline,
+            self.gain * max(self.steps.durations[:-1].max(), self.steps.switch_times.max()),
         )
         gain, narrowest, mixes, last_gain = self.gain, math.inf, 0, 0
         while True:
             self._sweep(partial(iteration.sweep, gain), go_on)
             self.sweeps += _SWEEPS
-            iteration.values[:-1] -= np.einsum("ij,ij->", iteration.values, self.mass)
             estimate = self.measure()
             mixes += 1
             if (width := self.bounds.upper - self.bounds.lower) < 0.99 * narrowest:
                 narrowest, last_gain = width, mixes
             if self.span <= goal or mixes - last_gain > max(self._patience, last_gain) or not go_on():
                 return self.span <= goal
-            gain = mixer.mix(iteration.values, estimate)
+            if mixes % 16 == 0 and self.charges.any() and self.gain > self._to_beat / 1.03:
+                charges = self.charges  # the cost has risen, and the edge has become a trap
+                self._charge()
+                self.iteration.values[:-1] = self._recharged(iteration.values, self.grid.corners, charges)
+                del iteration, mixer
+                return self.converge(goal, go_on)
+            gain = mixer.mix(iteration.level, estimate)
 
     def _edge_rates(self) -> Floats:
         """For each state on the edge, a generous figure for the cost that goes astray in a unit of time there.
@@ -139,14 +177,16 @@ class Stage:
         longer the queue. The factors 3, 0.3 and 0.02 are margins, and benchmarks/solver_errors.py checks that they
         keep the error honest.
         """
-        lengths, values = self.grid.lengths[self._edge], self.iteration.values
+        lengths, values = self._edge_lengths, self.iteration.values
         worth = np.zeros(lengths.shape)
         for inwards in (0.5, 0.75):
-            inner = self.numbers[self.region.places((inwards * lengths).astype(np.int32))]
+            inner = self.layout.states((inwards * lengths).astype(np.int32))
+            inner, places = np.unique(inner, return_inverse=True)
+            here = values[inner // WIDTH, :, inner % WIDTH]
             for k, own in enumerate(worth.T):
-                above = self.grid.up[inner, k]
-                above = np.where(above < self.region.size, above, inner)
-                np.maximum(own, np.abs(values[above] - values[inner] + self.charges[k]).max(axis=1), out=own)
+                above = self.layout.above(inner, k)
+                rises = np.abs(values[above // WIDTH, :, above % WIDTH] - here + self.charges[k]).max(axis=1)
+                np.maximum(own, rises[places], out=own)
         floor = 0.02 * self.gain * self.model.job_weights
         return (self._loss_rates * (3 * worth + 0.3 * self.charges * lengths + floor)).sum(axis=1)
 
@@ -158,8 +198,9 @@ class Stage:
         """
         problem, caps, total = self.model.problem, self.region.caps, 0.0
         for k in np.flatnonzero(self.charges):
-            near = self.shares[self.grid.lengths[:, k] + 1 >= min(caps[k] - 2, 0.8 * caps[k])].sum()
-            if near > 0.05:
+            lengths = self.grid.corners[:, k, None] + (k == self.region.axis) * np.arange(WIDTH)
+            near = self.shares[lengths.ravel() + 1 >= min(caps[k] - 2, 0.8 * caps[k])].sum()
+            if near > 0.01:
                 round_trip = 2 * max(problem.changeovers.costs.max(), np.ptp(self.iteration.values, axis=1).max())
                 total += problem.arrival_rates[k] * near * min(round_trip, self.charges[k])
         return float(total)
@@ -167,41 +208,43 @@ class Stage:
     def settle(self, negligible: float, go_on: Callable[[], bool]) -> bool:
         """Find the time in each state under the present actions, and `edge_cost`. False if it did not settle."""
         rates = self._edge_rates()
-        power = PowerIteration(self.model, self.grid, self.steps, self.threads, self.iteration.actions, self.mass)
-        roots = np.sqrt(np.sqrt(self.mass))  # mixing fourth roots gives the rare states a say, and keeps them positive
-        mixer = Anderson(roots, 6, 1.0)
+        power = PowerIteration(self.model, self.grid, self.steps, self.pipeline, self.iteration.actions, self.mass)
+        mixer = Anderson(self.mass, 6, self.pipeline, roots=True)
         history: list[float] = []
         while True:
             self._sweep(power.sweep, go_on)
-            self.shares = power.time_shares()
+            total = float(power.met.sum())
+            self.shares = power.met.ravel() / total
             history.append(float(np.einsum("i,i->", self.shares[self._edge], rates)))
-            recent = history[-max(3, len(history) // 3) :]
+            recent = history[-max(2, len(history) // 3) :]
             # The same chain took `sweeps` to mix in value iteration, so a pause before then proves little.
-            waited = len(history) >= 3 and _SWEEPS * len(history) >= self.sweeps / 2
+            self._flow_sweeps += _SWEEPS
+            waited = len(history) >= 2 and self._flow_sweeps >= self.sweeps / 2
             steady = 0 < max(recent) <= 1.2 * min(recent)
             fading = max(recent) < negligible * (1 if recent[-1] < recent[0] else 1e-9)
-            wandering = len(history) > self._patience + self.sweeps / 2
+            wandering = len(history) > self._patience + self.sweeps / 4
             if (waited and (steady or fading)) or wandering:
                 self.edge_cost = max(recent) + self._forced_visits()
                 return True
             if not go_on():
                 self.edge_cost = math.inf
                 return False
-            np.sqrt(np.sqrt(self.mass, out=roots), out=roots)
-            mixer.mix(roots)
-            np.square(np.square(roots, out=roots), out=self.mass)
-            self.mass /= self.mass.sum()
+            mixer.mix(total)
 
-    def next_region(self, wanted: float, factor: float) -> Region:
-        """A region that reaches up to `factor` times further, but only where that helps `edge_cost` to `wanted`."""
-        at_edge = float(np.einsum("i,i->", self.shares, self.grid.blocked))
-        # Tails are geometric, so stretching a set by `factor` raises the time outside it to that power.
-        outside = min(0.01, (at_edge * wanted / max(self.edge_cost, wanted)) ** (1 / factor))
-        ordered = np.sort(self.shares)
-        below = np.cumsum(ordered)
-        while True:
-            threshold = ordered[np.searchsorted(below, outside)]
-            region = self.region.grown(self.grid.lengths[self.shares >= threshold], factor)
-            if region.size >= min(1.25, factor) * self.region.size or threshold == ordered[0]:
-                return region
-            outside = outside / 3 if outside > 1e-30 else 0.0
+    def next_region(self, size: float, factor: float) -> Region:
+        """A region of about this size: the states that hold the most time, stretched by `factor`, and this one."""
+        shares = self.shares.reshape(-1, WIDTH)
+        ordered = np.sort(shares.max(axis=1))
+
+        def grown(rank: float) -> Region:
+            core = shares >= ordered[int((1 - rank) * len(ordered))]
+            core[:, :-1] &= ~core[:, 1:]  # the highest are enough
+            return self.region.grown(self.layout.lengths(np.flatnonzero(core)), factor)
+
+        few, many, region = 0.0, 1.0, grown(1.0)
+        for _ in range(8):
+            if region.size < 1.05 * size:
+                break
+            trial = grown(middle := (few + many) / 2)
+            few, many, region = (middle, many, region) if trial.size < size else (few, middle, trial)
+        return region
