@@ -12,12 +12,14 @@ Terms = tuple[ArrayLike, ArrayLike]  # coefficients and their variables, to be s
 
 _NEGLIGIBLE = 1e-9  # of a row's largest coefficient. HiGHS would drop it too.
 
-# The proof needs no vertex and no last digits. HiGHS returns nothing when it breaks down, so other ways are tried then.
-_LOOSE = {"run_crossover": "off", "ipm_optimality_tolerance": 1e-6, "optimality_tolerance": 1e-4}
-_ATTEMPTS: list[tuple[str, dict[str, object]]] = [
-    ("highs-ipm", {"maxiter": 200, **_LOOSE}),  # it takes 20 to 50 iterations unless it stalls
-    ("highs-ipm", {"maxiter": 200, "presolve": False}),
-    ("highs-ds", {"maxiter": 5000}),
+# HiGHS returns nothing when it breaks down, as on about one programme in 500, so other ways are tried then. Each is a
+# method, its options, and how many times its usual size a variable may be. The proof needs no vertex or last digits.
+_LOOSE = {"maxiter": 200, "run_crossover": "off", "ipm_optimality_tolerance": 1e-6, "optimality_tolerance": 1e-4}
+_ATTEMPTS: list[tuple[str, dict[str, object], float]] = [
+    ("highs-ipm", _LOOSE, np.inf),
+    ("highs-ipm", _LOOSE, 1e4),
+    ("highs-ipm", {"maxiter": 200, "presolve": False}, np.inf),
+    ("highs-ds", {"maxiter": 5000}, np.inf),
 ]
 
 
@@ -77,10 +79,10 @@ class Programme:
         sides, equal = np.concatenate(self._sides) / largest, np.array(self._equal)
         objective = -1.0 * (np.arange(shape[1]) == variable)
         system = -matrix[~equal], -sides[~equal], matrix[equal], sides[equal]
-        bounds = np.column_stack([self._floors, np.full(shape[1], np.inf)])
-        for method, options in _ATTEMPTS:
+        for method, options, most in _ATTEMPTS:
             if (seconds := deadline - time.monotonic()) <= 0:
                 break
+            bounds = np.column_stack([np.maximum(self._floors, -most), np.full(shape[1], most)])
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", optimize.OptimizeWarning)  # for options that scipy only passes on
                 result = optimize.linprog(
