@@ -1,0 +1,1 @@
+"""How the shipped network is made: `python -m setupq_agents.pretraining FOLDER`."""
