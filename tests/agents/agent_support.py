@@ -4,10 +4,9 @@ import numpy as np
 
 from closed_forms import make_problem
 from setupq_agents import Agent
-from setupq_agents.policy.forward import shared_layout
-from setupq_agents.policy.scales import pair_scales
+from setupq_agents.policy.scales import scales_of
+from setupq_agents.policy.scoring import shared_layout
 from setupq_env import load_problem
-from setupq_env.simulator.guard import queue_scales
 
 TIMED = make_problem([0.2, 0.15, 0.25], [0.9, 0.6, 1.1], [4, 2, 1], [3, 0, 9], setup_time=[1.5, 0, 3])
 DETOUR = make_problem([0.3, 0.1, 0.3], 1, [1, 1.2, 1], [[0, 1, 100], [1, 0, 1], [100, 1, 0]])
@@ -26,10 +25,20 @@ def random_states(n, count=2000, seed=0):
     return lengths, generator.integers(n, size=count)
 
 
-def random_agent(problem, seed, spread=1.0):
-    """An agent whose last layer is this far from 0. At 0, it follows its prior."""
-    problem, generator = load_problem(problem), np.random.default_rng(seed)
+def in_lots(lengths):
+    """Each length with all but its five leading bits cleared."""
+    shifts = np.maximum(np.frexp(lengths)[1] - 5, 0)
+    return lengths >> shifts << shifts
+
+
+def random_tensors(problem, seed, spread=1.0):
+    """A network whose last layer is this far from 0. At 0, it follows its prior."""
+    generator = np.random.default_rng(seed)
     layout = shared_layout(problem.n_queues)
     tensors = {name: generator.normal(size=shape).astype(dtype) for name, (shape, dtype) in layout.items()}
     tensors["last"] *= spread
-    return Agent(problem, "informed", tensors | {"queues": queue_scales(problem), "pairs": pair_scales(problem, True)})
+    return tensors | scales_of(problem, prior=True).tensors()
+
+
+def random_agent(problem, seed, spread=1.0):
+    return Agent(problem, "informed", random_tensors(load_problem(problem), seed, spread))

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import torch
 
-from agent_support import DETOUR, TIMED, observations_of, random_agent, random_states
+from agent_support import DETOUR, TIMED, in_lots, observations_of, random_agent, random_states
 from closed_forms import make_problem
 from setupq_agents import Agent
-from setupq_agents.policy.features import describe
-from setupq_agents.policy.scales import pair_scales
+from setupq_agents.policy.features import network_inputs
+from setupq_agents.policy.scales import scales_of
 from setupq_agents.training.learners import borrowed_globals, make_learner
 from setupq_baselines import PaperHeuristic
-from setupq_env import IDLE, SERVE, SWITCH, SetupQueuesVectorEnv, evaluate, load_problem
+from setupq_env import IDLE, SERVE, SWITCH, SetupQueuesVectorEnv, evaluate, load_problem, random_problem
 from setupq_env.model.scales import cost_unit
 from setupq_env.simulator.guard import action_masks, queue_scales
 
@@ -27,12 +27,15 @@ def test_the_compiled_agent_takes_the_action_that_torch_scores_highest(algo, pro
     problem = load_problem(problem)
     with borrowed_globals():
         learner = make_learner(algo, problem, steps=1, seed=0)
-        for parameter in learner.model.policy.parameters():
+        for parameter in learner.policy.parameters():
             torch.nn.init.normal_(parameter, std=0.25)
-    observations = observations_of(*random_states(problem.n_queues))
+    lengths, positions = random_states(problem.n_queues)
+    observations = observations_of(lengths, positions)
     agent = Agent(problem, algo, learner.agent_tensors())
     actions = agent.predict(observations)[0]
-    logits, allowed = learner.logits(observations)
+    logits, allowed = learner.logits(
+        observations if algo in ("ppo", "dqn") else observations_of(in_lots(lengths), positions)
+    )
     scores = logits.detach().masked_fill(~allowed, -np.inf).numpy()
     assert scores[np.arange(len(actions)), actions] == pytest.approx(scores.max(axis=1), rel=1e-4, abs=1e-4)
     assert len(set(actions)) > 1
@@ -45,7 +48,9 @@ def test_the_compiled_agent_takes_the_action_that_torch_scores_highest(algo, pro
 def test_an_untrained_informed_agent_is_the_heuristic(problem):
     agent, heuristic = random_agent(problem, 0, spread=0), PaperHeuristic(problem)
     lengths, positions = random_states(agent.problem.n_queues)
-    observations = observations_of(np.minimum(lengths, queue_scales(agent.problem)["far"].astype(int)), positions)
+    observations = observations_of(
+        in_lots(np.minimum(lengths, queue_scales(agent.problem)["far"].astype(int))), positions
+    )
     assert (agent.predict(observations)[0] == heuristic.predict(observations)[0]).mean() > 0.995  # but for ties
 
 
@@ -97,7 +102,7 @@ def test_features_do_not_depend_on_the_units(scale):
         queue |= {"holding_cost": 7 * scale * queue["holding_cost"], "setup_cost": 7 * queue["setup_cost"]}
         queue["setup_time"] = queue.get("setup_time", 0) / scale
     rescaled, states = load_problem(rescaled), random_states(3)
-    ours, theirs = (describe(*states, queue_scales(each), pair_scales(each, True)) for each in (TIMED, rescaled))
+    ours, theirs = (network_inputs(*states, scales_of(each, prior=True)) for each in (TIMED, rescaled))
     assert np.allclose(ours, theirs, atol=1e-5)
     assert cost_unit(rescaled) == pytest.approx(7 * cost_unit(TIMED))
 
@@ -106,3 +111,19 @@ def test_threads_and_copies_share_no_scratch():
     agent = random_agent("paper-25", 0, spread=0.001)
     twin = pickle.loads(pickle.dumps(agent))
     assert evaluate("paper-25", agent, 200_000, threads=2) == evaluate("paper-25", twin, 200_000, threads=1)
+
+
+@pytest.mark.parametrize(
+    "problem", ["large-1", random_problem(9, 1, batch=200, changeovers="from-to both")], ids=range(2)
+)
+def test_the_notes_of_a_run_do_not_change_an_action(problem):
+    """With over 8 queues there is no table, so a lone state is worked out afresh."""
+    agent = random_agent(problem, 0, spread=0.01)
+    env, states = SetupQueuesVectorEnv(1, problem), []
+    observations, _ = env.reset(seed=0, options={"queue_lengths": 60 * np.arange(agent.problem.n_queues)})
+    for _ in range(1500):
+        states.append((observations[0], agent.predict(observations)[0][0]))
+        observations = env.step([states[-1][1]])[0]
+    observations, actions = map(np.array, zip(*states, strict=True))
+    assert (agent.predict(observations)[0] == actions).all()
+    assert len(set(actions)) > 2

@@ -62,7 +62,7 @@ def test_another_size_is_an_error_and_other_figures_a_warning():
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"format_version": 2}, "Upgrade setupq"),
+        ({"format_version": 3}, "Upgrade setupq"),
         ({"format_version": "1"}, "no valid format_version"),
         ({"algo": "os.system"}, "its algorithm is none of"),
         ({"algo": "ppo"}, "not those of its algorithm"),

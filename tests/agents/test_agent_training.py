@@ -12,20 +12,22 @@ import pytest
 import torch
 from stable_baselines3 import PPO
 
-from agent_support import observations_of, random_agent, random_states
+from agent_support import observations_of, random_agent, random_states, random_tensors
 from closed_forms import make_problem, priority_lengths
-from setupq_agents import load, train
+from setupq_agents import load, pretrained, train
+from setupq_agents.training import learners
 from setupq_agents.training.judging import Baselines
-from setupq_baselines import RULES, evaluate_exactly, solve
+from setupq_baselines import RULES, evaluate_exactly, solve, tune
 from setupq_env import SetupqError, load_problem
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-QUICK = {"steps": 3072, "optimum": None}
+CASES = Path(__file__).parents[2] / "benchmarks" / "cases"
+QUICK = {"steps": 3072, "optimum": None, "tuned": None}
 
 
-def test_the_default_agent_learns_and_reports_its_true_cost(tmp_path):
+def test_an_agent_learns_from_the_heuristic_and_reports_its_true_cost(tmp_path):
     points = []
-    agent = train("paper-25", out=tmp_path, steps=65_536, progress=points.append)
+    agent = train("paper-25", out=tmp_path, steps=49_152, start="heuristic", progress=points.append)
     exact = evaluate_exactly("paper-25", agent).cost
     assert exact < 1.02 * 23.108  # the heuristic, where it starts, is 4.7% above
     result = agent.result
@@ -34,15 +36,16 @@ def test_the_default_agent_learns_and_reports_its_true_cost(tmp_path):
     assert result["worse_than"] == []
     assert result["differences"]["heuristic"]["value"] < 0
 
+    assert (result["start"], result["kept"], result["gained"], result["note"]) == ("heuristic", "trained", True, "")
     best = min(agent.curve, key=lambda point: point.cost)
-    assert best.cost == next(point.cost for point in agent.curve if point.steps == result["best_steps"])
+    assert result["best_steps"] in (best.steps, agent.steps)
     assert result["baselines"]["heuristic"] != best.baselines["heuristic"]  # fresh jobs
-    assert agent.curve[0].cost == agent.curve[0].baselines["heuristic"]  # the same jobs
+    assert agent.curve[0].cost == pytest.approx(agent.curve[0].baselines["heuristic"], rel=1e-4)  # the same jobs
     steps = [point.steps for point in points]
     assert steps == sorted(steps) and len(steps) > 30 and steps[-1] == points[-1].total_steps == agent.steps
 
     rows = list(csv.DictReader((tmp_path / "curve.csv").read_text().splitlines()))
-    assert list(rows[0]) == ["steps", "status", "cost", "ci", *RULES, "optimal"]
+    assert list(rows[0]) == ["steps", "status", "cost", "ci", *RULES, "tuned", "optimal"]
     assert [float(row["cost"]) for row in rows] == [point.cost for point in agent.curve]
     assert {path.name for path in tmp_path.iterdir()} == {"agent.json", "weights.safetensors", "curve.csv"}
     loaded = load(tmp_path)
@@ -52,22 +55,38 @@ def test_the_default_agent_learns_and_reports_its_true_cost(tmp_path):
 
 
 def test_the_model_free_agent_learns():
-    agent = train("paper-3", algo="model-free", steps=49_152, optimum=None)
+    agent = train("paper-3", algo="model-free", steps=24_576, optimum=None, tuned=None)
     assert agent.curve[0].cost > 1.4 * 6.089
     assert evaluate_exactly("paper-3", agent).cost < 1.1 * 6.089
 
 
-def test_it_learns_with_set_up_times():
-    problem = make_problem([0.2, 0.2], 0.6, [2, 1], 5, setup_time=[1, 2])
-    agent = train(problem, steps=32_768, optimum=None)
-    assert evaluate_exactly(problem, agent).cost < 1.02 * 5.07764  # the heuristic is over 3% above
+def test_it_learns_on_long_cycles_with_set_up_times():
+    agent = train(CASES / "dear-visit.toml", steps=24_576, start="heuristic", optimum=None, tuned=None)
+    assert agent.result["cost"] < 1.06 * 258.23  # the heuristic is 13.5% above
 
 
-def test_it_keeps_the_best_checkpoint_when_learning_goes_wrong(monkeypatch):
-    monkeypatch.setattr("setupq_agents.training.ppo._ACTOR_RATE", 5.0)
-    agent = train("paper-25", **QUICK)
-    assert agent.curve[-1].cost is None or agent.curve[-1].cost > 1.1 * agent.curve[0].cost
-    assert agent.result["cost"] == agent.result["baselines"]["heuristic"]
+@pytest.mark.parametrize("kept", ["pretrained", "tuned", "heuristic"])
+def test_when_learning_goes_wrong_it_says_so_and_keeps_the_best_at_hand(tmp_path, monkeypatch, kept):
+    problem, tuned = load_problem("paper-25"), tune("paper-25", effort=0.1) if kept == "tuned" else None
+    for pace in ("_AFRESH", "_ONWARD"):
+        monkeypatch.setattr(learners, pace, getattr(learners, pace)._replace(actor_rate=5.0))
+    monkeypatch.setattr("setupq_agents.training.run._GENTLE_RATE", 5.0)
+    if kept != "pretrained":  # as on a problem where the shipped network is poor
+        monkeypatch.setattr("setupq_agents.training.run.pretrained_tensors", lambda _: random_tensors(problem, 0))
+    agent = train(problem, out=tmp_path, **QUICK | {"tuned": tuned})
+    assert agent.curve[-1].cost is None or agent.curve[-1].cost > 1.05 * agent.curve[0].baselines["heuristic"]
+    assert [agent.result[key] for key in ("start", "kept", "gained")] == [kept, kept, False]
+    assert "gained nothing" in agent.result["note"]
+    expected = {"pretrained": pretrained(problem), "tuned": tuned, "heuristic": RULES["heuristic"](problem)}[kept]
+    observations = observations_of(*random_states(3))
+    assert (load(tmp_path).predict(observations)[0] == expected.predict(observations)[0]).all()
+
+
+def test_the_baselines_owe_nothing_to_the_pretrained_network(monkeypatch):
+    for module in ("policy.pretrained", "training.learners"):
+        monkeypatch.setattr(f"setupq_agents.{module}.shipped", pytest.fail)
+    for settings in ({"start": "heuristic"}, {"algo": "model-free"}):
+        assert train("paper-25", steps=1, optimum=None, **settings).result["kept"] not in ("pretrained", "tuned")
 
 
 class Interruption(KeyboardInterrupt):
@@ -85,7 +104,7 @@ def interrupted(problem, folder, after, **settings):
 
 @pytest.mark.parametrize(("algo", "steps", "stops"), [("informed", 3072, (0, 2048)), ("ppo", 128, (64,))])
 def test_a_resumed_run_is_the_same_run(tmp_path, monkeypatch, algo, steps, stops):
-    monkeypatch.setattr("setupq_agents.training.learners.PPO", partial(PPO, n_steps=64))
+    monkeypatch.setattr("setupq_agents.training.stock.PPO", partial(PPO, n_steps=64))
     settings = {"algo": algo, "steps": steps, "optimum": None}
     whole, parts = tmp_path / "whole", tmp_path / "parts"
     interrupted("paper-4", whole, steps, **settings)
@@ -115,7 +134,7 @@ def test_seeds_differ_and_global_state_is_left_alone():
         )
 
     before = global_state()
-    first, second = (train("paper-4", seed, steps=1, optimum=None) for seed in (0, 1))
+    first, second = (train("paper-4", seed, steps=1, algo="model-free", optimum=None) for seed in (0, 1))
     assert global_state() == before
     assert not np.array_equal(first.figures, second.figures)
     assert first.result["cost"] != second.result["cost"]
@@ -123,7 +142,14 @@ def test_seeds_differ_and_global_state_is_left_alone():
 
 def test_nothing_is_overwritten_unasked(tmp_path):
     interrupted("paper-4", tmp_path, 0, **QUICK)
-    for other in ({"seed": 1}, {"teacher": "cmu"}, {"algo": "ppo"}, {"steps": 1}, {"problem": "paper-5"}):
+    for other in (
+        {"seed": 1},
+        {"start": "heuristic"},
+        {"teacher": "cmu"},
+        {"algo": "ppo"},
+        {"steps": 1},
+        {"problem": "paper-5"},
+    ):
         with pytest.raises(SetupqError, match="unfinished run"):
             train(**{"problem": "paper-4", "out": tmp_path} | QUICK | other)
     agent = train("paper-4", out=tmp_path, steps=1, optimum=None, overwrite=True)
@@ -148,6 +174,7 @@ def test_a_version_1_checkpoint_resumes_and_a_damaged_one_is_refused(tmp_path):
     checkpoint.write_bytes(content)
     train("paper-4", out=folder, progress=points.append, **QUICK)
     assert points[0].steps == 2048
+    assert points[-1].cost < 1.05 * points[-1].baselines["heuristic"]
 
 
 @pytest.mark.parametrize(("teacher", "algo"), [("optimal", "informed"), ("exhaustive", "ppo"), ("gated", "model-free")])
@@ -165,7 +192,7 @@ def test_the_pupil_starts_near_its_teacher(teacher, algo):
 
 
 def test_the_verdict_names_the_rules_that_are_better():
-    baselines = Baselines(load_problem("paper-25"), solve("paper-25"), 100_000, seed=0)
+    baselines = Baselines(load_problem("paper-25"), solve("paper-25"), None, 100_000, seed=0)
     imitation = RULES["exhaustive"]("paper-25")
     imitation.steps = 0
     verdict = baselines.verdict(imitation, 0)
@@ -175,7 +202,7 @@ def test_the_verdict_names_the_rules_that_are_better():
 
 
 def test_a_diverged_agent_has_no_cost_and_is_worse_than_every_rule():
-    result = train("paper-25", algo="dqn", steps=1, optimum=None).result
+    result = train("paper-25", algo="dqn", steps=1, optimum=None, tuned=None).result
     assert (result["status"], result["cost"], result["gap"]) == ("unstable", None, None)
     assert result["worse_than"] == list(RULES)
 
@@ -209,6 +236,10 @@ def test_tensorboard_gets_the_agent_and_each_rule(tmp_path):
     ("settings", "message"),
     [
         ({"algo": "sac"}, "Unknown algorithm"),
+        ({"start": "cmu"}, "Unknown start"),
+        ({"start": "tuned", "algo": "ppo"}, "start is for"),
+        ({"start": "tuned", "tuned": None}, "tuned must be"),
+        ({"tuned": RULES["cmu"]("paper-4")}, "tuned must be"),
         ({"steps": 0}, "steps must be"),
         ({"seed": -1}, "seed must be"),
         ({"teacher": "me"}, "Unknown teacher"),

@@ -1,23 +1,26 @@
-"""A trained agent, and its folder: `agent.json` and `weights.safetensors`."""
+"""A trained agent, and its folder: `agent.json`, with `weights.safetensors` or `agent-rule.csv`."""
 
-import math
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import safetensors.numpy
 
-from setupq_agents.policy.algorithms import ALGORITHMS, find_algorithm
+from setupq_agents.policy.algorithms import ALGORITHMS, NetworkPolicy, find_algorithm
+from setupq_agents.policy.format_1 import old_layout, upgraded
 from setupq_agents.policy.records import CurvePoint, Result, RunRecord
+from setupq_agents.policy.scoring import shared_layout
+from setupq_baselines import PaperHeuristic, ThresholdRule, load_rule
 from setupq_env import CompiledPolicy, Problem, SetupqError, load_problem
-from setupq_env.arrays import Ints, Tensors
+from setupq_env.arrays import Tensors
 from setupq_env.files.loading import ProblemSource
 from setupq_env.files.storage import writable_folder, write_atomically
 from setupq_env.files.tensors import (
     DamageError,
     check_tensors,
+    checksum,
     digest,
     explaining_damage,
     parse_record,
@@ -26,26 +29,14 @@ from setupq_env.files.tensors import (
     stored_problem,
 )
 from setupq_env.model.problem import without_names
-from setupq_env.simulator.guard import queue_scales
 
-AGENT_FILE, WEIGHTS_FILE = "agent.json", "weights.safetensors"
-_TABLE_SIZE, _MOST_TABLED_QUEUES = 2**23, 8
+AGENT_FILE, WEIGHTS_FILE, RULE_FILE = "agent.json", "weights.safetensors", "agent-rule.csv"
+Follows = Literal["network", "tuned", "heuristic"]
 
 
 class AgentRecord(RunRecord):
     result: Result
-
-
-def _box(problem: Problem) -> Ints:
-    """The sides of the box of states whose actions are noted. With many queues, states seldom come again."""
-    n = problem.n_queues
-    if n > _MOST_TABLED_QUEUES:
-        return np.zeros(n, np.int64)
-    scales = queue_scales(problem)
-    sides = np.sqrt(scales["batch"] * scales["usual"] / scales["priority"].clip(0.01) ** 0.5)
-    sides = sides.clip(max=sides.min() * 20)
-    sides *= (_TABLE_SIZE / n / sides.prod()) ** (1 / n)
-    return np.minimum(sides, 4 * scales["far"]).astype(np.int64)
+    follows: Follows = "network"
 
 
 def refuse_finished(folder: Path) -> None:
@@ -60,26 +51,40 @@ class Agent(CompiledPolicy):
     """A trained policy, from `train` or `load`. It takes the env's own observation, and needs no torch.
 
     - `problem`, `algo`, `seed`, `steps`: what it was trained on, how, and for how long.
-    - `curve`: the measurements during training. The agent is the checkpoint with the lowest cost among them.
+    - `curve`: the measurements during training.
     - `result`: its cost on fresh jobs, against the rules and the optimum, ready for JSON.
+    - `follows`: "network", or "tuned" or "heuristic" if no network beat that rule, so that the agent is the rule.
     """
 
-    def __init__(self, problem: ProblemSource, algo: str, tensors: Tensors, seed: int = 0, steps: int = 0) -> None:
+    def __init__(
+        self,
+        problem: ProblemSource,
+        algo: str,
+        tensors: Tensors | ThresholdRule | PaperHeuristic,
+        seed: int = 0,
+        steps: int = 0,
+    ) -> None:
         super().__init__(problem)
-        n, algorithm = self.problem.n_queues, find_algorithm(algo)
         self.algo, self.seed, self.steps = algo, seed, steps
         self.curve: list[CurvePoint] = []
         self.result: dict[str, Any] = {}
-        self._tensors = {name: np.ascontiguousarray(tensors[name]) for name in algorithm.layout(n)}
-        sides = _box(self.problem)
-        packed = b"".join(part.tobytes() for part in (sides.astype(np.float64), *self._tensors.values()))
-        self.figures = np.frombuffer(packed + bytes(-len(packed) % 8), np.float64).copy()
-        self.table = np.zeros(n * math.prod(sides.tolist()), np.int8)
-        self.job_budget = 50_000_000 if n <= 4 else 80_000_000 // (n + 4)
+        self.follows: Follows = "network"
+        self._tensors: Tensors = {}
+        self._policy: CompiledPolicy
+        if isinstance(tensors, CompiledPolicy):
+            self._policy, self.follows = tensors, "tuned" if isinstance(tensors, ThresholdRule) else "heuristic"
+        else:
+            layout = find_algorithm(algo).layout(self.problem.n_queues)
+            tensors = upgraded(self.problem, tensors) if layout.keys() - tensors.keys() >= {"traits"} else tensors
+            self._tensors = {name: np.ascontiguousarray(tensors[name]) for name in layout}
+            self._policy = NetworkPolicy(self.problem, algo, self._tensors)
+        self.figures, self.table = self._policy.figures, self._policy.table
+        self.notes_size, self.job_budget = self._policy.notes_size, self._policy.job_budget
 
     @property
     def decide(self) -> Any:
-        return find_algorithm(self.algo).decide
+        """The kernel."""
+        return self._policy.decide
 
     def __repr__(self) -> str:
         return f"<Agent {self.algo}: {self.problem.n_queues} queues, seed {self.seed}, {self.steps:,} steps>"
@@ -103,17 +108,36 @@ class Agent(CompiledPolicy):
         folder = writable_folder(folder)
         if not overwrite:
             refuse_finished(folder)
+        files = {WEIGHTS_FILE: safetensors.numpy.save(self._tensors)} if self._tensors else {}
+        if isinstance(self._policy, ThresholdRule):
+            files[RULE_FILE] = self._policy.to_csv()
         record = AgentRecord(
             algo=self.algo,
             seed=self.seed,
             steps=self.steps,
             problem=self.problem.to_dict(),
             curve=self.curve,
-            sha256=digest(self._tensors),
+            sha256=digest(self._tensors) if self._tensors else checksum(*files.values()),
             result=Result(**self.result),
+            follows=self.follows,
         )
-        write_atomically(folder / WEIGHTS_FILE, safetensors.numpy.save(self._tensors))
+        for name, content in files.items():
+            write_atomically(folder / name, content)
         write_atomically(folder / AGENT_FILE, record.model_dump_json(indent=1) + "\n")  # last: it marks the run done
+
+
+def _read_policy(folder: Path, record: AgentRecord, problem: Problem) -> Tensors | ThresholdRule | PaperHeuristic:
+    if record.follows == "heuristic":
+        return PaperHeuristic(problem)
+    if record.follows == "tuned":
+        if checksum(read_bytes(folder / RULE_FILE)) != record.sha256:
+            raise DamageError(f"{RULE_FILE} does not match its checksum")
+        return load_rule(folder / RULE_FILE, problem)
+    layout = find_algorithm(record.algo).layout
+    layout = old_layout if record.format_version == 1 and layout is shared_layout else layout
+    tensors, _ = read_tensors(folder / WEIGHTS_FILE)
+    check_tensors(tensors, layout(problem.n_queues), record.sha256)
+    return tensors
 
 
 def _read(folder: Path) -> Agent:
@@ -121,10 +145,8 @@ def _read(folder: Path) -> Agent:
     if record.algo not in ALGORITHMS:
         raise DamageError(f"its algorithm is none of {', '.join(ALGORITHMS)}")
     problem = stored_problem(record.problem)
-    tensors, _ = read_tensors(folder / WEIGHTS_FILE)
-    check_tensors(tensors, find_algorithm(record.algo).layout(problem.n_queues), record.sha256)
-    agent = Agent(problem, record.algo, tensors, record.seed, record.steps)
-    agent.curve, agent.result = record.curve, record.result.model_dump()
+    agent = Agent(problem, record.algo, _read_policy(folder, record, problem), record.seed, record.steps)
+    agent.curve, agent.result = record.curve, record.result.model_dump(exclude_unset=True)
     return agent
 
 

@@ -1,27 +1,35 @@
-"""The algorithms on offer. `learners.py` builds each, and only that needs torch."""
+"""The algorithms on offer, and how each one's network acts. `training/learners.py` builds them, with torch."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from setupq_agents.policy import forward
-from setupq_env import SetupqError
+from setupq_agents.policy.scoring import notes_size, packed, shared_layout
+from setupq_env import CompiledPolicy, Problem, SetupqError
+from setupq_env.arrays import Ints, Tensors
+from setupq_env.files.tensors import Layout
+from setupq_env.model.scales import visit_batches
+from setupq_env.simulator.guard import queue_scales
+
+_TABLE_SIZE, _MOST_TABLED_QUEUES = 2**23, 8
 
 
 class Algorithm(NamedTuple):
     description: str
     decide: Any
-    layout: Callable[[int], forward.Layout]
+    layout: Callable[[int], Layout]
 
 
 _ALGORITHMS = {
     "informed": Algorithm(
-        "average-reward PPO that uses the model: expected costs, and the heuristic as its starting point",
+        "average-reward PPO that uses the model's expected costs, and starts from the best policy at hand",
         forward.shared_action,
-        forward.shared_layout,
+        shared_layout,
     ),
-    "model-free": Algorithm(
-        "average-reward PPO from sampled rewards alone", forward.shared_action, forward.shared_layout
-    ),
+    "model-free": Algorithm("average-reward PPO from sampled rewards alone", forward.shared_action, shared_layout),
     "ppo": Algorithm("Stable-Baselines3's stock PPO on the plain env", forward.tanh_action, forward.plain_layout),
     "dqn": Algorithm("Stable-Baselines3's stock DQN on the plain env", forward.relu_action, forward.plain_layout),
 }
@@ -32,3 +40,38 @@ def find_algorithm(name: Any) -> Algorithm:
     if not isinstance(name, str) or name not in _ALGORITHMS:
         raise SetupqError(f"Unknown algorithm {name!r}. Use one of {', '.join(ALGORITHMS)}.")
     return _ALGORITHMS[name]
+
+
+def _box(problem: Problem) -> Ints:
+    """The sides of the box of states whose actions are noted. With many queues, states seldom come again."""
+    n = problem.n_queues
+    if n > _MOST_TABLED_QUEUES:
+        return np.zeros(n, np.int64)
+    scales = queue_scales(problem)
+    sides = np.sqrt(scales["batch"] * scales["usual"] / scales["priority"].clip(0.01) ** 0.5)
+    sides = sides.clip(max=sides.min() * 20)
+    sides *= (_TABLE_SIZE / n / sides.prod()) ** (1 / n)
+    return np.minimum(sides, 4 * scales["far"]).astype(np.int64)
+
+
+def _job_budget(problem: Problem) -> int:
+    """Fewer jobs than a rule gets, unless batches are so long that few steps change a lot."""
+    n, batch = problem.n_queues, visit_batches(problem) @ problem.arrival_rates / problem.arrival_rates.sum()
+    budget = 50_000_000 if n <= 4 else 80_000_000 // (n + 4)
+    return int(min(budget * max(1, batch / 100), CompiledPolicy.job_budget))
+
+
+class NetworkPolicy(CompiledPolicy):
+    """A network that takes its best action."""
+
+    def __init__(self, problem: Problem, algo: str, tensors: Tensors) -> None:
+        super().__init__(problem)
+        n, sides = problem.n_queues, _box(problem)
+        self._algo = algo
+        self.figures = np.concatenate([sides, packed(tensors, find_algorithm(algo).layout(n))])
+        self.table = np.zeros(n * math.prod(sides.tolist()), np.int8)
+        self.notes_size, self.job_budget = notes_size(n), _job_budget(problem)
+
+    @property
+    def decide(self) -> Any:
+        return find_algorithm(self._algo).decide

@@ -1,10 +1,11 @@
-"""What the network sees of a state. Training and acting share these kernels."""
+"""What the network sees of a state: the 12 features of `QueueFeatures`, then the traits."""
 
 import math
 
 import numpy as np
 
-from setupq_agents.policy.scales import PairScales
+from setupq_agents.policy.scales import PairScales, Scales
+from setupq_agents.policy.traits import PAIR_MARKS, PAIR_WIDTH, QUEUE_MARKS, QUEUE_WIDTH
 from setupq_env import kernel
 from setupq_env.arrays import Ints, Records, Singles
 from setupq_env.simulator.guard import TRAITS, QueueScales
@@ -12,6 +13,8 @@ from setupq_env.simulator.guard import TRAITS, QueueScales
 # The columns of a queue's features. All but the prior depend on no other queue's length.
 WAITING, LOG_BATCHES, BATCHES, CONGESTION, PRESENT, SWITCH_COST, GAIN, PRIOR, FIRST_TRAIT = range(9)
 FEATURES = FIRST_TRAIT + TRAITS
+INPUTS = FEATURES + QUEUE_WIDTH - 1 + PAIR_WIDTH
+FIRST_WEIGHT, SECOND_WEIGHT = FEATURES + QUEUE_MARKS, FEATURES + QUEUE_MARKS + 1  # the queue's, in the context
 PRIOR_WEIGHT = 4.0  # from the feature to a logit
 
 
@@ -57,3 +60,33 @@ def describe(lengths: Ints, positions: Ints, queues: Records, pairs: Records) ->
     features = np.empty((*lengths.shape, FEATURES), np.float32)
     _describe_all(lengths, positions, queues, pairs, features)
     return features
+
+
+@kernel(inline="always")
+def _read_traits(traits: Singles, marks: int, width: int, log_length: float, out: Singles) -> None:
+    for column in range(width):
+        out[column] = min(max(log_length - traits[column], -2.5), 2.5) if column < marks else traits[column]
+
+
+@kernel(inline="always")
+def queue_inputs(lengths: Ints, position: int, k: int, scales: Scales, out: Singles) -> None:
+    """Fill `out` with all the network's inputs for queue k."""
+    queues, pairs, traits, links = scales
+    describe_queue(lengths, position, k, queues, pairs, out)
+    log_length, link = math.log(np.float32(0.5 + lengths[k])), (position * len(lengths) + k) * PAIR_WIDTH
+    _read_traits(traits[k * QUEUE_WIDTH + 1 :], QUEUE_MARKS, QUEUE_WIDTH - 1, log_length, out[FEATURES:])
+    _read_traits(links[link:], PAIR_MARKS, PAIR_WIDTH, log_length, out[INPUTS - PAIR_WIDTH :])
+
+
+@kernel()
+def _all_inputs(lengths: Ints, positions: Ints, scales: Scales, out: Singles) -> None:
+    for row in range(len(positions)):
+        for k in range(lengths.shape[1]):
+            queue_inputs(lengths[row], positions[row], k, scales, out[row, k])
+
+
+def network_inputs(lengths: Ints, positions: Ints, scales: Scales) -> Singles:
+    """The inputs for a batch of states, with the shape (state, queue, input)."""
+    inputs = np.empty((*lengths.shape, INPUTS), np.float32)
+    _all_inputs(np.ascontiguousarray(lengths), np.ascontiguousarray(positions), scales, inputs)
+    return inputs

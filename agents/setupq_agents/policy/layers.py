@@ -1,38 +1,40 @@
-"""A small network's layers, for kernels. numba leaves short loops scalar, so they work on `LANES` float32s at once."""
+"""A small network's layers, for kernels. numba leaves short loops scalar, so they work on whole rows of float32s."""
+
+from typing import Any
 
 import numpy as np
 
 from setupq_env import kernel
 from setupq_env.arrays import Singles
-from setupq_env.kernels.lanes import if_less, row, scratch, set_row
+from setupq_env.files.tensors import Layout
+from setupq_env.kernels.lanes import if_less, row
 
-LANES = 32
-WIDEST = 2 * LANES
-_WIDTH = (0,) * LANES
-
-
-@kernel(forceinline=True)
-def add_scaled(out: Singles, start: int, factor: float, values: Singles, offset: int) -> None:
-    """`out[start:][:LANES] += factor * values[offset:][:LANES]`"""
-    set_row(out, start, row(out, start, _WIDTH) + factor * row(values, offset, _WIDTH))
+HIDDEN = 64
+HIDDEN_LANES = (0,) * HIDDEN
 
 
-@kernel(forceinline=True)
-def rectify(out: Singles, start: int) -> None:
-    """Put 0 in place of each negative number in `out[start:][:LANES]`."""
-    values = row(out, start, _WIDTH)
-    set_row(out, start, if_less(0, values, values, 0))
+def layer_layout(**sizes: tuple[int, int]) -> Layout:
+    """Each layer is a matrix with a row for each input, and a last row of biases."""
+    return {name: ((inputs + 1, outputs), np.float32) for name, (inputs, outputs) in sizes.items()}
 
 
 @kernel(inline="always")
-def affine(layer: Singles, inputs: Singles, rows: int, columns: int) -> Singles:
-    """The outputs of a flat layer, which has a row for each input and then the biases, in whole groups of `LANES`."""
-    out = scratch(WIDEST)
-    for start in range(0, columns - LANES + 1, LANES):
-        add_scaled(out, start, 1.0, layer, rows * columns + start)
-        for index in range(rows):
-            add_scaled(out, start, inputs[index], layer, index * columns + start)
-    return out
+def split(array: Any, size: int) -> tuple[Any, Any]:
+    return array[:size], array[size:]
+
+
+@kernel(forceinline=True)
+def rectified(lanes: Any) -> Any:
+    return if_less(0, lanes, lanes, 0)
+
+
+@kernel(forceinline=True)
+def affine(layer: Singles, inputs: Singles, rows: int, lanes: tuple[int, ...]) -> Any:
+    """The outputs of a flat layer that is as wide as `lanes`."""
+    total = row(layer, rows * len(lanes), lanes)
+    for index in range(rows):
+        total += inputs[index] * row(layer, index * len(lanes), lanes)
+    return total
 
 
 @kernel(inline="always")

@@ -7,15 +7,15 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt
 
 from setupq_env.evaluation.estimates import Status
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
 class CurvePoint:
     """The latest measurement, `steps` into a run of `total_steps`.
 
-    `ci` is a 99% half-width. `baselines` has each rule's cost on the same jobs, or None if it has no cost, and
-    "optimal" where there is an optimum.
+    `ci` is a 99% half-width. `baselines` has each rule's cost on the same jobs, or None if it has no cost, with
+    "tuned" among them, and "optimal" where there is an optimum.
     """
 
     steps: int
@@ -43,6 +43,10 @@ class Result(BaseModel):
     worse_than: list[str]
     steps: int
     best_steps: int
+    start: str | None = None  # this and the rest are not in format 1
+    kept: str | None = None
+    gained: bool | None = None
+    note: str = ""
 
 
 class RunRecord(BaseModel):

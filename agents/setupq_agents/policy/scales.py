@@ -1,15 +1,17 @@
-"""What an agent knows of each switch: its cost, its gain in cμ, and the heuristic's view of it."""
+"""What an agent knows of its problem. For each switch, that is its cost, its gain in cμ and the heuristic's view."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from setupq_agents.policy.traits import pair_traits, queue_traits, typical_visits
 from setupq_baselines.rules.heuristic import heuristic_table
 from setupq_env import Problem
-from setupq_env.arrays import Floats, Record, Records
+from setupq_env.arrays import Floats, Record, Records, Singles, Tensors
 from setupq_env.model.changeovers import detours
 from setupq_env.model.fluid import priorities
 from setupq_env.model.scales import cost_unit
+from setupq_env.simulator.guard import QueueScales, queue_scales
 
 NEVER = 1e30  # in place of an infinite threshold, so that a saved agent holds only finite numbers
 
@@ -53,3 +55,33 @@ def pair_scales(problem: Problem, informed: bool) -> Records:
         scales["charge"] = np.moveaxis(rule.charges, 0, -1) / cmu.max()
         scales["floor"] = _floors(problem)
     return scales.ravel()
+
+
+class Scales(NamedTuple):
+    """All that a network is told of its problem, as flat arrays. A saved agent holds them beside its weights."""
+
+    queues: Records
+    pairs: Records
+    traits: Singles
+    links: Singles  # the traits of each pair
+
+    def tensors(self) -> Tensors:
+        n = len(self.queues)
+        return {
+            "queues": self.queues.view(np.float64).reshape(n, -1),
+            "pairs": self.pairs.view(np.float64).reshape(n * n, -1),
+            "traits": self.traits.reshape(n, -1),
+            "links": self.links.reshape(n * n, -1),
+        }
+
+
+def scales_in(tensors: Tensors) -> Scales:
+    queues, pairs, traits, links = (np.array(tensors[name]).ravel() for name in Scales._fields)
+    return Scales(queues.view(QueueScales.dtype), pairs.view(PairScales.dtype), traits, links)
+
+
+def scales_of(problem: Problem, *, prior: bool = False, informed: bool = True) -> Scales:
+    """With `prior`, a last layer of 0 acts as the heuristic. Unless `informed`, the network is told nothing of it."""
+    visits = typical_visits(problem)
+    traits, links = queue_traits(problem, visits), pair_traits(problem, visits, informed)
+    return Scales(queue_scales(problem), pair_scales(problem, prior), traits.ravel(), links.ravel())

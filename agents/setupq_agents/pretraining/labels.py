@@ -16,8 +16,9 @@ from setupq_env.files.storage import write_atomically
 FIRST_SEED = 1_000_000  # tests and benchmarks draw their problems with seeds below this
 _QUEUES = (2, 3, 4, 3, 4, 5, 2, 3, 4)
 _BUDGET = Budget(tolerance=0.01, max_seconds=None)
-# Past these, a solve costs more than the several smaller ones that could take its place.
-_LARGEST_LOG_SIZE, _CPU_SECONDS = 9.3, {2: 1.5, 3: 0.8, 4: 0.8, 5: 0.8}
+# The network errs on kinds of problem that it has not seen, far more than on states, so many quick solves beat a few
+# slow ones. Only the first problems may take longer, for their heavy loads and long batches.
+_PATIENT = 2400
 _MARGIN = 1.2  # the edge distorts the values of a state that, stretched by this, is outside
 
 
@@ -26,9 +27,9 @@ class _TooSlowError(Exception):
 
 
 def small_problem(number: int) -> Problem:
-    """Every fourth has only set-up costs and short batches, the commonest kind in the literature."""
+    """Every fourth of the first has only set-up costs and short batches, the commonest kind in the literature."""
     n, seed = _QUEUES[number % len(_QUEUES)], FIRST_SEED + number
-    if number % 4:
+    if number % 4 or number >= _PATIENT:
         return random_problem(n, seed)
     return random_problem(n, seed, changeovers="costs", batch=0.6 * 8 ** np.random.default_rng(seed).random())
 
@@ -43,15 +44,16 @@ def _well_inside(region: Region) -> Bools:
     return inside
 
 
-def label(problem: Problem) -> Tensors:
+def label(problem: Problem, patient: bool = True) -> Tensors:
     """Regrets in units of the optimal cost of one job, or nothing if the problem is too slow to solve."""
-    deadline = time.process_time() + _CPU_SECONDS[problem.n_queues]
+    seconds, largest_log_size = (1.5 if problem.n_queues == 2 else 0.8, 9.3) if patient else (0.25, 7.6)
+    deadline = time.process_time() + seconds
 
     def watch(states: int, error: float) -> None:
         if time.process_time() > deadline:
             raise _TooSlowError
 
-    if Outline.of(problem).log_size(6) > _LARGEST_LOG_SIZE:
+    if Outline.of(problem).log_size(6) > largest_log_size:
         return {}
     try:
         region, values, cost, error = solve_regrets(problem, _BUDGET, watch)
@@ -68,4 +70,4 @@ def write_label(folder: Path, number: int) -> None:
     """Label this problem, unless an earlier run has."""
     path = folder / f"{number}.safetensors"
     if not path.exists():
-        write_atomically(path, safetensors.numpy.save(label(small_problem(number))))
+        write_atomically(path, safetensors.numpy.save(label(small_problem(number), number < _PATIENT)))

@@ -10,6 +10,7 @@ import numpy as np
 import safetensors.numpy
 
 from setupq_agents.policy.agent import refuse_finished
+from setupq_agents.policy.format_1 import upgraded_state
 from setupq_agents.policy.records import CurvePoint, RunRecord
 from setupq_env import SetupqError
 from setupq_env.arrays import Tensors
@@ -21,6 +22,7 @@ from setupq_env.files.tensors import (
     explaining_damage,
     parse_record,
     read_tensors,
+    stored_problem,
 )
 
 CHECKPOINT_FILE, CURVE_FILE, TENSORBOARD_FOLDER = "checkpoint.safetensors", "curve.csv", "tensorboard"
@@ -31,9 +33,12 @@ class Checkpoint(RunRecord):
     """`steps` is the number asked for, or 0 for the default. The last point of `curve` says how far the run got."""
 
     teacher: str | None
+    start: str | None = None  # as asked for
 
     def same_run(self, other: "Checkpoint") -> bool:
-        return all(getattr(self, key) == getattr(other, key) for key in ("algo", "seed", "steps", "problem", "teacher"))
+        keys = ("algo", "seed", "steps", "teacher", "start")
+        same_problem = stored_problem(self.problem) == stored_problem(other.problem)
+        return same_problem and all(getattr(self, key) == getattr(other, key) for key in keys)
 
 
 class RunFolder:
@@ -62,16 +67,22 @@ class RunFolder:
                 record = parse_record(tensors.pop("record", np.zeros(0)).tobytes(), Checkpoint, path)
                 if not record.curve or digest(tensors) != record.sha256:
                     raise DamageError("its tensors do not match their checksum")
-            if not record.same_run(self.run):
+                same = record.same_run(self.run)
+            if not same:
                 raise SetupqError(
-                    f"{self.path} holds an unfinished run with another problem, seed, algorithm, teacher or number "
-                    f"of steps. Repeat that run's settings to resume it. {_RESTART}"
+                    f"{self.path} holds an unfinished run with another problem, seed, algorithm, start, teacher or "
+                    f"number of steps. Repeat that run's settings to resume it. {_RESTART}"
                 )
         except SetupqError:
             if self.overwrite:
                 return None
             raise
         return record, tensors
+
+    @property
+    def old_run(self) -> CurvePoint | None:
+        """The latest point of an unfinished run of format 1, which goes on as it began."""
+        return self._unfinished[0].curve[-1] if self._unfinished and self._unfinished[0].format_version == 1 else None
 
     def resume(self, like: Tensors) -> tuple[list[CurvePoint], Tensors] | None:
         """The curve and the tensors of the unfinished run, if there is one. They must be shaped as `like` is."""
@@ -80,7 +91,9 @@ class RunFolder:
         record, tensors = self._unfinished
         try:
             with self._explaining_damage():
-                check_tensors(tensors, {name: (t.shape, t.dtype) for name, t in like.items()}, record.sha256)
+                if self.old_run:
+                    tensors = upgraded_state(stored_problem(record.problem), tensors, like)
+                check_tensors(tensors, {name: (t.shape, t.dtype) for name, t in like.items()}, digest(tensors))
         except SetupqError:
             if self.overwrite:
                 return None

@@ -1,18 +1,22 @@
-"""Measuring an agent against the rules and the optimum, on the same jobs."""
+"""Measuring an agent against the rules, the tuned rule and the optimum, on the same jobs."""
+
+import math
 
 import numpy as np
 
 from setupq_agents.policy.agent import Agent
 from setupq_agents.policy.records import CurvePoint, Result
-from setupq_baselines import RULES, Optimum, Solution, stored_optimum
+from setupq_agents.policy.traits import typical_visits
+from setupq_baselines import RULES, Optimum, Solution, ThresholdRule, stored_optimum
 from setupq_baselines.solver.budget import Budget
 from setupq_baselines.solver.reference import find_reference
-from setupq_env import Estimate, Evaluation, Problem, evaluate
+from setupq_env import CompiledPolicy, Estimate, Evaluation, Problem, evaluate
 from setupq_env.evaluation.adapters import Policy
 from setupq_env.evaluation.estimates import gap_to
-from setupq_env.model.scales import visit_batches
 
 _PRECISION = 0.005
+_CYCLES, _MOST_CURVE_JOBS = 500, 40_000_000
+_LONGER = 16  # than a point on the curve, for the choice of the agent and for its result
 _QUICK_SOLVE = Budget(max_seconds=10)
 
 
@@ -24,16 +28,39 @@ def find_optimum(problem: Problem) -> Optimum | None:
 
 def curve_jobs(problem: Problem, steps: int) -> int:
     """Jobs for each measurement: a small part of the run's work, but enough for long cycles to settle."""
-    jobs = max(50_000, min(steps // 2, 500_000, 2_000_000 // problem.n_queues))
-    return int(np.clip(5000 * visit_batches(problem).max(), jobs, 20 * jobs))
+    jobs = max(50_000, min(2 * steps, 500_000, 2_000_000 // problem.n_queues))
+    batches, rates = typical_visits(problem).batches, problem.arrival_rates
+    stakes = problem.holding_costs * batches
+    cycle = rates.sum() * (problem.holding_costs @ (batches**2 / np.where(rates > 0, rates, 1))) / (stakes.sum() or 1)
+    return int(np.clip(_CYCLES * cycle, jobs, max(jobs, min(_MOST_CURVE_JOBS, max(20 * steps, 1000 * batches.max())))))
+
+
+def playoff_jobs(jobs: int) -> int:
+    return min(_LONGER * jobs, CompiledPolicy.job_budget)
+
+
+def cheapest(evaluations: dict[str, Evaluation]) -> str:
+    """Of equals, the first."""
+    return min(evaluations, key=lambda name: math.inf if (cost := evaluations[name].cost) is None else cost)
+
+
+def beats(one: Evaluation, other: Evaluation, intervals: float = 1.0) -> bool:
+    """Whether the first is cheaper by this many paired intervals, or is alone in having a cost."""
+    if one.status != "ok" or other.status != "ok":
+        return one.status == "ok"
+    excess, ci = one.difference(other)
+    return excess < -intervals * ci
 
 
 class Baselines:
     """One set of jobs, and what the baselines cost on it."""
 
-    def __init__(self, problem: Problem, optimum: Optimum | None, jobs: int, seed: int) -> None:
-        self.problem, self.optimum, self.jobs, self.seed = problem, optimum, jobs, seed
-        self.rules = {name: self.measure(rule(problem)) for name, rule in RULES.items()}
+    def __init__(
+        self, problem: Problem, optimum: Optimum | None, tuned: ThresholdRule | None, jobs: int, seed: int
+    ) -> None:
+        self.problem, self.optimum, self.tuned, self.jobs, self.seed = problem, optimum, tuned, jobs, seed
+        rules = {name: rule(problem) for name, rule in RULES.items()} | ({"tuned": tuned} if tuned else {})
+        self.rules = {name: self.measure(rule) for name, rule in rules.items()}
         self.costs = {name: evaluation.cost for name, evaluation in self.rules.items()}
         self.optimal = self.measure(optimum.policy) if isinstance(optimum, Solution) else None
         if optimum is not None:  # a stored optimum has no policy to simulate
@@ -74,6 +101,6 @@ class Baselines:
 
 
 def final_jobs(best: CurvePoint, jobs: int) -> int:
-    """Enough jobs for an interval of 0.5%, to judge from a point measured on `jobs`, but at most 16 times those."""
+    """Enough jobs for an interval of 0.5%, to judge from a point measured on `jobs`, but no more than the playoff's."""
     shortfall = best.ci / (best.cost * _PRECISION) if best.ci and best.cost else 1.0
-    return round(jobs * float(np.clip(1.3 * shortfall**2, 1, 16)))
+    return min(playoff_jobs(jobs), round(jobs * max(1.3 * shortfall**2, 2)))

@@ -1,10 +1,8 @@
-"""A run of training: learn in stages, measure after each, keep the best, and judge it on fresh jobs."""
+"""`train`: its arguments, and what a run needs before it starts."""
 
-import dataclasses
-import math
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,100 +10,16 @@ from setupq_agents.policy.agent import Agent
 from setupq_agents.policy.algorithms import find_algorithm
 from setupq_agents.policy.records import CurvePoint
 from setupq_agents.training.checkpoints import Checkpoint, RunFolder
-from setupq_agents.training.judging import Baselines, curve_jobs, final_jobs, find_optimum
-from setupq_baselines import RULES, solve
+from setupq_agents.training.judging import Baselines, curve_jobs, find_optimum
+from setupq_agents.training.questions import typical_hold
+from setupq_agents.training.run import CURVE, STARTS, Run, derived_seed
+from setupq_baselines import RULES, ThresholdRule, solve, tune
 from setupq_env import Problem, SetupqError, load_problem
 from setupq_env.arguments import whole_number
-from setupq_env.arrays import Tensors
 from setupq_env.evaluation.adapters import batch_actor
 from setupq_env.files.loading import ProblemSource
 
-if TYPE_CHECKING:
-    from setupq_agents.training.learners import Learner
-
-_FEWEST_STAGES, _LONGEST_STAGE = 10, 2**20  # the second in steps
-_REPORTS = 200  # calls of `progress` in a run, at most, besides those for measurements
-_NETWORK, _TEACHING, _CURVE, _FINAL, _STAGE = range(5)  # what a run's seeds are for
-
-
-def _derived_seed(seed: int, *purpose: int) -> int:
-    """Unrelated for each run and purpose, so the final jobs are neither trained on nor selected on."""
-    return int(np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1)[0])
-
-
-def _best(curve: list[CurvePoint]) -> CurvePoint:
-    """The point with the lowest cost; of equals, the latest."""
-    return min(reversed(curve), key=lambda point: math.inf if point.cost is None else point.cost)
-
-
-class _Run:
-    def __init__(
-        self,
-        problem: Problem,
-        algo: str,
-        seed: int,
-        learner: "Learner",
-        optimum: Any,
-        folder: RunFolder | None,
-        progress: Callable[[CurvePoint], None],
-    ) -> None:
-        self.problem, self.algo, self.seed = problem, algo, seed
-        self.learner, self.folder, self.progress = learner, folder, progress
-        jobs = curve_jobs(problem, learner.total_steps)
-        self.baselines = Baselines(problem, optimum, jobs, _derived_seed(seed, _CURVE))
-        self.curve: list[CurvePoint] = []
-        self.best = learner.agent_tensors()
-        self._stages = max(_FEWEST_STAGES, learner.total_steps // _LONGEST_STAGE)
-        self._seeded = self._reported = -1
-
-    def _state(self) -> Tensors:
-        return self.learner.state() | {f"best.{name}": tensor for name, tensor in self.best.items()}
-
-    def resume(self) -> bool:
-        unfinished = self.folder.resume(like=self._state()) if self.folder else None
-        if unfinished:
-            self.curve, state = unfinished
-            self.learner.restore(state, self.curve[-1].steps)
-            self.best = {name: state[f"best.{name}"] for name in self.best}
-        return bool(unfinished)
-
-    def measure(self) -> None:
-        tensors = self.learner.agent_tensors()
-        agent = Agent(self.problem, self.algo, tensors)
-        self.curve.append(self.baselines.point(agent, self.learner.steps, self.learner.total_steps))
-        if _best(self.curve) is self.curve[-1]:
-            self.best = tensors
-        if self.folder:
-            self.folder.note(self.curve, self._state())
-
-    def _share(self, steps: int, parts: int) -> int:
-        return steps * parts // self.learner.total_steps
-
-    def _between_rollouts(self) -> None:
-        steps = self.learner.steps
-        if self._share(steps, self._stages) > self._share(self.curve[-1].steps, self._stages):
-            self.measure()
-        if self._seeded != len(self.curve):
-            self._seeded = len(self.curve)
-            self.learner.reseed(_derived_seed(self.seed, _STAGE, steps))
-        if steps == self.curve[-1].steps or self._share(steps, _REPORTS) > self._reported:
-            self._reported = self._share(steps, _REPORTS)
-            self.progress(dataclasses.replace(self.curve[-1], steps=steps))
-
-    def learn(self) -> None:
-        if self.learner.steps < self.learner.total_steps:
-            self.learner.learn(self._between_rollouts)
-            self.measure()
-        self.progress(self.curve[-1])
-
-    def finish(self) -> Agent:
-        agent = Agent(self.problem, self.algo, self.best, self.seed, self.learner.steps)
-        best = _best(self.curve)
-        jobs = final_jobs(best, self.baselines.jobs)
-        fresh = Baselines(self.problem, self.baselines.optimum, jobs, _derived_seed(self.seed, _FINAL))
-        agent.curve = self.curve
-        agent.result = fresh.verdict(agent, best.steps).model_dump()
-        return agent
+_LONG_HOLD = 400  # in steps of the env; from here on, simulating takes longer than learning
 
 
 def _teacher_name(teacher: Any, problem: Problem) -> str | None:
@@ -125,6 +39,28 @@ def _check_optimum(optimum: Any, problem: Problem) -> None:
         raise SetupqError("optimum must be 'auto', None, or what solve or stored_optimum returned for this problem.")
 
 
+def _check_start(start: object, algo: str, teacher: Any) -> None:
+    if start is not None and (not isinstance(start, str) or start not in STARTS):
+        raise SetupqError(f"Unknown start {start!r}. Use one of {', '.join(STARTS)}, or leave it out for the best.")
+    if start is not None and (algo != "informed" or teacher is not None):
+        raise SetupqError("start is for the informed algorithm without a teacher. Leave out one or the other.")
+
+
+def _check_tuned(tuned: Any, problem: Problem, start: str | None) -> None:
+    given = isinstance(tuned, ThresholdRule) and tuned.problem == problem
+    if not (given or (isinstance(tuned, str) and tuned == "auto") or (tuned is None and start != "tuned")):
+        raise SetupqError("tuned must be 'auto', what tune returned for this problem, or None if it is not the start.")
+
+
+def default_steps(problem: Problem, algo: str) -> int:
+    """Past 20 queues, or where a step spans thousands of jobs, fewer, so that the time stays about the same."""
+    if algo in ("ppo", "dqn"):
+        return 200_000
+    n = problem.n_queues
+    rollouts = np.clip(16 * n, 48, 96) * min(1, 20 / n, _LONG_HOLD / typical_hold(problem))
+    return 4096 * max(8, round(rollouts))
+
+
 def train(
     problem: ProblemSource,
     seed: int = 0,
@@ -137,8 +73,10 @@ def train(
     tensorboard: bool = False,
     optimum: Any = "auto",
     progress: Callable[[CurvePoint], None] | None = None,
+    start: str | None = None,
+    tuned: Any = "auto",
 ) -> Agent:
-    """Train an agent on one core, and return its best checkpoint with a `result` from fresh jobs.
+    """Train an agent on one core, and return the best policy found, with a `result` from fresh jobs.
 
     - `seed`: the same seed gives the same agent on the same machine, even if interrupted (but for "dqn").
     - `out`: a folder for the agent, `curve.csv` and checkpoints. The same call resumes an unfinished run there.
@@ -149,12 +87,17 @@ def train(
     - `tensorboard`: also log the curve to `out`/tensorboard.
     - `optimum`: only to measure against. "auto" takes the stored one or tries a quick solve; None does without.
     - `progress`: called often, with the steps so far and the latest measurement.
+    - `start`: "pretrained", "tuned" or "heuristic"; by default the best of them. The agent is never worse than any of
+      the three, except from "heuristic": that is a baseline, which owes nothing to the solver or the tuned rule.
+    - `tuned`: the tuned rule. "auto" tunes one, more roughly if `steps` is below the default; None does without.
     """
     problem = load_problem(problem)
     seed = whole_number("seed", seed, 0)
     steps = None if steps is None else whole_number("steps", steps, 1, 10**12)
     find_algorithm(algo)
     _check_optimum(optimum, problem)
+    _check_start(start, algo, teacher)
+    _check_tuned(tuned, problem, start)
     if tensorboard and out is None:
         raise SetupqError("TensorBoard logs need a folder. Give one with --out (out= in Python).")
     settings = Checkpoint(
@@ -163,6 +106,7 @@ def train(
         steps=steps or 0,
         problem=problem.to_dict(),
         teacher=_teacher_name(teacher, problem),
+        start=start,
         curve=[],
         sha256="",
     )
@@ -177,17 +121,17 @@ def train(
     if isinstance(optimum, str):
         optimum = find_optimum(problem)
 
-    from setupq_agents.training.imitation import imitate
-    from setupq_agents.training.learners import borrowed_globals, make_learner
+    usual = default_steps(problem, algo)
+    steps = folder.old_run.total_steps if folder and folder.old_run else steps or usual
+    if isinstance(tuned, str):
+        tuned = tune(problem, seed, effort=min(1.0, max(0.02, steps / usual)), threads=1)
+    baselines = Baselines(problem, optimum, tuned, curve_jobs(problem, steps), derived_seed(seed, CURVE))
+
+    from setupq_agents.training.learners import borrowed_globals
 
     try:
         with borrowed_globals():
-            learner = make_learner(algo, problem, steps, _derived_seed(seed, _NETWORK))
-            run = _Run(problem, algo, seed, learner, optimum, folder, progress or (lambda point: None))
-            if not run.resume():
-                if teacher is not None:
-                    imitate(learner, problem, teacher, _derived_seed(seed, _TEACHING))
-                run.measure()
+            run = Run(settings, steps, baselines, teacher, folder, progress or (lambda point: None))
             run.learn()
     finally:
         if folder:

@@ -1,106 +1,129 @@
-"""The native vector env as Stable-Baselines3 wants it, with an agent's features, masks and rewards.
+"""Rollouts in compiled code, from one question to the next. `questions.py` says when those come.
 
-The informed reward has the same mean as the env's in the long run, and far less noise. It is the step's expected cost
-net of the change in the fluid cost, and less the luck of the step: what the critic thinks the arrivals were worth,
-beyond those expected. Luck has mean zero whatever the critic thinks, so it adds no bias.
+The informed cost is the shaped env's: it has the env's mean in the long run, and far less noise.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from gymnasium.spaces import Box
-from stable_baselines3.common.vec_env import VecEnv
+from numpy.random import Generator
 
-from setupq_agents.policy.features import FEATURES, describe
-from setupq_agents.policy.scales import pair_scales
-from setupq_env import IDLE, Problem, SetupQueuesVectorEnv
-from setupq_env.arrays import Bools, Floats, Ints, Singles
-from setupq_env.model.fluid import step_costs
-from setupq_env.model.scales import cost_unit
-from setupq_env.simulator.guard import action_masks, queue_scales
-from setupq_env.simulator.spaces import read_observations
+from setupq_agents.policy.scales import Scales
+from setupq_agents.policy.scoring import (
+    CHOSEN,
+    lengths_in_lots,
+    notes_size,
+    packed,
+    score_actions,
+    scores_in,
+    shared_layout,
+)
+from setupq_agents.training.questions import adapt, asking_rate, best_unheld, draw, hold_of, holding_steps, typical_hold
+from setupq_env import IDLE, SWITCH, Problem, kernel
+from setupq_env.arrays import Floats, Ints, Singles, Tensors
+from setupq_env.kernels.streams import Stream, uniform
+from setupq_env.simulator.dynamics import step
+from setupq_env.simulator.rewards import RewardTables, expected_step, reward_tables
+from setupq_env.simulator.system import System, SystemArrays
+
+_LONGEST_SILENCE = 40  # in typical holds; then a question with one answer shows the critic where the actor is sure
 
 
-class TrainingEnv(VecEnv):
-    """Copies that never end. Rewards are in `cost_unit`s, and `durations` holds those of the latest step."""
+class Trail(NamedTuple):
+    """Indexed [copy, question]. The states run to one question more than the rest."""
 
-    def __init__(self, problem: Problem, copies: int, informed: bool) -> None:
-        self.native = SetupQueuesVectorEnv(copies, problem)
-        self.n_queues, self.informed = problem.n_queues, informed
-        self.queues, self.pairs = queue_scales(problem), pair_scales(problem, informed)
-        self.unit = cost_unit(problem)
-        self.marginal_values: Callable[[torch.Tensor, torch.Tensor], torch.Tensor] | None = None
-        self.lengths = np.zeros((copies, self.n_queues), np.int64)
-        self.positions = np.zeros(copies, np.int64)
-        self.durations: Floats = np.zeros(copies)
-        self._costs, self._times = step_costs(problem), problem.changeovers.times
-        self._never_done = np.zeros(copies, np.bool_)
-        features = Box(-np.inf, np.inf, (self.n_queues, FEATURES), np.float32)
-        super().__init__(copies, features, self.native.single_action_space)
+    lengths: Ints
+    seen: Ints  # the lengths in lots
+    positions: Ints
+    scores: Singles
+    actions: Ints
+    costs: Floats
+    durations: Floats
+    serving: Floats  # the expected time spent serving each queue
 
-    def features(self, lengths: Ints, positions: Ints) -> Singles:
-        return describe(lengths, positions, self.queues, self.pairs)
 
-    def action_masks(self) -> Bools:
-        return action_masks(self.lengths, self.positions, self.queues)
+@kernel()
+def _collect(
+    arrays: SystemArrays,
+    tables: RewardTables,
+    tensors: Floats,
+    notes: Ints,
+    pace: tuple[Floats, Floats, float, bool],
+    stream: Stream,
+    trail: Trail,
+) -> None:
+    parameters, setups, samples, all_queues, machines = arrays
+    (holds, rarities, silence, informed), n = pace, len(parameters)
+    scores, seen, questions = scores_in(notes, n), lengths_in_lots(notes, n), trail.actions.shape[1]
+    for copy in range(len(machines)):
+        queues, machine = all_queues[copy], machines[copy]
+        lengths, t, since, held, rate, busy = queues["length"], -1, 0, 0.0, -1.0, False
+        while True:
+            if score_actions(lengths, machine.position, notes, tensors) or rate < 0:
+                rate = asking_rate(scores, notes[CHOSEN], rarities)
+            action = best = notes[CHOSEN]
+            position = machine.position
+            stream, chance = uniform(stream)
+            if since < held and not (busy and lengths[position] == 0):
+                action = best_unheld(scores, holds, rarities, since)
+            elif t < 0 or chance < rate or since >= silence:
+                t += 1
+                trail.positions[copy, t] = position
+                for k in range(n):
+                    trail.lengths[copy, t, k], trail.seen[copy, t, k] = lengths[k], seen[k]
+                if t == questions:
+                    break
+                asked = chance < rate
+                stream, chance = uniform(stream)
+                action = draw(scores, best, chance) if asked else best
+                trail.actions[copy, t], since, busy = action, 0, lengths[position] > 0
+                held = hold_of(best, holds, rarities) if action < SWITCH <= best else 0.0
+                for k in range(len(scores)):
+                    trail.scores[copy, t, k] = scores[k] if asked or k == best else -np.inf
+            else:
+                held = 0.0
+            if action != best or best >= SWITCH:
+                adapt(rarities, best, action)
+            target = action - SWITCH if action >= SWITCH else position
+            duration, cost = expected_step(action, lengths, position, tables)
+            if action != IDLE and lengths[target] > 0 and setups[position, target].mean_time == 0:
+                trail.serving[copy, t, target] += duration
+            taken, holding_cost, setup_cost = step(parameters, setups, samples, queues, machine, action)
+            trail.costs[copy, t] += cost if informed else holding_cost + setup_cost
+            trail.durations[copy, t] += duration if informed else taken
+            since, held = since + 1, held * (action < SWITCH)
 
-    def reset(self) -> Singles:
-        """Give each copy new jobs, and leave it in the state that `lengths` and `positions` hold."""
-        self.native.reset(seed=self._seeds[0])
-        self._reset_seeds()
-        for copy, (lengths, position) in enumerate(zip(self.lengths, self.positions, strict=True)):
-            chosen = np.arange(self.num_envs) == copy
-            self.native.reset(options={"reset_mask": chosen, "queue_lengths": lengths, "position": position})
-        return self.features(self.lengths, self.positions)
 
-    def step_async(self, actions: Ints) -> None:
-        self._actions = actions
+class Rollouts:
+    """Copies of one problem that never end."""
 
-    def step_wait(self) -> Any:
-        observations, rewards, _, _, infos = self.native.step(self._actions)
-        before, origins = self.lengths, self.positions
-        self.lengths, self.positions = read_observations(observations, self.n_queues)
-        if self.informed:
-            times = self._times[origins, self.positions]
-            rows, units = self._kinds_of_step(before, times), np.where(times > 0, times, 1.0)
-            expected = np.einsum("ij,ij->i", self._costs.slopes[rows], before) + self._costs.constants[rows]
-            expected = units * expected + self._costs.setup_constants[origins, self.positions]
-            rewards = -(expected + infos["setup_cost"]) / self.unit - self._luck(before, rows, units)
-            self.durations = units * self._costs.durations[rows]
-        else:
-            rewards, self.durations = rewards / self.unit, infos["duration"]
-        return self.features(self.lengths, self.positions), rewards, self._never_done, []
+    def __init__(self, problem: Problem, scales: Scales, copies: int, informed: bool) -> None:
+        self.problem, self.scales, self.informed = problem, scales, informed
+        self.system, self._tables = System(problem, copies), reward_tables(problem)
+        self.lengths, self.positions = np.zeros((copies, problem.n_queues), np.int64), np.zeros(copies, np.int64)
+        self._holds = np.concatenate([np.ones(SWITCH), holding_steps(problem)])
+        self.rarities, self._silence = 2 * self._holds, _LONGEST_SILENCE * typical_hold(problem)
 
-    def _kinds_of_step(self, before: Ints, setup_times: Floats) -> Ints:
-        """Each copy's row of `StepCosts`."""
-        n, here = self.n_queues, self.positions
-        idled = (self._actions == IDLE) | (before[np.arange(self.num_envs), here] == 0)
-        return np.where(setup_times > 0, n + 1, np.where(idled, n, here))
-
-    def _luck(self, before: Ints, rows: Ints, units: Floats) -> Any:
-        if self.marginal_values is None:
-            return 0.0
-        served = before - (rows[:, None] == np.arange(self.n_queues))
-        features = (torch.from_numpy(self.features(served + more, self.positions)) for more in (0, 1))
-        surprises = self.lengths - before - units[:, None] * self._costs.drifts[rows]
-        return np.einsum("ij,ij->i", self.marginal_values(*features).numpy(), surprises)
-
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
-        return [getattr(self, method_name)(*args, **kwargs)]  # one result for all copies, which stacks at once
-
-    def has_attr(self, attr_name: str) -> bool:
-        return hasattr(self, attr_name)
-
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self.native, attr_name)] * self.num_envs
-
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        setattr(self.native, attr_name, value)
-
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        return [False] * self.num_envs
-
-    def close(self) -> None:
-        self.native.close()
+    def collect(self, network: Tensors, questions: int, generator: Generator) -> Trail:
+        """Go on from `lengths`, `positions` and `rarities` with new jobs, so that nothing else is needed to resume."""
+        copies, n = self.lengths.shape
+        self.system.seed(generator)
+        self.system.reset()
+        self.system.queues["length"], self.system.machines["position"] = self.lengths, self.positions
+        states, steps = (copies, questions + 1), (copies, questions)
+        trail = Trail(
+            lengths=np.zeros((*states, n), np.int64),
+            seen=np.zeros((*states, n), np.int64),
+            positions=np.zeros(states, np.int64),
+            scores=np.zeros((*steps, SWITCH + n), np.float32),
+            actions=np.zeros(steps, np.int64),
+            costs=np.zeros(steps),
+            durations=np.zeros(steps),
+            serving=np.zeros((*steps, n)),
+        )
+        tensors, notes = packed(self.scales.tensors() | network, shared_layout(n)), np.zeros(notes_size(n), np.int64)
+        pace = self._holds, self.rarities, self._silence, self.informed
+        stream = generator.integers(2**64, dtype=np.uint64)
+        _collect(self.system.arrays, self._tables, tensors, notes, pace, stream, trail)
+        self.lengths, self.positions = trail.lengths[:, -1].copy(), trail.positions[:, -1].copy()
+        return trail
