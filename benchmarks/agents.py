@@ -1,155 +1,137 @@
-"""Train default agents, measure them, write benchmarks/results/agents-*.csv and print docs/training.md's figures.
+"""Measure the pretrained agent and trained ones on one thread, for docs/pretrained.md and docs/training.md.
 
-All suites take about two hours of one core. A rerun does only what is missing from the working folder.
+    python -m benchmarks.agents [--agents pretrained,trained,heuristic-start,model-free] [--sets paper,...] [--every K]
+
+A row is added to `--out` as each problem ends, and a run resumes from the rows that are there. Delete the file after
+a change to the agents. The optima of the random problems are solved once, and kept in results/agents-optima.csv.
 """
 
 import argparse
-from collections.abc import Iterable
+import statistics
+import time
+from itertools import count, islice
 from pathlib import Path
-from statistics import mean
 from typing import Any
 
-from benchmarks.agents_problems import EXTENSIONS
-from benchmarks.agents_tasks import backlog, exact_cost, long_simulation, trained
-from setupq_baselines import RULES, solve, stored_optimum
-from setupq_env import load_problem
-from setupq_train.output.files import write_csv
-from setupq_train.tasks.runner import Task, run_tasks
+from benchmarks.tuned import CASES, append, read
+from setupq_agents import pretrained, train
+from setupq_baselines import PaperHeuristic, evaluate_exactly, solve, stored_optimum
+from setupq_baselines.solver.region import Outline
+from setupq_env import CompiledPolicy, Problem, evaluate, load_problem, random_problem
 
-RESULTS = Path(__file__).parent / "results"
-_FOUR = [f"paper-{number}" for number in (13, 25, 54, 82)]
-Run = tuple[str, str, int]  # problem, algorithm, seed
-SUITES: dict[str, list[Run]] = {
-    "paper": [(f"paper-{number}", "informed", 0) for number in range(1, 93)],
-    "large": [(f"large-{number}", "informed", 0) for number in range(1, 7)],
-    "seeds": [(name, "informed", seed) for name in _FOUR for seed in range(5)],
-    "extensions": [(name, "informed", 0) for name in EXTENSIONS],
-    "algorithms": [(name, algo, 0) for algo in ("model-free", "ppo", "dqn") for name in _FOUR],
-    "race": [(name, algo, 0) for name in ("paper-25", "paper-39") for algo in ("informed", "ppo")],
+HERE = Path(__file__).parent
+OPTIMA = HERE / "results" / "agents-optima.csv"
+SETS = ("paper", "random", "cases", "car-seats", "large", "many")
+TRAINING: dict[str, dict[str, Any]] = {
+    "trained": {},
+    "heuristic-start": {"start": "heuristic", "tuned": None},
+    "model-free": {"algo": "model-free", "tuned": None},
 }
+COLUMNS = ["agent", "set", "problem", "queues", "status", "cost", "ci", "against", "reference", "gap", "gap_ci"]
+COLUMNS += ["cpu_seconds", "start", "kept", "gained", "over_tuned", "over_tuned_ci"]
+SEED = 1  # of the jobs that an agent is measured on; it is trained with seed 0
 Row = dict[str, Any]
 
 
-def _results(tasks: Iterable[Task], work: Path, workers: int) -> list[Any]:
-    outcomes = run_tasks(tasks, work / "tasks", workers=workers)
-    for outcome in outcomes:
-        if outcome.error:
-            raise SystemExit(f"{outcome.task.label}: {outcome.error}")
-    return [outcome.result for outcome in outcomes]
+def problems(group: str) -> list[tuple[str, Problem]]:
+    if group == "random":  # the first 40 whose optimum takes only seconds; pretraining's seeds start at a million
+        drawn = ((f"seed {seed}", random_problem(2 + seed % 3, seed)) for seed in count(5000))
+        return list(islice((each for each in drawn if Outline.of(each[1]).log_size(6) < 9.5), 40))
+    if group == "many":
+        return [(f"{n} queues; seed {seed}", random_problem(n, seed)) for n in (50, 100) for seed in range(5000, 5006)]
+    if group == "cases":
+        return [(case, load_problem(HERE / "cases" / case)) for case in CASES]
+    if group == "car-seats":
+        return [(group, load_problem(HERE.parent / "examples" / "car-seats.toml"))]
+    return [(f"{group}-{k}", load_problem(f"{group}-{k}")) for k in range(1, {"paper": 93, "large": 7}[group])]
 
 
-def _optimum(name: str) -> float | None:
-    if name in EXTENSIONS:
-        return solve(EXTENSIONS[name], tolerance=1e-4).cost
-    stored = stored_optimum(name)
-    return stored.cost if stored else None
+def optimum(group: str, name: str, problem: Problem) -> float | None:
+    if group != "random":
+        stored = stored_optimum(problem)
+        return stored.cost if stored else CASES.get(name)
+    if name not in [row["problem"] for row in read(OPTIMA)]:
+        solution = solve(problem, 2e-3, threads=1)
+        append(OPTIMA, {"problem": name, "cost": solution.cost, "lower": solution.lower, "upper": solution.upper})
+    return next(float(row["cost"]) for row in read(OPTIMA) if row["problem"] == name)
 
 
-def _row(run: Run, result: Row, exact: Row | None, simulated: Row | None, drained: Row | None) -> Row:
-    """Gaps are fractions. Those with a `gap_ci` are simulated, and the others exact."""
-    name, algo, seed = run
-    optimum = _optimum(name)
-    row = {"problem": name, "algo": algo, "seed": seed, "optimum": optimum}
-    row |= {key: result[key] for key in ("steps", "best_steps", "seconds", "status", "cost", "ci", "gap", "gap_ci")}
-    row["last_status"], row["last_cost"] = (result["timeline"][-1][key] for key in ("status", "cost"))
-    if exact and exact["cost"] and optimum:
-        row |= {"exact_cost": exact["cost"], "exact_lower": exact["lower"], "exact_upper": exact["upper"]}
-        row |= {"gap": exact["cost"] / optimum - 1, "gap_ci": None}
-    if simulated and optimum:
-        row |= {"gap": simulated["cost"] / optimum - 1, "gap_ci": simulated["ci"] / optimum}
-    if differences := result["differences"]:
-        row["best_rule"] = min(differences, key=result["baselines"].get)
-        for column, rule in (("over_heuristic", "heuristic"), ("over_best_rule", row["best_rule"])):
-            if rule in differences:
-                row[column] = differences[rule]["value"] / result["baselines"][rule]
-                row[f"{column}_ci"] = differences[rule]["ci"] / result["baselines"][rule]
-    row |= {rule: result["baselines"][rule] for rule in RULES}
-    if drained:
-        row |= {"after_backlog": drained["value"], "after_backlog_ci": drained["ci"]}
-    row["seconds_to_1_percent"] = _time_to_reach(result["timeline"], 0.01)
-    return row
+def measure(group: str, name: str, agent: CompiledPolicy) -> Row:
+    """`ci` is the half-width of a 99% interval, or the solver's error. The gap is a share of the reference."""
+    problem = agent.problem
+    least = optimum(group, name, problem)
+    if least is None:
+        jobs = max(agent.job_budget // 2, 2_000_000) if group != "cases" else None
+        own, rival = (evaluate(problem, each, jobs, SEED, threads=1) for each in (agent, PaperHeuristic(problem)))
+        row = {"status": own.status, "cost": own.cost, "ci": own.ci, "against": "heuristic", "reference": rival.cost}
+        if own.cost is None or rival.cost is None:
+            return row
+        gap, gap_ci = own.difference(rival)
+        return row | {"gap": gap / rival.cost, "gap_ci": gap_ci / rival.cost}
+    exact = evaluate_exactly(problem, agent, 3e-3, max_seconds=20, threads=1)
+    status, cost, ci = "exact", exact.cost, exact.error
+    if not exact.error < 0.004 * least:
+        own = evaluate(problem, agent, seed=SEED, precision=0.003, threads=1)
+        if own.cost is None or own.ci is None:
+            return {"status": own.status}
+        status, cost, ci = "ok", own.cost, own.ci
+    row = {"status": status, "cost": cost, "ci": ci, "against": "optimum", "reference": least}
+    return row | {"gap": cost / least - 1, "gap_ci": ci / least}
 
 
-def _time_to_reach(timeline: list[Row], gap: float) -> float | None:
-    """By the curve, against the optimal policy on the same jobs."""
-    for point in timeline:
-        optimal = point["baselines"].get("optimal")
-        if optimal and point["cost"] and point["cost"] <= (1 + gap) * optimal:
-            return point["seconds"]
-    return None
-
-
-def measure(suite: str, work: Path, workers: int) -> list[Row]:
-    runs = SUITES[suite]
-    folders = {run: str(work / "-".join(map(str, run))) for run in runs}
-    tasks = []
-    for (name, algo, seed), folder in folders.items():
-        problem = load_problem(EXTENSIONS.get(name, name))
-        tasks.append(Task(trained, {"problem": problem, "algo": algo, "seed": seed, "folder": folder}, folder))
-    results = _results(tasks, work, workers)
-
-    def each(function: Any, chosen: list[Run]) -> dict[Run, Any]:
-        tasks = (Task(function, {"folder": folders[run]}, folders[run]) for run in chosen)
-        return dict(zip(chosen, _results(tasks, work, workers), strict=True))
-
-    defaults = [run for run in runs if run[1] == "informed"]
-    exact = each(exact_cost, [] if suite == "large" else defaults)
-    loose = [run for run, cost in exact.items() if not cost["upper"] or cost["upper"] > 1.003 * cost["lower"]]
-    simulated = each(long_simulation, loose)
-    drained = each(backlog, defaults)
-    rows = [
-        _row(run, result, exact.get(run), simulated.get(run), drained.get(run))
-        for run, result in zip(runs, results, strict=True)
-    ]
-    if suite != "race":  # only there does the curve always have the optimal policy on the same jobs
-        for row in rows:
-            del row["seconds_to_1_percent"]
-    return rows
-
-
-def _percent(row: Row, key: str) -> str:
-    if row.get(key) is None:
-        return "-"
-    return f"{row[key]:+.2%}" + (f" ± {row[f'{key}_ci']:.2%}" if row.get(f"{key}_ci") else "")
+def run(kind: str, group: str, name: str, problem: Problem) -> Row:
+    """The time is that of all of `train`, tuning included, but for the optimum, which it only measures against."""
+    row, began = dict.fromkeys(COLUMNS), time.process_time()
+    if kind == "pretrained":
+        agent = pretrained(problem)
+    else:
+        agent = train(problem, optimum=None, **TRAINING[kind])
+        row |= {key: agent.result[key] for key in ("start", "kept", "gained")}
+        if over := agent.result["differences"].get("tuned"):
+            tuned = agent.result["baselines"]["tuned"]
+            row |= {"over_tuned": over["value"] / tuned, "over_tuned_ci": over["ci"] / tuned}
+    row |= {"agent": kind, "set": group, "problem": name, "queues": problem.n_queues}
+    return row | {"cpu_seconds": time.process_time() - began} | measure(group, name, agent)
 
 
 def summarise(rows: list[Row]) -> None:
-    for row in rows:
-        line = f"{row['problem']:10} {row['algo']:10} seed {row['seed']} {row['seconds']:4.0f} s  {row['status']:12}"
-        line += f" gap {_percent(row, 'gap'):17} over the best rule {_percent(row, 'over_best_rule'):18}"
-        line += f" last checkpoint {row['last_status']}"
-        if "seconds_to_1_percent" in row:
-            reached = row["seconds_to_1_percent"]
-            line += f", within 1% after {reached:.1f} s" if reached else ", never within 1%"
-        print(line)
-    for row in rows:
-        if "after_backlog" in row:
-            row["backlog_excess"] = row["after_backlog"] / row.get("exact_cost", row["cost"]) - 1
-    for key in ("gap", "over_heuristic", "over_best_rule", "backlog_excess", "seconds"):
-        if values := [row[key] for row in rows if row.get(key) is not None]:
-            style = ".0f" if key == "seconds" else "+.2%"
-            figures = f"mean {mean(values):{style}}, from {min(values):{style}} to {max(values):{style}}"
-            print(f"{key}: {figures}, in {len(values)} runs")
-
-
-def _rounded(row: Row) -> Row:
-    return {key: float(f"{value:.6g}") if isinstance(value, float) else value for key, value in row.items()}
+    print("\n| Agent | Set | Against | Problems | Mean gap | Median | Worst | Most CPU s |\n" + "| --- " * 8 + "|")
+    for key in dict.fromkeys((row["agent"], row["set"], row["against"]) for row in rows if row["gap"]):
+        group = [row for row in rows if (row["agent"], row["set"], row["against"]) == key and row["gap"]]
+        gaps, worst = [float(row["gap"]) for row in group], max(group, key=lambda row: float(row["gap"]))
+        largest = f"{max(gaps):.2%} ± {float(worst['gap_ci']):.2%} ({worst['problem']})"
+        middles = (f"{middle(gaps):.2%}" for middle in (statistics.mean, statistics.median))
+        print(
+            "",
+            *key,
+            len(group),
+            *middles,
+            largest,
+            f"{max(float(row['cpu_seconds']) for row in group):.3g}",
+            "",
+            sep=" | ",
+        )
+    print("Without a gap:", ", ".join(row["problem"] for row in rows if not row["gap"]) or "none")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.agents", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}; by default all")
-    parser.add_argument("--work", type=Path, default=Path("runs/agents"), help="for the agents and finished tasks")
-    parser.add_argument("--workers", type=int, default=1)
-    arguments = parser.parse_args()
-    if unknown := set(arguments.suites) - set(SUITES):
-        parser.error(f"unknown suite {unknown.pop()!r}")
-    RESULTS.mkdir(exist_ok=True)
-    for suite in arguments.suites or SUITES:
-        rows = measure(suite, arguments.work, arguments.workers)
-        write_csv(RESULTS / f"agents-{suite}.csv", map(_rounded, rows))
-        print(f"\n{suite}")
-        summarise(rows)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--agents", default="pretrained")
+    parser.add_argument("--sets", default=",".join(SETS))
+    parser.add_argument("--every", type=int, default=1, help="take the K-th problem of each set, the 2K-th, and so on")
+    parser.add_argument("--only", help="the names of some problems, with commas between")
+    parser.add_argument("--out", type=Path, default=HERE / "results" / "agents.csv")
+    options = parser.parse_args()
+    if options.agents != "pretrained":
+        train("paper-25", steps=1, optimum=None)  # so that importing and compiling are not timed
+    for kind in options.agents.split(","):
+        for group in options.sets.split(","):
+            for name, problem in problems(group)[options.every - 1 :: options.every]:
+                done = (kind, name) in [(row["agent"], row["problem"]) for row in read(options.out)]
+                if not done and (not options.only or name in options.only.split(",")):
+                    append(options.out, row := run(kind, group, name, problem))
+                    print(*row.values(), flush=True)
+    summarise(read(options.out))
 
 
 if __name__ == "__main__":

@@ -67,7 +67,7 @@ def test_exploring_leaves_a_long_cycle_long_and_takes_few_questions():
 def test_luck_adds_no_bias_whatever_the_critic(problem):
     problem = load_problem(problem)
     torch.manual_seed(0)
-    critic, n = Critic(problem.n_queues), problem.n_queues
+    critic = Critic(problem.n_queues)
     torch.nn.init.normal_(critic.last.weight)
     rollouts, trail = heuristic_rollout(problem, 1000)
     lucks = luck(rollouts, trail, critic)
