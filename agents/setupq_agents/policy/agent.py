@@ -1,4 +1,4 @@
-"""A trained agent, and its folder: `agent.json`, with `weights.safetensors` or `agent-rule.csv`."""
+"""A trained agent, and its folder: `agent.json` and `weights.safetensors`."""
 
 import os
 import warnings
@@ -12,7 +12,7 @@ from setupq_agents.policy.algorithms import ALGORITHMS, NetworkPolicy, find_algo
 from setupq_agents.policy.format_1 import old_layout, upgraded
 from setupq_agents.policy.records import CurvePoint, Result, RunRecord
 from setupq_agents.policy.scoring import shared_layout
-from setupq_baselines import PaperHeuristic, ThresholdRule, load_rule
+from setupq_baselines import PaperHeuristic, ThresholdRule
 from setupq_env import CompiledPolicy, Problem, SetupqError, load_problem
 from setupq_env.arrays import Tensors
 from setupq_env.files.loading import ProblemSource
@@ -20,7 +20,6 @@ from setupq_env.files.storage import writable_folder, write_atomically
 from setupq_env.files.tensors import (
     DamageError,
     check_tensors,
-    checksum,
     digest,
     explaining_damage,
     parse_record,
@@ -30,7 +29,8 @@ from setupq_env.files.tensors import (
 )
 from setupq_env.model.problem import without_names
 
-AGENT_FILE, WEIGHTS_FILE, RULE_FILE = "agent.json", "weights.safetensors", "agent-rule.csv"
+AGENT_FILE, WEIGHTS_FILE = "agent.json", "weights.safetensors"
+_RULE_TENSORS = ("busy", "empty", "choices", "ranks", "via")  # saved with -1 for never
 Follows = Literal["network", "tuned", "heuristic"]
 
 
@@ -71,8 +71,12 @@ class Agent(CompiledPolicy):
         self.follows: Follows = "network"
         self._tensors: Tensors = {}
         self._policy: CompiledPolicy
-        if isinstance(tensors, CompiledPolicy):
-            self._policy, self.follows = tensors, "tuned" if isinstance(tensors, ThresholdRule) else "heuristic"
+        if isinstance(tensors, PaperHeuristic):
+            self._policy, self.follows = tensors, "heuristic"
+        elif isinstance(tensors, ThresholdRule):
+            self._policy, self.follows = tensors, "tuned"
+            numbers = {name: np.ascontiguousarray(getattr(tensors.numbers, name), np.float64) for name in _RULE_TENSORS}
+            self._tensors = {name: np.where(np.isinf(own), -1.0, own) for name, own in numbers.items()}
         else:
             layout = find_algorithm(algo).layout(self.problem.n_queues)
             tensors = upgraded(self.problem, tensors) if layout.keys() - tensors.keys() >= {"traits"} else tensors
@@ -108,36 +112,35 @@ class Agent(CompiledPolicy):
         folder = writable_folder(folder)
         if not overwrite:
             refuse_finished(folder)
-        files = {WEIGHTS_FILE: safetensors.numpy.save(self._tensors)} if self._tensors else {}
-        if isinstance(self._policy, ThresholdRule):
-            files[RULE_FILE] = self._policy.to_csv()
         record = AgentRecord(
             algo=self.algo,
             seed=self.seed,
             steps=self.steps,
             problem=self.problem.to_dict(),
             curve=self.curve,
-            sha256=digest(self._tensors) if self._tensors else checksum(*files.values()),
+            sha256=digest(self._tensors),
             result=Result(**self.result),
             follows=self.follows,
         )
-        for name, content in files.items():
-            write_atomically(folder / name, content)
+        write_atomically(folder / WEIGHTS_FILE, safetensors.numpy.save(self._tensors))
         write_atomically(folder / AGENT_FILE, record.model_dump_json(indent=1) + "\n")  # last: it marks the run done
 
 
 def _read_policy(folder: Path, record: AgentRecord, problem: Problem) -> Tensors | ThresholdRule | PaperHeuristic:
+    tensors, _ = read_tensors(folder / WEIGHTS_FILE)
+    if record.follows == "network":
+        layout = find_algorithm(record.algo).layout
+        layout = old_layout if record.format_version == 1 and layout is shared_layout else layout
+        check_tensors(tensors, layout(problem.n_queues), record.sha256)
+        return tensors
+    names = _RULE_TENSORS if record.follows == "tuned" else ()
+    check_tensors(tensors, {name: (np.shape(tensors.get(name, 0)), np.float64) for name in names}, record.sha256)
     if record.follows == "heuristic":
         return PaperHeuristic(problem)
-    if record.follows == "tuned":
-        if checksum(read_bytes(folder / RULE_FILE)) != record.sha256:
-            raise DamageError(f"{RULE_FILE} does not match its checksum")
-        return load_rule(folder / RULE_FILE, problem)
-    layout = find_algorithm(record.algo).layout
-    layout = old_layout if record.format_version == 1 and layout is shared_layout else layout
-    tensors, _ = read_tensors(folder / WEIGHTS_FILE)
-    check_tensors(tensors, layout(problem.n_queues), record.sha256)
-    return tensors
+    try:
+        return ThresholdRule(problem, **{name: np.where(tensors[name] < 0, np.inf, tensors[name]) for name in names})
+    except SetupqError:
+        raise DamageError("its rule is not valid") from None
 
 
 def _read(folder: Path) -> Agent:
