@@ -12,15 +12,15 @@ from numpy.random import Generator
 from setupq_agents.pretraining.labels import write_label
 from setupq_agents.pretraining.practice import Practice
 from setupq_agents.pretraining.teaching import Syllabus, lesson_loss, read_labels
-from setupq_agents.training.learners import restore_state, state_of
+from setupq_agents.training.learner import restore_state, state_of
 from setupq_agents.training.ppo import ActorCritic
 from setupq_env.files.storage import writable_folder, write_atomically
 from setupq_env.files.tensors import read_tensors
 
 _HELD_OUT = 20  # one labelled problem in this many only measures progress
-_TEACHING_RATE, _ACTOR_RATE, _CRITIC_RATE, _DECAY = 4e-3, 4e-4, 2e-3, 0.1
-_EXPLORATION = 0.0005
-_LESSON_WEIGHT = 3.0  # beside PPO's loss, so that practice does not undo the teaching
+_TEACHING_RATE, _ACTOR_RATE, _CRITIC_RATE, _DECAY = 4e-3, 5e-4, 3e-3, 0.1
+_EXPLORATION, _CRITIC_FIRST = 0.0005, 0.07  # the second is a share of the practice
+_LESSON_WEIGHT = 5.0  # beside PPO's loss, so that practice does not undo the teaching
 
 
 class Recipe(NamedTuple):
@@ -28,8 +28,8 @@ class Recipe(NamedTuple):
     states: int = 70  # from each solved problem, in each round
     teaching_rounds: int = 8
     updates: int = 3200  # in a round of teaching
-    practice_rounds: int = 10
-    rollouts: int = 60  # in a round of practice
+    practice_rounds: int = 6
+    rollouts: int = 48  # in a round of practice
 
 
 class Build:
@@ -65,10 +65,12 @@ class Build:
         practice = Practice(policy, generator)
         for rollout in range(recipe.rollouts):
             done = (self.done - recipe.teaching_rounds + rollout / recipe.rollouts) / recipe.practice_rounds
-            policy.set_rates(_ACTOR_RATE * float(np.clip(20 * done - 1, 0, 1)) * (1 - done), _CRITIC_RATE * (1 - done))
+            policy.set_rates(
+                _ACTOR_RATE * float(np.clip(done / _CRITIC_FIRST - 1, 0, 1)) * (1 - done), _CRITIC_RATE * (1 - done)
+            )
             for batch in practice.round():
                 loss = policy.critic_loss(batch)
-                if done > 0.05:
+                if done > _CRITIC_FIRST:
                     lessons = _LESSON_WEIGHT * lesson_loss(policy.actor, self.syllabus.batch(generator))
                     loss = loss + policy.actor_loss(batch, _EXPLORATION) + lessons
                 policy.descend(loss)

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from setupq_agents.training.learners import Learner
+from setupq_agents.training.learner import Learner
 from setupq_env import IDLE, SERVE, SWITCH, Problem, SetupQueuesVectorEnv
 from setupq_env.arrays import Ints, Singles
 from setupq_env.evaluation.adapters import Policy, actions_in, batch_actor, keeps_state

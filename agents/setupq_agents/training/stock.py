@@ -10,7 +10,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from setupq_agents.training.learners import Learner
+from setupq_agents.training.learner import Learner
 from setupq_agents.training.network import matrix_of
 from setupq_env import Problem
 from setupq_env.arrays import Singles, Tensors
