@@ -14,7 +14,7 @@ from setupq_env.arrays import Floats
 from setupq_env.kernels.lanes import if_less, lane, lanes_of, row, set_row, shifted
 
 # For parts that only kernels call. Their wrappers for Python would take longer to compile than they do.
-inlined = kernel(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, cache=False)
+inlined = kernel(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 # The neighbours' places in an array, the shares of arrivals, the share lost in each lane, and whether to look up.
 Around = tuple[tuple[int, ...], tuple[float, ...], Any, bool]
 

@@ -24,7 +24,7 @@ from setupq_env.kernels import Threads
 
 CHUNK = 128  # blocks between two looks at the pass ahead
 _APART = 16  # counters, so that no two share a line of the cache
-_SPINS = 2_000_000  # about a millisecond
+_SPINS = 2_000_000  # a few milliseconds
 _GRAIN = 3000  # blocks for each thread; with fewer, handing over costs as much as it saves
 _Result = TypeVar("_Result")
 
@@ -106,8 +106,8 @@ class Pipeline:
         for other in others:
             if not other.cancel():
                 other.result()
-        self._rest = self._last_rest = 2 * self._last_rest + 1 if waits else self._last_rest // 2
-        self._rest *= bool(waits)
+        self._last_rest = 2 * self._last_rest + 1 if waits else self._last_rest // 2
+        self._rest = self._last_rest if waits else 0
 
     def split(self, work: Callable[[int, int], _Result]) -> list[_Result]:
         """Call `work(start, stop)` on slices of the blocks, which are the same however busy the cores are."""

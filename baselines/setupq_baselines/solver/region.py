@@ -75,9 +75,11 @@ class Region:
             stretched = math.ceil(factor * (core[:, k].max() + 1)) if size > 1 else 1
             sources.append((np.arange(stretched) / factor).astype(np.int64))
         heights = _whole_blocks(factor * heights[np.ix_(*sources)])
-        shape = np.maximum(heights.shape, self.heights.shape)
-        padded = [np.pad(each, [(0, extra) for extra in shape - each.shape]) for each in (heights, self.heights)]
-        return Region(np.maximum(*padded), self.axis)
+        both = np.zeros(np.maximum(heights.shape, self.heights.shape), np.int64)
+        for each in (heights, self.heights):
+            corner = both[tuple(map(slice, each.shape))]
+            np.maximum(corner, each, out=corner)
+        return Region(both, self.axis)
 
 
 class Outline(NamedTuple):

@@ -22,8 +22,9 @@ Progress = Callable[[int, float], None]
 _FIRST_DEPTH = 3.0
 _CHEAP_STATES = 2000  # cost next to nothing, and give a small problem a policy well beyond its usual states
 _EDGE_SHARE = 0.47  # of the tolerance at most, on each side; the proven bounds get the rest
-# The next four were tuned on a dozen of the paper's examples.
+# The next five were tuned on a dozen of the paper's examples.
 _AIM = 0.3  # the share that the last region is meant to have, with room to miss
+_NO_REGION = 20.0  # the edge cost, as a multiple of the cost, that a region with no states would seem to have
 _STEP = 3.5  # times the states, from one stage to the next
 _LEAP = 6.0  # the same, if that should end the search
 _SPARE = 1.2  # a smaller core is stretched this much further, so that the shape can change
@@ -140,10 +141,14 @@ class Search:
         size, dimensions = stage.region.size, int((stage.region.caps > 0).sum())
         growth, error = min(_STEP, 1.6**dimensions), self._truncation_error(stage) / stage.gain
         self._expected = error / 10
-        if self._earlier and 0 < 2 * stage.edge_cost < self._earlier.edge_cost < math.inf:
-            before = (self._earlier.states / size) ** (1 / dimensions)
-            fall = math.log(self._earlier.edge_cost / stage.edge_cost) / (1 - before)
-            needed = (1 + min(9, max(0, math.log(error / (_AIM * self.tolerance)) / fall))) ** dimensions
+        if error < 0.1:
+            fall = math.log(_NO_REGION / error)  # for each further side
+            if self._earlier and 0 < 1.5 * stage.edge_cost < self._earlier.edge_cost:
+                before = (self._earlier.states / size) ** (1 / dimensions)
+                fall = min(fall, math.log(self._earlier.edge_cost / stage.edge_cost) / (1 - before))
+            needed = (1 + max(0, math.log(error / (_AIM * self.tolerance)) / fall)) ** dimensions
+            if self._earlier and 1.5 * stage.edge_cost >= self._earlier.edge_cost:
+                needed = math.inf  # it is not in its tail yet
             leap = min(_LEAP, 2**dimensions)
             growth = max(1.25, needed) if needed <= leap else min(growth, max(1.5, needed / growth))
             self._expected = error * math.exp(-fall * (growth ** (1 / dimensions) - 1))
