@@ -24,16 +24,16 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals 
 
 def test_compare_shows_the_problem_and_then_the_results(setupq):
     out = setupq("compare", "paper-25", *QUICK).out
-    places = [out.index(part) for part in ("load 66.7%", "Arrival rate", "optimal (stored)", "The heuristic is")]
+    places = [out.index(part) for part in ("load 66.7%", "Arrival rate", "optimal (stored)", "(taught by the solver)")]
     assert places == sorted(places)
     assert "23.1" in out
 
 
 def test_compare_as_json(setupq):
     result = setupq("compare", "paper-25", *QUICK, "--json")
-    assert (result["format_version"], result["gap_reference"], result["best"]) == (1, "optimal", "heuristic")
+    assert (result["format_version"], result["gap_reference"], result["best"]) == (1, "optimal", "pretrained")
     assert result["optimal"]["cost"] == pytest.approx(23.108, rel=1e-3)
-    assert list(result["policies"]) == list(RULES)
+    assert list(result["policies"]) == [*RULES, "pretrained"]
     for policy in result["policies"].values():
         assert policy["status"] == "ok"
         assert 0 < policy["ci"] < policy["cost"] / 10
@@ -127,13 +127,16 @@ def test_compare_with_training_can_be_run_again(setupq):
     assert second.out == first.out
     assert "Reusing the agent" in second.err
     assert "another --seed" in setupq(*command, "--seed", 1, code=2).err
+    assert "another --start" in setupq(*command, "--start", "heuristic", code=2).err
+    assert "tuned" in load("demo/agent").curve[-1].baselines
+    assert "Tuned rule</text>" in Path("demo/report.html").read_text(encoding="utf-8").partition('id="learning"')[2]
     assert "another --steps" in setupq("compare", "paper-4", "--train", "--out", "demo", code=2).err
     assert "another problem" in setupq("compare", "paper-5", *command[2:], code=2).err
     assert Path("demo/agent/agent.json").stat().st_mtime_ns == saved
 
     shutil.copytree("demo/agent", "cmu")
     policies = setupq("compare", "paper-4", *QUICK, "--agent", "demo", "--agent", "cmu", "--json")["policies"]
-    assert list(policies) == [*RULES, "agent", "agent-2"]
+    assert list(policies) == [*RULES, "pretrained", "agent", "agent-2"]
     assert policies["agent-2"]["training"]["folder"] == "cmu"
     assert policies["agent"]["cost"] == policies["agent-2"]["cost"] != policies["cmu"]["cost"]
 
@@ -186,6 +189,8 @@ def bad_files(setupq, agent):
         ("compare paper-4 --steps 1000", "--train"),
         ("compare paper-4 --train --algo sarsa", "model-free"),
         ("train paper-4 --out new --teacher me", "heuristic"),
+        ("compare paper-4 --train --start nowhere --out new", "pretrained"),
+        ("compare paper-4 --start tuned", "--train"),
         ("compare paper-4 --jobs 5", "from 100"),
         ("compare paper-4 --jobs 1.5", "whole number"),
         ("compare paper-4 --seed -1", "--seed"),

@@ -172,7 +172,7 @@ def test_own_policies_meet_the_same_jobs():
 
     own = {"mine": exhaustive, "lazy": lambda observation: IDLE}
     comparison = compare("paper-4", own, jobs=20_000, seed=3, optimum=None)
-    assert list(comparison.results) == [*RULES, "mine", "lazy"]
+    assert list(comparison.results) == [*RULES, "pretrained", "mine", "lazy"]
     assert comparison.results["mine"].cost == pytest.approx(evaluate("paper-4", Exhaustive("paper-4"), 20_000, 3).cost)
     assert comparison.results["lazy"].status == "unstable"
 

@@ -86,7 +86,7 @@ def test_the_page_opens_with_the_answer_and_has_every_part(full):
     assert text.number(comparison.optimal.cost, 5) in opening
     for title in ("Optimal", "Heuristic", "Agent"):
         assert sum(f"Policy map for {title}," in figure for figure in page.figures) == comparison.problem.n_queues
-    assert sum(figure.startswith("Timeline") for figure in page.figures) == 6
+    assert sum(figure.startswith("Timeline") for figure in page.figures) == 7
     assert sum(figure.startswith("Learning curve") for figure in page.figures) == 2
     assert all(part in page.words for part in ("for an operator", "Arrival rate", "Repeat this run", "numba"))
 
@@ -159,7 +159,7 @@ def test_the_page_says_what_is_missing_or_unstable(odd):
 def test_edge_cases_have_a_report(problem, tmp_path):
     comparison = compare(problem, jobs=30_000, optimum=None)
     page = Page(comparison.write_report(tmp_path))
-    assert sum(figure.startswith("Timeline") for figure in page.figures) == 4
+    assert sum(figure.startswith("Timeline") for figure in page.figures) == 5
     assert not {"nan", "inf", "None"} & set(page.words.split())
     n = comparison.problem.n_queues
     assert len(rows(tmp_path / "report-thresholds.csv")) == n * (n - 1)

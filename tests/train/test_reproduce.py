@@ -112,7 +112,7 @@ def test_training_adds_the_agent(tmp_path):
     result = reproduce(tmp_path, "3", train=True, steps=1)
     agent = result["examples"][0]["policies"]["agent"]
     assert agent["gap"] == pytest.approx(agent["cost"] / 6.089 - 1, abs=1e-3)
-    assert result["mean_gaps"][-1]["policy"] == "agent"
+    assert [mean["policy"] for mean in result["mean_gaps"][-3:]] == ["tuned", "pretrained", "agent"]
     assert "--train --algo informed --steps 1" in (tmp_path / "paper.html").read_text(encoding="utf-8")
 
 

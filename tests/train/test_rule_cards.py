@@ -10,8 +10,9 @@ import pytest
 
 import runner_tasks
 from command_support import QUICK, write_problem
+from setupq_agents import load, pretrained
 from setupq_baselines import CMu, ThresholdRule, load_rule, solve
-from setupq_env import evaluate, load_problem
+from setupq_env import SERVE, SWITCH, evaluate, load_problem
 from setupq_train import compare
 from setupq_train.comparison.findings import rule_verdict
 from setupq_train.report import page as report_page
@@ -84,6 +85,7 @@ def test_the_users_own_tuned_and_pretrained_keep_their_names_and_results(tmp_pat
     comparison = compare("paper-7", dict.fromkeys(("tuned", "pretrained"), CMu("paper-7")), jobs=100_000, tune=True)
     results = comparison.results
     assert results["tuned"].cost == results["pretrained"].cost == results["cmu"].cost > results["tuned-2"].cost
+    assert results["pretrained-2"].cost < results["pretrained"].cost
     assert "over “tuned”" in str(comparison)
     assert rule_verdict(comparison, "tuned-2").startswith("The tuned rule costs")
     comparison.write_report(tmp_path)
@@ -111,6 +113,16 @@ def test_decide_follows_a_card_as_it_is_written(setupq):
         assert (answer["action"], answer["queue"]) == (action, queue)
     out = setupq("decide", problem, "--at", "red", "--waiting", "1,0,5", "--rule", "card.csv").out
     assert out == "Change over from red to blue, which has 5 jobs waiting.\n"
+
+
+def test_decide_asks_the_pretrained_agent_or_a_saved_one(setupq):
+    folder = Path(__file__).parents[1] / "samples" / "report-agent-v1"
+    for flags, policy in (([], pretrained("paper-7")), (["--agent", folder], load(folder))):
+        for waiting, action in (([5, 0], SERVE), ([0, 30], SWITCH + 1)):
+            assert policy.predict(np.array([*waiting, 1, 0]))[0] == action
+            answer = setupq("decide", "paper-7", "--at", 1, "--waiting", "{},{}".format(*waiting), *flags, "--json")
+            assert (answer["action"], answer["queue"]) == (("switch", "queue 2") if action else ("serve", "queue 1"))
+            assert answer["policy"] == ("agent" if flags else "pretrained")
 
 
 def test_decide_gives_the_thresholds_of_the_papers_section_3(setupq):

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from setupq_agents import pretrained
 from setupq_baselines import load_rule, load_solution
 from setupq_baselines.solver.reference import check_choice
 from setupq_env import IDLE, SWITCH, Problem, SetupqError
@@ -32,7 +33,7 @@ def chosen_policy(problem: Problem, rule: Path | None, agent: Path | None, solut
         solved = load_solution(solution)
         check_choice(problem, solved)
         return "solution", solved.policy
-    raise SetupqError("Give --rule, --agent or --solution.")
+    return "pretrained", pretrained(problem)
 
 
 def read_waiting(problem: Problem, text: str) -> list[int]:

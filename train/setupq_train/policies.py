@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
-INK, MUTED, FAINT, BROWN, WINE = "#1c2430", "#5b6573", "#e3e7ec", "#8c6d31", "#882255"
+INK, MUTED, FAINT, BROWN, WINE, TEAL = "#1c2430", "#5b6573", "#e3e7ec", "#8c6d31", "#882255", "#44aa99"
 
 
 class Entry(NamedTuple):
@@ -41,6 +41,12 @@ BASELINES = {
         *("cμ", "the cμ rule", PURPLE, "D"),
         "Always serve the queue with the largest holding cost × service rate, whatever the changeover costs.",
         "setupq_baselines:CMu",
+    ),
+    "pretrained": Entry(
+        *("Pretrained", "the pretrained agent", TEAL, "X"),
+        "A neural network that the solver taught on other problems. It was not trained on this one.",
+        "setupq_agents:pretrained",
+        "taught by the solver",
     ),
 }
 TRAINED = {

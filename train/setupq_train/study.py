@@ -64,9 +64,8 @@ class Study:
         tuned = tuned_rule(problem, settings.seed, progress) if self.tune else None
         if self.recipe:
             folder = self.folders.get("agent")
-            own = {
-                "agent": self.reused or self.recipe.train(problem, folder, progress, optimum=reference.optimum)
-            } | own
+            rivals = {"optimum": reference.optimum, "tuned": tuned or "auto"}
+            own = {"agent": self.reused or self.recipe.train(problem, folder, progress, **rivals)} | own
         comparison = measure(problem, own, tuned, reference, settings, progress)
         folders, files = ({name: str(path) for name, path in paths.items()} for paths in (self.folders, self.files))
         origin = Origin(command_line("setupq", *arguments), Path(self.source).name, folders, files)

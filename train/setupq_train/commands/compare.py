@@ -46,20 +46,21 @@ def compare(
     ] = None,
     algo: options.Algo = options.DEFAULT_ALGO,
     steps: options.Steps = None,
+    start: options.Start = None,
     teacher: options.Teacher = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Measure every policy against the optimum.
 
-    The heuristic, exhaustive, gated and c-mu rules, and any agents, are simulated on the same jobs. The optimum is
-    the stored one for the paper's examples, and is otherwise solved within a budget. If it is out of reach, gaps are
-    measured from the best policy.
+    The rules, the pretrained agent and any others are simulated on the same jobs. The optimum is the stored one for
+    the paper's examples, and is otherwise solved within a budget. If it is out of reach, gaps are measured from the
+    best policy, and a lower bound says how much is left to win.
     """
     from setupq_env import SetupqError, load_problem
 
     loaded = load_problem(problem)
-    if not train and (algo != options.DEFAULT_ALGO or steps or teacher):
-        raise SetupqError("--algo, --steps and --teacher are for training. Add --train, or leave them out.")
+    if not train and (algo != options.DEFAULT_ALGO or steps or start or teacher):
+        raise SetupqError("--algo, --steps, --start and --teacher are for training. Add --train, or leave them out.")
 
     from setupq_baselines import load_solution
     from setupq_baselines.solver.budget import Budget
@@ -73,7 +74,7 @@ def compare(
     from setupq_train.study import Study
 
     settings = Settings(seed, jobs, precision, Budget(tolerance, max_seconds, max_memory * options.GIGABYTE))
-    recipe = Recipe(algo, seed, steps, teacher, overwrite) if train else None
+    recipe = Recipe(algo, seed, steps, teacher, start, overwrite) if train else None
     optimum: OptimumChoice = "stored" if no_solve else "solve" if out else "auto"
     optimum = load_solution(solution) if solution else optimum
     tune = train or out is not None if tune is None else tune

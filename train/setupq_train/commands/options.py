@@ -75,3 +75,10 @@ Workers = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers, such as tcp://HOST:8786.")
 ]
+Start = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="Train from pretrained, tuned or heuristic. By default the best; heuristic owes nothing to the solver.",
+    ),
+]

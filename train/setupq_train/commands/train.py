@@ -13,6 +13,7 @@ def train(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the agent and its learning curve.")],
     algo: options.Algo = options.DEFAULT_ALGO,
     steps: options.Steps = None,
+    start: options.Start = None,
     teacher: options.Teacher = None,
     seed: options.Seed = 0,
     tensorboard: Annotated[bool, typer.Option("--tensorboard", help="Also log to DIR/tensorboard.")] = False,
@@ -36,7 +37,7 @@ def train(
     from setupq_train.output.progress import shown_progress
     from setupq_train.output.text import command_line
 
-    recipe = Recipe(algo, seed, steps, teacher, overwrite)
+    recipe = Recipe(algo, seed, steps, teacher, start, overwrite)
     writable_folder(out)
     if not overwrite:
         refuse_finished(out)

@@ -8,6 +8,7 @@ from typing import Any
 from setupq_agents import Agent, CurvePoint, load, train
 from setupq_agents.policy.agent import AGENT_FILE
 from setupq_agents.policy.algorithms import find_algorithm
+from setupq_agents.training.run import STARTS
 from setupq_baselines import RULES
 from setupq_env import Problem, SetupqError
 from setupq_env.messages import quoted
@@ -34,12 +35,16 @@ class Recipe:
     seed: int
     steps: int | None
     teacher: str | None
+    start: str | None
     overwrite: bool
 
     def __post_init__(self) -> None:
+        """`train` would refuse these too, but only after solving and tuning."""
         find_algorithm(self.algo)
         if self.teacher not in (None, *RULES, OPTIMAL):
             raise SetupqError(f"Unknown teacher {quoted(self.teacher)}. Use one of {', '.join(RULES)} or {OPTIMAL}.")
+        if self.start is not None and (self.start not in STARTS or self.algo != "informed" or self.teacher):
+            raise SetupqError(f"--start takes one of {', '.join(STARTS)}, and goes with no other --algo or --teacher.")
 
     @property
     def flags(self) -> dict[str, object]:

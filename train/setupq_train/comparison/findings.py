@@ -128,7 +128,8 @@ def _cautions(comparison: Standings) -> list[str]:
     results = {name: result for name, result in comparison.results.items() if result.status == "ok"}
     cautions = [f"The intervals may not hold: {doubt}." for doubt in _doubts(comparison)]
     for name, result in results.items():
-        if name in comparison.own and isinstance(comparison.policies[name], Agent):
+        if isinstance(agent := comparison.policies[name], Agent):
+            cautions += [agent.result["note"]] if agent.result.get("note") else []
             ours = [rule for rule in results if rule not in comparison.own and rule != name]
             ahead = [phrase(rule) for rule in ours if is_shown(result.difference(results[rule]))]
             cautions += [sentence(f"{phrase(name)} costs more than {listed(ahead)}")] if ahead else []

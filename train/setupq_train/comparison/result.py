@@ -157,6 +157,7 @@ class Standings:
         if isinstance(policy := self.policies[name], Agent):
             folder = self.origin.folders.get(name)
             record["training"] = {"algo": policy.algo, "seed": policy.seed, "steps": policy.steps, "folder": folder}
+            record["training"] |= {key: policy.result.get(key) for key in ("start", "kept", "gained")}
         if isinstance(policy, ThresholdRule):
             record |= {"sha256": hashlib.sha256(policy.to_csv()).hexdigest(), "file": self.origin.files.get(name)}
         return record | ({"extended": self.heuristic.extended} if name == "heuristic" else {})

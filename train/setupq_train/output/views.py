@@ -65,7 +65,8 @@ def show_training(agent: Agent, bound: LowerBound | None) -> None:
     for name, cost in result["baselines"].items():
         difference = result["differences"].get(name)
         paired = " ± ".join(number(difference[key], like=cost) for key in ("value", "ci")) if difference else ""
-        rows.append([name, "no stable cost" if cost is None else number(cost), paired])
+        label = f"{name} ({entry(name).remark})" if entry(name).remark else name
+        rows.append([label, "no stable cost" if cost is None else number(cost), paired])
     terminal.show(terminal.table(["Policy", f"Cost {per_time}, on fresh jobs", "Agent's cost less this"], rows))
 
     trained = f"After {count(agent.steps, 'step')} of {agent.algo} training, the agent"
@@ -79,9 +80,11 @@ def show_training(agent: Agent, bound: LowerBound | None) -> None:
     if bound is not None and result["cost"] is not None:
         room = left_to_win(bound.cost, agent.problem.time_unit, "the agent", result["cost"] + result["ci"])
         terminal.show(terminal.wrapped(f"{room} {bound.note}".rstrip()))
+    if result.get("note"):
+        terminal.show(terminal.wrapped(result["note"]), "yellow")
     if result["worse_than"]:
         rules = listed([entry(name).phrase for name in result["worse_than"]])
-        terminal.show(terminal.wrapped(f"It is worse than {rules}. Try more --steps, or a --teacher."), "yellow")
+        terminal.show(terminal.wrapped(f"It is worse than {rules}. Try more --steps."), "yellow")
 
 
 def show_ending(result: Json, page: Path, as_json: bool) -> int:

@@ -13,7 +13,7 @@ from setupq_train.paper.readings import reading_of
 from setupq_train.policies import TUNED
 from setupq_train.tasks.measurements import Measurement
 
-RIVALS = (TUNED,)  # what a trained agent must beat, besides the paper's rules
+RIVALS = (TUNED, "pretrained")  # what a trained agent must beat, besides the paper's rules
 POLICIES = ("optimal", *RULES, *RIVALS, "agent")
 Key = tuple[int, str, str | None]  # example, policy, and the reading's name or None for the paper as described
 Cell = Json  # a `Measurement`, and how it stands to the printed value and to the optimum

@@ -92,12 +92,13 @@ def gap_table(result: Json) -> tuple[list[str], list[list[str]]]:
         whole = mean["count"] == len(GROUPS[mean["group"]])
         other = mean["other_reading"]
         verdict = {True: "yes", False: "no", None: ""}[mean["agrees"]]
+        remark = f"{mean['missing']} without a gap" if mean["missing"] else entry(mean["policy"]).remark
         if other:
             verdict += f"; {other['name']} {percent(other['gap'])}: {'yes' if other['agrees'] else 'no'}"
         rows.append(
             [
                 mean["group"] if whole else f"{mean['count']} of {mean['group']}",
-                entry(mean["policy"]).title + (f" ({mean['missing']} without a gap)" if mean["missing"] else ""),
+                entry(mean["policy"]).title + (f" ({remark})" if remark else ""),
                 "" if mean["printed"] is None else f"{100 * mean['printed']:g}% ± {100 * mean['printed_ci']:.1f}",
                 _gap(mean["gap"], mean["ci"]),
                 verdict,

@@ -33,7 +33,8 @@ def summary_table(result: Json, rows: list[Json]) -> tuple[list[str], list[list[
 
 
 def _cells(row: Json) -> list[str]:
-    title = entry(row["policy"]).title + (" (stored)" if row["method"] == "stored" else "")
+    remark = "stored" if row["method"] == "stored" else entry(row["policy"]).remark
+    title = entry(row["policy"]).title + (f" ({remark})" if remark else "")
     if row["policy"] == "optimal" and row.get("lower_bound"):
         return [title, f"≥ {rounded_down(row['lower_bound'])}", "", "", ""]
     if row["mean"] is None:
