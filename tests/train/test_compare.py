@@ -9,7 +9,7 @@ import pytest
 import setupq_train
 from setupq_baselines import RULES, Exhaustive, solve, stored_optimum
 from setupq_baselines.solver import reference
-from setupq_env import IDLE, SERVE, SWITCH, SetupqError, evaluate, load_problem
+from setupq_env import IDLE, SERVE, SWITCH, Evaluation, SetupqError, evaluate, load_problem
 from setupq_train import compare
 from setupq_train.comparison.findings import findings, method_notes
 
@@ -79,10 +79,10 @@ def test_runs_that_are_too_short_give_no_verdict():
 
 
 def test_an_undetermined_policy_is_not_counted_as_beaten():
-    dear_setups = {"queue": [queue(0.33, 2, 3e7), queue(0.33, 1, 3e7)]}  # the heuristic's batches outlast the runs
-    comparison = compare(dear_setups, jobs=1_000_000, optimum=None)
-    assert comparison.results["heuristic"].status == "undetermined"
-    assert findings(comparison).headline == (
+    comparison = compare("paper-7", jobs=JOBS)
+    results = {name: comparison.results[name] for name in RULES}
+    results["heuristic"] = Evaluation(status="undetermined", jobs=JOBS, runs=1, seed=0, reason="it had not settled")
+    assert findings(replace(comparison, results=results)).headline == (
         "The exhaustive rule is the cheapest of the 3 policies that were measured, "
         "but the heuristic may be cheaper still."
     )

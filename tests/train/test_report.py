@@ -156,6 +156,7 @@ def test_the_page_says_what_is_missing_or_unstable(odd):
     ],
     ids=["one queue", "no arrivals and tiny rates", "32 queues"],
 )
+@pytest.mark.filterwarnings("ignore:This problem is far")
 def test_edge_cases_have_a_report(problem, tmp_path):
     comparison = compare(problem, jobs=30_000, optimum=None)
     page = Page(comparison.write_report(tmp_path))
