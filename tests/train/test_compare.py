@@ -72,6 +72,14 @@ def test_a_difference_inside_its_interval_is_not_called_a_saving():
     assert "saves" not in str(comparison)
 
 
+def test_a_saving_never_contradicts_the_two_costs(free):
+    slow_to_settle = replace(free.results["gated"], cost=3 * FREE_OPTIMUM)  # dearer in its last, unshared runs
+    comparison = replace(free, results=free.results | {"gated": slow_to_settle})
+    saving = comparison.saving("gated")
+    assert abs(saving.value - 2 * FREE_OPTIMUM) <= saving.ci
+    assert comparison.gap("gated").value == pytest.approx(2, abs=0.01)
+
+
 def test_runs_that_are_too_short_give_no_verdict():
     answer = findings(compare(FREE, jobs=200, optimum=None))
     assert "too short" in answer.headline

@@ -127,11 +127,11 @@ def _cautions(comparison: Standings) -> list[str]:
     settings, phrase = comparison.settings, comparison.phrase
     results = {name: result for name, result in comparison.results.items() if result.status == "ok"}
     cautions = [f"The intervals may not hold: {doubt}." for doubt in _doubts(comparison)]
-    for name, result in results.items():
+    for name in results:
         if isinstance(agent := comparison.policies[name], Agent):
             cautions += [agent.result["note"]] if agent.result.get("note") else []
             ours = [rule for rule in results if rule not in comparison.own and rule != name]
-            ahead = [phrase(rule) for rule in ours if is_shown(result.difference(results[rule]))]
+            ahead = [phrase(rule) for rule in ours if is_shown(comparison.difference(name, rule))]
             cautions += [sentence(f"{phrase(name)} costs more than {listed(ahead)}")] if ahead else []
     rough = [phrase(name) for name, result in results.items() if not (result.converged or result.reason)]
     if rough and settings.jobs is None:
@@ -153,7 +153,7 @@ def rule_verdict(comparison: Standings, name: str) -> str:
         words.append("no policy here is cheaper")
     for rival in dict.fromkeys([best, tuned or best]):
         if name not in (best, rival) and (other := comparison.results[rival]).status == "ok":
-            extra = result.difference(other)
+            extra = comparison.difference(name, rival)
             amount = f"{number(abs(extra.value), like=cost.value)} ± {number(extra.ci, like=cost.value)}"
             against = comparison.phrase(rival) + (", the cheapest policy here" if rival == best else "")
             size = (

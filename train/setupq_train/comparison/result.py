@@ -130,7 +130,14 @@ class Standings:
         """What the best policy saves over this one per unit of time, paired on the jobs that both met."""
         if self.results[name].status != "ok" or self.best is None:
             return None
-        return self.results[name].difference(self.results[self.best])
+        return self.difference(name, self.best)
+
+    def difference(self, name: str, other: str) -> Estimate:
+        """One stable policy's cost less another's. It is paired, unless their shared runs were too short to tell."""
+        paired = self.results[name].difference(self.results[other])
+        first, second = cost_of(self.results[name]), cost_of(self.results[other])
+        plain = Estimate(first.value - second.value, first.ci + second.ci)
+        return plain if abs(paired.value - plain.value) > paired.ci + plain.ci else paired
 
     def to_dict(self) -> Json:
         """What `setupq compare --json` prints."""

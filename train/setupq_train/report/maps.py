@@ -30,6 +30,7 @@ USUAL_SHARE = 0.99  # of the decisions at a position: the states outside it are 
 FADED = 0.3
 
 _COPIES, _STEPS, _MOST_NUMBERS = 48, 2400, 4_000_000  # enough visits for a smooth fade, in about 16 MB a policy
+_GOOD = 1.5  # times the least cost; a dearer policy's long queues would crowd the others into a corner
 _FEWEST_CELLS, _MOST_CELLS, _MOST_ROWS = 8, 160, 4  # a cell stays wider than a pixel, and the page short
 
 
@@ -155,13 +156,14 @@ def _draw(problem: Problem, shown: Shown, view: Slice, kinds: Ints, usual: Bools
 
 
 def policy_maps(problem: Problem, policies: list[Shown], seed: int) -> list[MapRow]:
-    """A row for each slice, with a map for each policy. Stable policies set the ranges, if there are any."""
+    """A row for each slice, with a map for each policy. The good policies set the ranges, if any is stable."""
     if problem.n_queues == 1:
         return []
     visits = [_Visits(problem, shown, seed) for shown in policies]
-    stable = [each for shown, each in zip(policies, visits, strict=True) if shown.is_stable]
+    costs = [shown.result.cost or math.inf for shown in policies]
+    good = [each for cost, each in zip(costs, visits, strict=True) if cost <= _GOOD * min(costs)]
     rows = []
-    for view in _slices(problem, stable or visits):
+    for view in _slices(problem, good):
         grids = [decisions(problem, shown.policy, view) for shown in policies]
         plots = [
             _draw(problem, shown, view, kinds, usual_cells(each.at(view.here), view))
