@@ -17,6 +17,7 @@ from command_support import QUEUE, QUICK, write_problem
 from setupq_agents import ALGORITHMS, load, train
 from setupq_baselines import RULES, load_solution
 from setupq_env import load_problem
+from setupq_train.comparison import agents
 
 PROGRAM = [sys.executable, "-m", "setupq_train"]
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
@@ -144,6 +145,13 @@ def test_compare_with_training_can_be_run_again(setupq):
 @pytest.fixture(scope="module")
 def agent():
     return train("paper-4", steps=1000, optimum=None)
+
+
+def test_train_and_compare_say_when_training_gained_nothing(setupq, agent, monkeypatch):
+    monkeypatch.setitem(agent.result, "note", "Training gained nothing.")
+    monkeypatch.setattr(agents, "train", lambda *arguments, **options: agent)
+    assert "Training gained nothing." in setupq("train", "paper-4", "--out", "run").out
+    assert "Training gained nothing." in setupq("compare", "paper-4", *QUICK, "--agent", "run").out
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
-INK, MUTED, FAINT, BROWN, WINE, TEAL = "#1c2430", "#5b6573", "#e3e7ec", "#8c6d31", "#882255", "#44aa99"
+INK, MUTED, FAINT, BROWN, WINE, VIOLET = "#1c2430", "#5b6573", "#e3e7ec", "#8c6d31", "#882255", "#6644cc"
 
 
 class Entry(NamedTuple):
@@ -43,7 +43,7 @@ BASELINES = {
         "setupq_baselines:CMu",
     ),
     "pretrained": Entry(
-        *("Pretrained", "the pretrained agent", TEAL, "X"),
+        *("Pretrained", "the pretrained agent", VIOLET, "X"),
         "A neural network that the solver taught on other problems. It was not trained on this one.",
         "setupq_agents:pretrained",
         "taught by the solver",
