@@ -1,22 +1,36 @@
 """The preemptive optimum by general tools: mdpsolver, and sparse value iteration in scipy.
 
 Both get one uniformised model on a box of queue lengths. An arrival at the edge is lost, at a penalty of
-c × cap / (μ(1 − ρ)). `python -m benchmarks.peer_solvers` finds `BOX` again.
+c × cap / (μ(1 − ρ)). `python -m benchmarks.peer_solvers` searches for the small box,
+and with `--large` for the other, which takes hours.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any
+import sys
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import mdpsolver
 import numpy as np
 from scipy import sparse
 
+from benchmarks.timing import Stopwatch, Trial, figure, print_table, require
+from setupq_baselines import solve
 from setupq_env import Problem, load_problem
 from setupq_env.arrays import Floats
 
-TOLERANCE = 1e-4
-BOX = (16, 14, 27)  # no cap of it can be lowered without moving example 39's optimum by more than TOLERANCE
+
+class Race(NamedTuple):
+    example: int
+    tolerance: float
+    box: tuple[int, ...]  # the smallest found whose optimum is within the tolerance
+
+    @property
+    def problem(self) -> Problem:
+        return load_problem({**load_problem(f"paper-{self.example}").to_dict(), "preemptive": True})
+
+
+SMALL, LARGE = Race(39, 1e-4, (16, 14, 27)), Race(42, 1e-4, (10, 12, 10, 29))
 
 
 @dataclass(frozen=True)
@@ -33,10 +47,6 @@ class Model:
         """The middle of the bounds that these values put on the optimum, and its distance from either."""
         gains = self.bellman(values) - values
         return float(gains.max() + gains.min()) / 2, float(np.ptp(gains)) / 2
-
-
-def preemptive_example() -> Problem:
-    return load_problem({**load_problem("paper-39").to_dict(), "preemptive": True})
 
 
 def build_model(problem: Problem, caps: tuple[int, ...]) -> Model:
@@ -69,7 +79,7 @@ def build_model(problem: Problem, caps: tuple[int, ...]) -> Model:
     return Model(transitions, np.array(costs))
 
 
-def value_iteration(model: Model, tolerance: float = TOLERANCE) -> float:
+def value_iteration(model: Model, tolerance: float) -> float:
     values = np.zeros(model.costs.shape[1])
     while True:
         for _ in range(20):
@@ -96,29 +106,64 @@ def load_mdpsolver(model: Model) -> Any:
     return solver
 
 
-def run_mdpsolver(solver: Any, model: Model, expected_cost: float) -> float:
+def run_mdpsolver(solver: Any, model: Model, expected_cost: float, tolerance: float) -> float:
     """Its default method, modified policy iteration on all cores. Its tolerance is the absolute span of the bounds."""
-    solver.solve(criterion="average", tolerance=2 * TOLERANCE * expected_cost)
+    solver.solve(criterion="average", tolerance=2 * tolerance * expected_cost)
     return model.cost(-np.array(solver.getValueVector()))[0]
 
 
-def smallest_box(problem: Problem, optimum: float, caps: tuple[int, ...]) -> tuple[int, ...]:
-    """Lower the caps in turn, in ever smaller steps, for as long as the answer stays within TOLERANCE."""
+def _run(race: Race, stopwatch: Stopwatch, peer_rounds: int) -> None:
+    problem, tolerance = race.problem, race.tolerance
+    optimum, ours = solve(problem, tolerance / 20).cost, solve(problem, tolerance)
+    require(ours.converged, f"setupq did not converge: {ours.reason}")
+    model = build_model(problem, race.box)
+    peers = {
+        "scipy value iteration": Trial(lambda _: value_iteration(model, tolerance)),
+        "mdpsolver": Trial(
+            lambda loaded: run_mdpsolver(loaded, model, optimum, tolerance), lambda: load_mdpsolver(model)
+        ),
+    }
+    own = {
+        "setupq, one core": Trial(lambda _: solve(problem, tolerance, threads=1).cost),
+        "setupq, two cores": Trial(lambda _: solve(problem, tolerance, threads=2).cost),
+    }
+    if peer_rounds == stopwatch.repeats:
+        timings = stopwatch.interleave(peers | own)
+    else:
+        timings = replace(stopwatch, repeats=peer_rounds).interleave(peers) | stopwatch.interleave(own)
+    best_peer, rows = min(timings[name].median for name in peers), []
+    for name, timing in timings.items():
+        # A peer may spend the tolerance on truncation and again on iteration. The reference has an error too.
+        cost, allowed = timing.answers[0], tolerance * ((1 if name in own else 2) + 1 / 20)
+        require(abs(cost / optimum - 1) <= allowed, f"{name} gave {cost:.5f}, but the optimum is {optimum:.5f}.")
+        states = ours.states if name in own else model.costs.shape[1]
+        rows.append((name, f"{states:,}", timing.scaled(1), f"{figure(best_peer / timing.median)}×", f"{cost:.4f}"))
+    header = ("Solver", "States", "Seconds", "Against the faster peer", "Cost")
+    print_table(f"The optimum of example {race.example}, preemptive, to {100 * tolerance:g}%", header, rows)
+
+
+def solver_races(stopwatch: Stopwatch) -> None:
+    """Both tables. On four queues the peers take minutes, so they run once."""
+    _run(SMALL, stopwatch, stopwatch.repeats)
+    _run(LARGE, stopwatch, 1)
+
+
+def smallest_box(race: Race) -> tuple[int, ...]:
+    """From a roomy box, lower the caps in turn, in ever smaller steps, while the answer stays within the tolerance."""
+    problem, caps = race.problem, tuple(cap + 8 for cap in race.box)
+    optimum = solve(problem, race.tolerance / 20).cost
     for step in (4, 2, 1):
         lowerable = list(range(len(caps)))
         while lowerable:
             k = lowerable.pop(0)
             smaller = (*caps[:k], caps[k] - step, *caps[k + 1 :])
-            error = value_iteration(build_model(problem, smaller), TOLERANCE / 10) / optimum - 1
+            error = value_iteration(build_model(problem, smaller), race.tolerance / 10) / optimum - 1
             print(f"{smaller}: {error:+.4%}", flush=True)
-            if abs(error) <= TOLERANCE:
+            if abs(error) <= race.tolerance:
                 caps = smaller
                 lowerable.append(k)
     return caps
 
 
 if __name__ == "__main__":
-    from setupq_baselines import solve
-
-    example = preemptive_example()
-    print("BOX =", smallest_box(example, solve(example, TOLERANCE / 20).cost, (24, 24, 36)))
+    print("box =", smallest_box(LARGE if "--large" in sys.argv else SMALL))

@@ -27,8 +27,9 @@ COLUMNS = ("problem", "code", "states", "cpu_seconds", "cost", "lower", "upper")
 WORKER = """
 import json, sys, time
 from setupq_baselines import solve
+for number in (4, 39, 77):  # compile for two, three and four queues
+    solve(f"paper-{number}", threads=1)
 for line in sys.stdin:
-    solve(line.strip(), 0.5, max_seconds=1e-3, threads=1), solve(line.strip(), 0.5, max_seconds=0.2, threads=1)
     start = time.process_time()
     found = solve(line.strip(), max_seconds=None, threads=1)
     assert found.converged

@@ -10,7 +10,12 @@ from hypothesis import strategies as st
 
 from closed_forms import cobham_cost, make_problem
 from setupq_baselines import RULES, solve, stored_optimum
+from setupq_baselines.solver.model import Model
+from setupq_baselines.solver.occupancy import PowerIteration
+from setupq_baselines.solver.region import Region
+from setupq_baselines.solver.stage import Stage
 from setupq_env import evaluate, load_problem
+from setupq_env.kernels import Threads
 
 REFERENCE = [
     (int(row["example"]), preemptive, float(row[column]))
@@ -178,6 +183,22 @@ def test_a_cheap_queue_with_a_dear_setup_is_not_abandoned():
     assert solution.policy.region.caps[1] > 200
     result = evaluate(problem, solution.policy, jobs=4_000_000)
     assert solution.lower - 1.3 * result.ci <= result.cost <= solution.upper + 1.3 * result.ci
+
+
+@pytest.mark.parametrize("problem", [variant(25, preemptive=True), variant(25, setup_time=2, service="deterministic")])
+def test_passes_on_three_threads_give_the_same_bits(problem):
+    found = []
+    for count in (1, 3):
+        with Threads(count) as threads:
+            stage = Stage(Model(problem, 1e-3), Region(np.full((50, 1, 40), 40), 1), 25.0, threads)
+            assert stage.pipeline.count == count
+            stage.iteration.sweep(25.0, 9)
+            stage.measure()
+            PowerIteration(
+                stage.model, stage.grid, stage.steps, stage.pipeline, stage.iteration.actions, stage.mass
+            ).sweep(9)
+            found.append(np.stack([stage.iteration.values, stage.mass]))
+    assert np.array_equal(*found)
 
 
 def test_threads_do_not_change_the_answer():

@@ -86,12 +86,13 @@ def _switch_value(steps: Steps, expected: Floats, block: int, pair: int, serve: 
 
 
 @kernel()
-def _sweep(grid: Grid, steps: Steps, laws: Laws, arrays: _Arrays, turn: Turn) -> int:
+def _sweep(grid: Grid, steps: Steps, laws: Laws, arrays: _Arrays, count: int, turn: Turn) -> int:
     """Damped steps of value iteration, in place and from the top down. Pass 0 only works out `expected`."""
     n, size, done = len(grid.shares), len(grid.up), turn.done
     values, expected = arrays.values, arrays.expected
     serve, idle = double_scratch(ROOM), double_scratch(ROOM)
     for number in range(turn.first, turn.last):
+        due = len(steps.positions) if number % steps.period == 0 or number == count else n
         while may_go_on(turn.counters, number, done, size, grid.reach) and done < size:
             for block in range(size - done - 1, max(0, size - done - CHUNK) - 1, -1):
                 lowest = grid.down[np.uint64(block), n - 1] - AHEAD
@@ -131,7 +132,7 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, arrays: _Arrays, turn: Turn) ->
                             block * expected.shape[1] + j,
                             sum_series(expected, j, start, laws.ratios[j], around),
                         )
-                for law in range(n * laws.plain, len(steps.positions)):
+                for law in range(n * laws.plain, due):
                     around = (whole_row(grid.up_slots, block, grid.shares), grid.shares, blocked, True)
                     base = row(values, block * n + steps.positions[law], LANES)
                     set_row(
@@ -238,7 +239,7 @@ class ValueIteration:
     def sweep(self, gain: float, count: int, changed: bool = True) -> None:
         """`changed` says that the values are not as the last sweep left them."""
         self._set_gain(gain)
-        arguments = (self.grid, self.steps, self.model.laws, self._arrays)
+        arguments = (self.grid, self.steps, self.model.laws, self._arrays, count)
         self.pipeline.run(lambda turn: _sweep(*arguments, turn), int(not changed), count + 1)
 
     def measure(self, gain: float, weights: Floats, table: Floats | None = None) -> Bounds:

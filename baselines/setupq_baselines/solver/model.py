@@ -10,6 +10,7 @@ from setupq_env import Problem
 from setupq_env.arrays import Floats, Ints
 from setupq_env.model.changeovers import setup_law
 from setupq_env.model.fluid import fluid_hessian, step_costs
+from setupq_env.model.scales import round_arrivals
 
 
 class Laws(NamedTuple):
@@ -46,6 +47,7 @@ class Steps(NamedTuple):
     positions: Ints  # [law]: where the machine is meanwhile
     preemptive: bool
     timed: bool
+    period: int  # sweeps from one update of the set-up times' laws to the next
 
 
 class Model:
@@ -72,6 +74,16 @@ class Model:
         self.exposures = _end_to_end([law.survival() for law, _ in fits], n)
         errors = np.array([error for _, error in fits])
         self.law_error = sensitivity * float(errors[:n].max(initial=0) + errors[n:].max(initial=0))
+
+    def _period(self) -> int:
+        """Set-up times have long laws and are few among the steps, so their news can wait for a few sweeps."""
+        if not self.problem.changeovers.timed:
+            return 1
+        n = self.problem.n_queues
+        services = int(self.laws.starts[2 * n])
+        setups, share = len(self.laws.weights) - services, n / (n + round_arrivals(self.problem).sum())
+        # The rest of a sweep costs about as much as four terms for each queue.
+        return min((1, 2, 4, 8), key=lambda every: (4 * n + services + setups / every) * (1 + share * (every - 1)))
 
     def edge_charges(self, lengths: NDArray[np.int32], loss_rates: Floats, cost: float) -> Floats:
         """What to charge for a lost job, beyond its fluid cost, so that no state on the edge is cheaper than `cost`.
@@ -104,4 +116,5 @@ class Model:
             positions=np.array(self._positions, np.int64),
             preemptive=bool(problem.preemptive),
             timed=problem.changeovers.timed,
+            period=self._period(),
         )

@@ -21,6 +21,7 @@ class _Flows(NamedTuple):
     mass: Floats  # at decisions
     waiting: Floats  # at the start of a step that an arrival ends
     serving: Floats  # at the start of one that a departure ends
+    set_up: Floats  # at the end of a set-up time
     actions: Bytes
     met: Floats  # [block, lane]: by arrivals
 
@@ -64,6 +65,7 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows,
     for number in range(turn.first, turn.last):
         moving = number <= count
         chosen = laws if moving else exposures
+        due = steps.timed and ((number - 1) % steps.period == 0 or not moving)
         while may_go_on(turn.counters, number, done, size, grid.reach) and done < size:
             for block in range(done, min(size, done + CHUNK)):
                 for j in range(n):
@@ -80,6 +82,8 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows,
                             if steps.preemptive:
                                 own += _departed(grid, flows.serving, block, j)
                         set_row(ending, j * WIDTH, own)
+                        if due:
+                            set_row(flows.set_up, block * n + j, 0 * blocked)
                     around = (whole_row(grid.down_slots, block, shares), shares, blocked, False)
                     if chosen.plain:
                         for j in range(n):
@@ -87,17 +91,22 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows,
                             own = sum_series(turn.ring, j, start, chosen.ratios[j], around)
                             set_row(turn.ring, slot * turn.ring.shape[1] + j, own)
                             set_row(ending, j * WIDTH, row(ending, j * WIDTH, LANES) + own)
-                    for law in range(n * chosen.plain, len(steps.positions)):
+                    for law in range(n * chosen.plain, len(steps.positions) if due else n * (not steps.preemptive)):
                         j = steps.positions[law]
                         if law < n:
                             base = _departed(grid, flows.serving, block, j)
                         else:
                             base = _switching(steps, flows, n, block, j, law)
-                        own = row(ending, j * WIDTH, LANES) + apply_law(chosen, law, base, turn.ring, slot, around)
-                        set_row(ending, j * WIDTH, own)
+                        own = apply_law(chosen, law, base, turn.ring, slot, around)
+                        if law < n:
+                            set_row(ending, j * WIDTH, row(ending, j * WIDTH, LANES) + own)
+                        else:
+                            set_row(flows.set_up, block * n + j, row(flows.set_up, block * n + j, LANES) + own)
                     met = 0 * blocked
                     for j in range(n):
                         own, arrived = row(flows.mass, block * n + j, LANES), row(ending, j * WIDTH, LANES)
+                        if steps.timed:
+                            arrived += row(flows.set_up, block * n + j, LANES)
                         met += arrived
                         if moving:
                             set_row(flows.mass, block * n + j, (1 - DAMPING) * own + DAMPING * arrived)
@@ -123,7 +132,8 @@ class PowerIteration:
         self, model: Model, grid: Grid, steps: Steps, pipeline: Pipeline, actions: Bytes, mass: Floats
     ) -> None:
         self.pipeline, self.met = pipeline, zeros(len(actions))
-        flows = _Flows(mass, zeros(*mass.shape[:2]), zeros(*mass.shape[:2]), actions, self.met)
+        waiting, serving, set_up = zeros(3, *mass.shape[:2])  # what goes unused is never given memory
+        flows = _Flows(mass, waiting, serving, set_up, actions, self.met)
         self._arguments = (grid, steps, model.laws, model.exposures, flows)
 
     def sweep(self, count: int, changed: bool = True) -> None:

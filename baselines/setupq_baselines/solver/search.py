@@ -22,7 +22,7 @@ Progress = Callable[[int, float], None]
 _FIRST_DEPTH = 3.0
 _CHEAP_STATES = 2000  # cost next to nothing, and give a small problem a policy well beyond its usual states
 _EDGE_SHARE = 0.47  # of the tolerance at most, on each side; the proven bounds get the rest
-# The next five were tuned on a dozen of the paper's examples.
+# The next five were tuned on six of the paper's examples and on benchmarks/cases/slow-solve.csv.
 _AIM = 0.3  # the share that the last region is meant to have, with room to miss
 _NO_REGION = 20.0  # the edge cost, as a multiple of the cost, that a region with no states would seem to have
 _STEP = 3.5  # times the states, from one stage to the next
@@ -142,7 +142,8 @@ class Search:
         growth, error = min(_STEP, 1.6**dimensions), self._truncation_error(stage) / stage.gain
         self._expected = error / 10
         if error < 0.1:
-            fall = math.log(_NO_REGION / error)  # for each further side
+            charged = (stage.charges > 0.1 * stage.gain * self.model.job_weights).any()
+            fall = math.log(_NO_REGION * (20 if charged else 1) / error)  # for each further side; charges fade too
             if self._earlier and 0 < 1.5 * stage.edge_cost < self._earlier.edge_cost:
                 before = (self._earlier.states / size) ** (1 / dimensions)
                 fall = min(fall, math.log(self._earlier.edge_cost / stage.edge_cost) / (1 - before))
@@ -171,7 +172,7 @@ class Search:
         negligible = 1e-3 * self.tolerance * stage.gain
         if self.actions_of and stage.settle(negligible, go_on) and stage.lost_share > _HEAVY_LOSS:
             return False  # the edge may trap a fixed policy, and then the bounds never close
-        goal = max(_AIM * self.tolerance, min(0.05, self._expected / 2))
+        goal = max((1 - 2 * _AIM) * self.tolerance, min(0.05, self._expected / 2))
         while True:
             converged = stage.converge(goal, go_on)
             if not self.meter.has_time:

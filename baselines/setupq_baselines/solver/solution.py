@@ -26,9 +26,11 @@ _BATCH = 2**15  # states that a policy is asked about at once
 class ExactCost:
     """A long-run average cost with no simulation noise.
 
-    `lower` and `upper` are the proven bounds for the truncated model, widened on each side by the estimate
-    `truncation_error`. `converged` means that `upper - lower` is within the tolerance; if not, `reason` says why.
-    `states` counts the settings of the queue lengths that were solved, each for every position of the server.
+    - `cost`: the best estimate, for each unit of time.
+    - `lower`, `upper`: the proven bounds for the truncated model, widened on each side by `truncation_error`.
+    - `truncation_error`: an estimate of how far the truncated model is from the true one.
+    - `converged`: whether `upper - lower` is within the tolerance. If not, `reason` says why.
+    - `states`: the settings of the queue lengths that were solved, each for every position of the server.
     """
 
     cost: float
@@ -52,7 +54,11 @@ class ExactCost:
 
 @dataclass(frozen=True, kw_only=True)
 class Optimum(ExactCost):
-    """The least cost of any policy. If `stored`, it was computed earlier and shipped with setupq."""
+    """The least cost of any policy.
+
+    - `problem`: the problem that was solved.
+    - `stored`: whether it was computed earlier and shipped with setupq.
+    """
 
     problem: Problem = field(repr=False)
     stored: bool = False
@@ -63,7 +69,10 @@ class Optimum(ExactCost):
 
 @dataclass(frozen=True, kw_only=True)
 class Solution(Optimum):
-    """The optimum, and a policy that attains it."""
+    """The optimum, and a policy that attains it.
+
+    - `policy`: that policy, for every state. It has `predict`, like the rules.
+    """
 
     policy: OptimalPolicy = field(repr=False, compare=False)
 
