@@ -8,7 +8,7 @@ and with `--large` for the other, which takes hours.
 import math
 import sys
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import mdpsolver
 import numpy as np
@@ -19,18 +19,9 @@ from setupq_baselines import solve
 from setupq_env import Problem, load_problem
 from setupq_env.arrays import Floats
 
-
-class Race(NamedTuple):
-    example: int
-    tolerance: float
-    box: tuple[int, ...]  # the smallest found whose optimum is within the tolerance
-
-    @property
-    def problem(self) -> Problem:
-        return load_problem({**load_problem(f"paper-{self.example}").to_dict(), "preemptive": True})
-
-
-SMALL, LARGE = Race(39, 1e-4, (16, 14, 27)), Race(42, 1e-4, (10, 12, 10, 29))
+TOLERANCE = 1e-4
+# The smallest boxes found that keep the optimum within TOLERANCE, for examples 39 and 42.
+BOX, FOUR_QUEUE_BOX = (16, 14, 27), (10, 12, 10, 29)
 
 
 @dataclass(frozen=True)
@@ -47,6 +38,10 @@ class Model:
         """The middle of the bounds that these values put on the optimum, and its distance from either."""
         gains = self.bellman(values) - values
         return float(gains.max() + gains.min()) / 2, float(np.ptp(gains)) / 2
+
+
+def preemptive_example(number: int = 39) -> Problem:
+    return load_problem({**load_problem(f"paper-{number}").to_dict(), "preemptive": True})
 
 
 def build_model(problem: Problem, caps: tuple[int, ...]) -> Model:
@@ -79,7 +74,7 @@ def build_model(problem: Problem, caps: tuple[int, ...]) -> Model:
     return Model(transitions, np.array(costs))
 
 
-def value_iteration(model: Model, tolerance: float) -> float:
+def value_iteration(model: Model, tolerance: float = TOLERANCE) -> float:
     values = np.zeros(model.costs.shape[1])
     while True:
         for _ in range(20):
@@ -106,22 +101,20 @@ def load_mdpsolver(model: Model) -> Any:
     return solver
 
 
-def run_mdpsolver(solver: Any, model: Model, expected_cost: float, tolerance: float) -> float:
+def run_mdpsolver(solver: Any, model: Model, expected_cost: float) -> float:
     """Its default method, modified policy iteration on all cores. Its tolerance is the absolute span of the bounds."""
-    solver.solve(criterion="average", tolerance=2 * tolerance * expected_cost)
+    solver.solve(criterion="average", tolerance=2 * TOLERANCE * expected_cost)
     return model.cost(-np.array(solver.getValueVector()))[0]
 
 
-def _run(race: Race, stopwatch: Stopwatch, peer_rounds: int) -> None:
-    problem, tolerance = race.problem, race.tolerance
+def _run(number: int, box: tuple[int, ...], stopwatch: Stopwatch, peer_rounds: int) -> None:
+    problem, tolerance = preemptive_example(number), TOLERANCE
     optimum, ours = solve(problem, tolerance / 20).cost, solve(problem, tolerance)
     require(ours.converged, f"setupq did not converge: {ours.reason}")
-    model = build_model(problem, race.box)
+    model = build_model(problem, box)
     peers = {
         "scipy value iteration": Trial(lambda _: value_iteration(model, tolerance)),
-        "mdpsolver": Trial(
-            lambda loaded: run_mdpsolver(loaded, model, optimum, tolerance), lambda: load_mdpsolver(model)
-        ),
+        "mdpsolver": Trial(lambda loaded: run_mdpsolver(loaded, model, optimum), lambda: load_mdpsolver(model)),
     }
     own = {
         "setupq, one core": Trial(lambda _: solve(problem, tolerance, threads=1).cost),
@@ -139,31 +132,31 @@ def _run(race: Race, stopwatch: Stopwatch, peer_rounds: int) -> None:
         states = ours.states if name in own else model.costs.shape[1]
         rows.append((name, f"{states:,}", timing.scaled(1), f"{figure(best_peer / timing.median)}×", f"{cost:.4f}"))
     header = ("Solver", "States", "Seconds", "Against the faster peer", "Cost")
-    print_table(f"The optimum of example {race.example}, preemptive, to {100 * tolerance:g}%", header, rows)
+    print_table(f"The optimum of example {number}, preemptive, to {100 * tolerance:g}%", header, rows)
 
 
 def solver_races(stopwatch: Stopwatch) -> None:
     """Both tables. On four queues the peers take minutes, so they run once."""
-    _run(SMALL, stopwatch, stopwatch.repeats)
-    _run(LARGE, stopwatch, 1)
+    _run(39, BOX, stopwatch, stopwatch.repeats)
+    _run(42, FOUR_QUEUE_BOX, stopwatch, 1)
 
 
-def smallest_box(race: Race) -> tuple[int, ...]:
+def smallest_box(number: int, near: tuple[int, ...]) -> tuple[int, ...]:
     """From a roomy box, lower the caps in turn, in ever smaller steps, while the answer stays within the tolerance."""
-    problem, caps = race.problem, tuple(cap + 8 for cap in race.box)
-    optimum = solve(problem, race.tolerance / 20).cost
+    problem, caps = preemptive_example(number), tuple(cap + 8 for cap in near)
+    optimum = solve(problem, TOLERANCE / 20).cost
     for step in (4, 2, 1):
         lowerable = list(range(len(caps)))
         while lowerable:
             k = lowerable.pop(0)
             smaller = (*caps[:k], caps[k] - step, *caps[k + 1 :])
-            error = value_iteration(build_model(problem, smaller), race.tolerance / 10) / optimum - 1
+            error = value_iteration(build_model(problem, smaller), TOLERANCE / 10) / optimum - 1
             print(f"{smaller}: {error:+.4%}", flush=True)
-            if abs(error) <= race.tolerance:
+            if abs(error) <= TOLERANCE:
                 caps = smaller
                 lowerable.append(k)
     return caps
 
 
 if __name__ == "__main__":
-    print("box =", smallest_box(LARGE if "--large" in sys.argv else SMALL))
+    print("box =", smallest_box(42, FOUR_QUEUE_BOX) if "--large" in sys.argv else smallest_box(39, BOX))
