@@ -1,6 +1,6 @@
 """Tune a rule for each problem on one thread, and measure it against the optimum or the heuristic.
 
-    python -m benchmarks.tuned [--sets paper,random,cases,large] [--out benchmarks/results/tuned.csv]
+    python -m benchmarks.tuned [--sets paper,random,cases,large] [--every 1] [--out benchmarks/results/tuned.csv]
 
 A row is added to `--out` as each problem ends, and a run resumes from the rows that are there. Delete the file after
 a change to the tuner. The optima of the random problems are solved once, and kept in results/tuned-optima.csv.
@@ -15,9 +15,7 @@ from itertools import count, cycle, islice
 from pathlib import Path
 from typing import Any
 
-from setupq_baselines import PaperHeuristic, evaluate_exactly, solve, stored_optimum
-from setupq_baselines.rules.threshold import ThresholdRule
-from setupq_baselines.rules.tuning.tuner import tune
+from setupq_baselines import PaperHeuristic, ThresholdRule, evaluate_exactly, solve, stored_optimum, tune
 from setupq_env import Problem, evaluate, load_problem, random_problem
 from setupq_env.model.scales import usual_lengths
 
@@ -129,11 +127,12 @@ def summarise(rows: list[Row]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--sets", default="paper,random,cases,large")
+    parser.add_argument("--every", type=int, default=1, help="run only every k-th problem of each set")
     parser.add_argument("--out", type=Path, default=HERE / "results" / "tuned.csv")
     options = parser.parse_args()
     tune("paper-25", effort=0.001, threads=1)  # so that compiling is not timed
     for group in options.sets.split(","):
-        for name, problem in problems(group):
+        for name, problem in problems(group)[options.every - 1 :: options.every]:
             if name not in [row["problem"] for row in read(options.out)]:
                 append(options.out, row := run(group, name, problem))
                 print(*row.values(), flush=True)

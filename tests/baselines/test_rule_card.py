@@ -6,8 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from setupq_baselines import CMu, Exhaustive, PaperHeuristic
-from setupq_baselines.rules.threshold import ThresholdRule
+from setupq_baselines import CMu, Exhaustive, PaperHeuristic, ThresholdRule
 from setupq_env import IDLE, SERVE, SWITCH, SetupqError, evaluate, load_problem, random_problem
 
 

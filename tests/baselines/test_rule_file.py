@@ -9,8 +9,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from setupq_baselines import CMu, Exhaustive
-from setupq_baselines.rules.threshold import ThresholdRule, load_rule
+from setupq_baselines import CMu, Exhaustive, ThresholdRule, load_rule
 from setupq_env import SetupqError, evaluate, load_problem, random_problem
 from test_rule_card import random_rule
 

@@ -5,11 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from setupq_baselines import PaperHeuristic, evaluate_exactly, stored_optimum
-from setupq_baselines.rules.threshold import ThresholdRule, load_rule
+from setupq_baselines import PaperHeuristic, ThresholdRule, evaluate_exactly, load_rule, stored_optimum, tune
 from setupq_baselines.rules.tuning.search import Search
 from setupq_baselines.rules.tuning.trials import Trials
-from setupq_baselines.rules.tuning.tuner import tune
 from setupq_env import SetupqError, evaluate, load_problem, random_problem
 from setupq_env.kernels import Threads
 from test_rule_card import check_card
