@@ -30,7 +30,7 @@ class Operator:
         assert "at least that many jobs" in self.words
 
     def decide(self, here, waiting):
-        if "Look at the table of the queue that the machine is set up for" in self.words:
+        if "look at the table of the queue that the machine is set up for" in self.words:
             lines = self.tables[here]
         else:
             assert "Skip the line of the queue that the machine is set up for" in self.words
@@ -49,7 +49,7 @@ class Operator:
                 return "serve"
         else:
             step = re.search(
-                r"wait until a number under (\w+) is reached. Then read down (.*?), and change", self.words
+                r"wait unless a number under (\w+) is reached. If one is, read down (.*?), and change", self.words
             )
             if not first(step[1], lines):
                 return "wait"

@@ -56,7 +56,7 @@ def _steps(problem: Problem, choices: list[str], *, busy: bool, shared: bool, vi
     if problem.preemptive:
         when = "each job and each arrival, even in the middle of a job"
     steps = [
-        f"Look at {table} after {when}. A number is reached when its line's queue has at least that many jobs."
+        f"After {when}, look at {table}. A number is reached when its line's queue has at least that many jobs."
         + (" So 0 is always reached, and a dash never." if zero else " A dash is never reached.")
         + (" Skip the line of the queue that the machine is set up for." if shared else "")
     ]
@@ -70,8 +70,8 @@ def _steps(problem: Problem, choices: list[str], *, busy: bool, shared: bool, vi
         steps.append("While jobs remain here, do the next one.")
     columns = ", then ".join([*choices, "Empty"])
     steps.append(
-        f"Once no job remains here, wait until a number under Empty is reached. Then read down {columns}, and change "
-        "over to the first queue whose number is reached."
+        f"Once no job remains here, wait unless a number under Empty is reached. If one is, read down {columns}, and "
+        "change over to the first queue whose number is reached."
     )
     if via:
         steps.append("If that line names a queue under By way of, change over to that one instead.")

@@ -16,10 +16,11 @@ from setupq_env.model.fluid import priorities
 
 # Of the choices, the middle column and the logarithm of the gap between columns. A detour is taken if positive.
 BUSY, EMPTY, MIDDLE, GAP, DETOUR = KINDS = range(5)
+# These figures were set on the problems that docs/rule-card.md lists as used in development.
 _GAP = 0.45  # at the start
 # The columns of choices that a card may have, from the simplest up, each by its distance in gaps from the middle.
 _COLUMNS = ((), (0,), (1, -1), (1.5, 0, -1.5), (2, 1, 0, -1, -2))
-MOST_SEPARATE = 30  # queues that each get a table of their own, unless changeovers are from-to
+_MOST_SEPARATE = 30  # queues that each get a table of their own, unless changeovers are from-to
 _SPREADS = np.array([1, 1, 1.5, 0.4, 1])[:, None, None]  # of each kind
 _REACH = np.array([4, 4, 4, 1.5, 1])[:, None, None]  # how far from its start a gene may go
 
@@ -44,10 +45,9 @@ class Space:
         n, cmu = problem.n_queues, priorities(problem)
         self.problem, self._stops, self._free = problem, ways.stops, free
         self._ranks = np.tile(line_ranks(problem), (n, 1))
-        self._rows = n if n <= MOST_SEPARATE or problem.changeovers.from_to else 1
+        self._rows = n if n <= _MOST_SEPARATE or problem.changeovers.from_to else 1
         self._upward = (self._ranks < self._ranks.T) & (cmu > cmu.min()) if self._rows == 1 else cmu > cmu[:, None]
-        self.has_detours = bool((ways.stops != np.arange(n)).any())
-        self._least = 0 if problem.changeovers.timed or self.has_detours else 1  # else the paper's Theorem 2 holds
+        self._least = 0 if problem.changeovers.timed or ways.has_detours else 1  # else the paper's Theorem 2 holds
         priced = np.log1p(ways.costs / (ways.costs.mean() + 1e-300) + ways.times / (ways.times.mean() + 1e-300))
         traits = [np.ones(n), _unit(np.log(cmu)), _unit(np.log(problem.loads + 1e-3 / n)), _unit(priced.mean(axis=0))]
         traits += [_unit(priced - priced.mean(axis=0))] * problem.changeovers.from_to
@@ -81,7 +81,7 @@ class Space:
             "ckt,tij->ckij", generator.standard_normal((count, kinds, len(self._traits))), self._traits
         )
         noise += min(0.7, (10 / n) ** 0.5) * generator.standard_normal((count, kinds, 1, n))
-        if n <= MOST_SEPARATE:
+        if n <= _MOST_SEPARATE:
             noise += 0.3 * generator.standard_normal((count, kinds, n, 1))
             noise += min(1, 4 / n) * generator.standard_normal((count, kinds, n, n))
         return noise * _SPREADS * self._free

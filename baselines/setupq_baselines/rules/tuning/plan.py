@@ -22,7 +22,7 @@ class Plan(NamedTuple):
     free: Bools  # the queues that a trial visits often enough to judge their thresholds
 
 
-def make_plan(problem: Problem, batches: Floats, effort: float) -> Plan:
+def make_plan(problem: Problem, batches: Floats, detours: bool, effort: float) -> Plan:
     """More thresholds and longer cycles get more jobs, until a job's time, which grows with n, sets the limit."""
     n, shares = problem.n_queues, problem.arrival_rates / problem.arrival_rates.sum()
     cycles = np.divide(batches, shares, out=np.zeros(n), where=shares > 0)  # in jobs of all queues
@@ -30,6 +30,7 @@ def make_plan(problem: Problem, batches: Floats, effort: float) -> Plan:
     slowest = cycles[costs >= _MINOR_COST * costs.max()].max()
     settled = max(_SHORTEST_TRIAL, _CYCLES * slowest, 20 / (1 - problem.load) ** 2)
     ceiling = 2e9 / (n + 6)
-    budget = effort * min(max(6e6 * n * (n - 1), 100 * 2 * PAIRS * settled), ceiling * min(1, n / 6))
+    thresholds = n * (n - 1) * (2 if detours else 1)  # with detours, twice as many starts are raced
+    budget = effort * min(max(6e6 * thresholds, 100 * 2 * PAIRS * settled), ceiling * min(1, n / 6))
     trial = min(settled, max(500, _JOBS_FOR_A_TABLE * n, budget / (60 * 2 * PAIRS)))
     return Plan(budget, trial, min(settled, ceiling / 1000), ceiling, cycles < trial / 2)

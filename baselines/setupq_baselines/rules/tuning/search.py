@@ -64,7 +64,7 @@ class Search:
         """The shares of the budget add up to 1."""
         problem = self._trials.problem
         several = problem.n_queues > 2
-        all_ways = [self._ways, direct_ways(problem)] if self.space.has_detours else [self._ways]
+        all_ways = [self._ways, direct_ways(problem)] if self._ways.has_detours else [self._ways]
         round_trips = (True, False) if several and problem.changeovers.costs.any() else (True,)
         families = list(product([Starts(problem, ways) for ways in all_ways], round_trips))
         shapes = list(product(_LEVELS, _FAVOURS)) if several else [(1, 0)]

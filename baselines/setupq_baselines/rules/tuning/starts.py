@@ -23,6 +23,10 @@ class Ways(NamedTuple):
     costs: Floats
     times: Floats
 
+    @property
+    def has_detours(self) -> bool:
+        return bool((self.stops != np.arange(len(self.stops))).any())
+
 
 def line_ranks(problem: Problem) -> Ints:
     """The lines are in order of cμ, which is the best order once all queues are long."""
@@ -83,7 +87,7 @@ class Starts:
         self.busy = heuristic_table(problem).thresholds[1]
         priced = ways.costs + time_price(problem, ways) * ways.times
         self._batches = economic_batches(problem, 2 * priced).clip(_LEAST_BATCH)
-        if (ways.stops != np.arange(problem.n_queues)).any():  # the heuristic knows only the direct ways
+        if ways.has_detours:  # the heuristic knows only the direct ways
             direct = direct_ways(problem)
             around = direct.costs + time_price(problem, direct) * direct.times
             saving = (priced + priced.T + 1e-300) / (around + around.T + 1e-300)

@@ -57,7 +57,7 @@ def tune(
     batches = typical_batches(problem, ways)
     lots = lot_sizes(problem, batches)
     coarse = in_lots(problem, lots)
-    plan, spent = make_plan(coarse, batches / lots, effort), 0.0
+    plan, spent = make_plan(coarse, batches / lots, ways.has_detours, effort), 0.0
 
     def spend(jobs: float) -> None:
         nonlocal spent
