@@ -18,6 +18,7 @@ from setupq_agents import pretrained, train
 from setupq_baselines import PaperHeuristic, evaluate_exactly, solve, stored_optimum
 from setupq_baselines.solver.region import Outline
 from setupq_env import CompiledPolicy, Problem, evaluate, load_problem, random_problem
+from setupq_env.model.scales import visit_batches
 
 HERE = Path(__file__).parent
 OPTIMA = HERE / "results" / "agents-optima.csv"
@@ -37,8 +38,12 @@ def problems(group: str) -> list[tuple[str, Problem]]:
     if group == "random":  # the first 40 whose optimum takes only seconds; pretraining's seeds start at a million
         drawn = ((f"seed {seed}", random_problem(2 + seed % 3, seed)) for seed in count(5000))
         return list(islice((each for each in drawn if Outline.of(each[1]).log_size(6) < 9.5), 40))
-    if group == "many":
-        return [(f"{n} queues; seed {seed}", random_problem(n, seed)) for n in (50, 100) for seed in range(5000, 5006)]
+    if group == "many":  # the first 12 whose cycles are short enough to simulate in seconds
+        drawn = (
+            (f"{50 + 50 * (seed % 2)} queues; seed {seed}", random_problem(50 + 50 * (seed % 2), seed))
+            for seed in count(5000)
+        )
+        return list(islice((each for each in drawn if visit_batches(each[1]).sum() < 4000), 12))
     if group == "cases":
         return [(case, load_problem(HERE / "cases" / case)) for case in CASES]
     if group == "car-seats":
@@ -61,17 +66,20 @@ def measure(group: str, name: str, agent: CompiledPolicy) -> Row:
     problem = agent.problem
     least = optimum(group, name, problem)
     if least is None:
-        jobs = max(agent.job_budget // 2, 2_000_000) if group != "cases" else None
+        jobs = 400_000 if group == "many" else 2_000_000
+        jobs = min(max(jobs, round(300 * visit_batches(problem).sum())), 100_000_000)
         own, rival = (evaluate(problem, each, jobs, SEED, threads=1) for each in (agent, PaperHeuristic(problem)))
         row = {"status": own.status, "cost": own.cost, "ci": own.ci, "against": "heuristic", "reference": rival.cost}
         if own.cost is None or rival.cost is None:
             return row
         gap, gap_ci = own.difference(rival)
         return row | {"gap": gap / rival.cost, "gap_ci": gap_ci / rival.cost}
-    exact = evaluate_exactly(problem, agent, 3e-3, max_seconds=20, threads=1)
-    status, cost, ci = "exact", exact.cost, exact.error
-    if not exact.error < 0.004 * least:
-        own = evaluate(problem, agent, seed=SEED, precision=0.003, threads=1)
+    quick = problem.n_queues <= 3 or problem.load < 0.75
+    exact = evaluate_exactly(problem, agent, 3e-3, max_seconds=12, threads=1) if quick else None
+    if exact and exact.error < 0.004 * least:
+        status, cost, ci = "exact", exact.cost, exact.error
+    else:
+        own = evaluate(problem, agent, seed=SEED, precision=0.002, max_jobs=34_000_000, threads=1)
         if own.cost is None or own.ci is None:
             return {"status": own.status}
         status, cost, ci = "ok", own.cost, own.ci

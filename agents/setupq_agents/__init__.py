@@ -1,4 +1,7 @@
-"""Agents that learn to schedule, and one that has already. Only `train` and `NativeVecEnv` load torch."""
+"""Agents that learn to schedule, and one that has already. Only `train` and `NativeVecEnv` load torch.
+
+`ALGORITHMS` maps each name that `train` takes as `algo` to a line that describes it.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

@@ -13,7 +13,7 @@ import pytest
 import safetensors.numpy
 
 from setupq_agents import load
-from setupq_baselines import evaluate_exactly
+from setupq_baselines import evaluate_exactly, stored_optimum
 from setupq_env import SetupqError, evaluate, load_problem
 from setupq_env.files.tensors import digest
 
@@ -119,4 +119,21 @@ def test_weights_that_are_not_finite_are_refused_even_with_a_true_checksum(folde
     safetensors.numpy.save_file(tensors, folder / "weights.safetensors")
     edit(folder, sha256=digest(tensors))
     with pytest.raises(SetupqError, match="not finite"):
+        load(folder)
+
+
+@pytest.mark.parametrize(("name", "follows"), [("agent-v2", "network"), ("agent-rule-v2", "tuned")])
+def test_a_version_2_agent_opens_and_acts(name, follows):
+    agent = load(SAMPLE.with_name(name), "paper-4")
+    assert agent.follows == follows
+    assert evaluate_exactly("paper-4", agent).cost == pytest.approx(stored_optimum("paper-4").cost, rel=0.005)
+
+
+def test_a_rule_that_leads_outside_the_problem_is_refused(tmp_path):
+    folder = shutil.copytree(SAMPLE.with_name("agent-rule-v2"), tmp_path / "agent")
+    tensors = safetensors.numpy.load_file(folder / "weights.safetensors")
+    tensors["via"] = tensors["via"] + 7
+    safetensors.numpy.save_file(tensors, folder / "weights.safetensors")
+    edit(folder, sha256=digest(tensors))
+    with pytest.raises(SetupqError, match="its rule is not valid"):
         load(folder)

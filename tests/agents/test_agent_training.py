@@ -162,9 +162,10 @@ def test_nothing_is_overwritten_unasked(tmp_path):
     assert files[tmp_path / "agent.json"] == (tmp_path / "agent.json").read_bytes()
 
 
-def test_a_version_1_checkpoint_resumes_and_a_damaged_one_is_refused(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_resumes_and_a_damaged_one_is_refused(tmp_path, version):
     folder, points = tmp_path / "run", []
-    shutil.copytree(SAMPLES / "agent-checkpoint-v1", folder)
+    shutil.copytree(SAMPLES / f"agent-checkpoint-v{version}", folder)
     checkpoint = folder / "checkpoint.safetensors"
     content = checkpoint.read_bytes()
     for damaged in (content[:-9], content[:20_000] + bytes(9) + content[20_009:]):

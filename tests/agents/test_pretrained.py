@@ -1,7 +1,6 @@
 """The pretrained agent: near the optimum on problems that it never saw, and blind to units and to order."""
 
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +8,7 @@ import pytest
 from agent_support import observations_of, random_states
 from closed_forms import make_problem, priority_lengths
 from setupq_agents import pretrained
-from setupq_agents.policy.pretrained import WEIGHTS_PATH
+from setupq_agents.policy.pretrained import WEIGHTS_PATH, pretrained_tensors
 from setupq_agents.policy.scoring import LAYERS
 from setupq_agents.pretraining import practice
 from setupq_agents.pretraining.build import Build, Recipe, build
@@ -19,8 +18,6 @@ from setupq_env import SWITCH, evaluate, load_problem, random_problem
 from setupq_env.files.tensors import read_tensors
 from setupq_env.model.random_problems import CHANGEOVERS
 
-CASES = Path(__file__).parents[2] / "benchmarks" / "cases"
-
 
 @pytest.mark.parametrize("name", ["paper-13", "paper-25", "paper-39"])
 def test_it_is_within_a_percent_of_the_optimum(name):
@@ -29,7 +26,9 @@ def test_it_is_within_a_percent_of_the_optimum(name):
 
 
 @pytest.mark.parametrize(
-    ("problem", "jobs"), [("large-1", 200_000), (CASES / "bomberger.csv", 30_000_000)], ids=range(2)
+    ("problem", "jobs"),
+    [("large-1", 200_000), (random_problem(50, 1, batch=3, changeovers="costs"), 100_000)],
+    ids=range(2),
 )
 def test_it_beats_the_heuristic_past_the_solvers_reach(problem, jobs):
     own, rival = (evaluate(problem, make(problem), jobs, threads=1) for make in (pretrained, PaperHeuristic))
@@ -79,8 +78,9 @@ def test_it_warns_only_far_outside_its_family():
     with pytest.warns(UserWarning, match="load is 0.995, and its holding costs are 1,000,000 times apart"):
         pretrained(make_problem([0.5, 0.495], 1, [1e6, 1], 5))
     with warnings.catch_warnings(action="error"):
-        for seed in range(60):
-            assert np.isfinite(pretrained(random_problem(None, seed)).figures[:20]).all()
+        for problem in (random_problem(None, seed) for seed in range(60)):
+            pretrained(problem)
+            assert all(np.isfinite(tensor).all() for tensor in pretrained_tensors(problem).values())
 
 
 def test_the_rebuild_learns_and_resumes(tmp_path, monkeypatch):

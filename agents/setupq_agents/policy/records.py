@@ -14,8 +14,8 @@ FORMAT_VERSION = 2
 class CurvePoint:
     """The latest measurement, `steps` into a run of `total_steps`.
 
-    `ci` is a 99% half-width. `baselines` has each rule's cost on the same jobs, or None if it has no cost, with
-    "tuned" among them, and "optimal" where there is an optimum.
+    - `status`, `cost`, `ci`: as from `evaluate`. The cost and its 99% half-width are None unless the status is "ok".
+    - `baselines`: each rule's cost on the same jobs, or None, with "tuned" and "optimal" where there are those.
     """
 
     steps: int

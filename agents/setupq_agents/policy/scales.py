@@ -6,9 +6,9 @@ import numpy as np
 
 from setupq_agents.policy.traits import pair_traits, queue_traits, typical_visits
 from setupq_baselines.rules.heuristic import heuristic_table
-from setupq_env import Problem
+from setupq_env import Problem, load_problem
 from setupq_env.arrays import Floats, Record, Records, Singles, Tensors
-from setupq_env.model.changeovers import detours
+from setupq_env.model.changeovers import depends_on_origin, detours
 from setupq_env.model.fluid import priorities
 from setupq_env.model.scales import cost_unit
 from setupq_env.simulator.guard import QueueScales, queue_scales
@@ -80,8 +80,20 @@ def scales_in(tensors: Tensors) -> Scales:
     return Scales(queues.view(QueueScales.dtype), pairs.view(PairScales.dtype), traits, links)
 
 
+def _queue_scales(problem: Problem) -> Records:
+    """The guard's. With from-to times its guess at a round depends on the queues' order, so they are sorted first."""
+    if not depends_on_origin(problem.changeovers.times):
+        return queue_scales(problem)
+    order = np.lexsort((problem.holding_costs, problem.service_rates, problem.arrival_rates))
+    fields = problem.to_dict()
+    fields["queue"] = [fields["queue"][k] for k in order]
+    for key in fields.keys() & {"setup_costs", "setup_times"}:
+        fields[key] = np.array(fields[key])[np.ix_(order, order)].tolist()
+    return queue_scales(load_problem(fields))[np.argsort(order)]
+
+
 def scales_of(problem: Problem, *, prior: bool = False, informed: bool = True) -> Scales:
     """With `prior`, a last layer of 0 acts as the heuristic. Unless `informed`, the network is told nothing of it."""
     visits = typical_visits(problem)
     traits, links = queue_traits(problem, visits), pair_traits(problem, visits, informed)
-    return Scales(queue_scales(problem), pair_scales(problem, prior), traits.ravel(), links.ravel())
+    return Scales(_queue_scales(problem), pair_scales(problem, prior), traits.ravel(), links.ravel())

@@ -35,7 +35,7 @@ class _Pace(NamedTuple):
     epochs: int
 
 
-_AFRESH, _ONWARD = _Pace(3e-3, 5e-3, 0.004, 2), _Pace(4e-4, 3e-3, 0.001, 1)
+_AFRESH, _ONWARD = _Pace(3e-3, 5e-3, 0.004, 2), _Pace(1.2e-3, 3e-3, 0.003, 1)
 
 
 @contextmanager

@@ -57,7 +57,7 @@ def default_steps(problem: Problem, algo: str) -> int:
     if algo in ("ppo", "dqn"):
         return 200_000
     n = problem.n_queues
-    rollouts = np.clip(16 * n, 48, 96) * min(1, 20 / n, _LONG_HOLD / typical_hold(problem))
+    rollouts = np.clip(16 * n, 48, 80) * min(1, 20 / n, _LONG_HOLD / typical_hold(problem))
     return 4096 * max(8, round(rollouts))
 
 
