@@ -16,6 +16,7 @@ Tables = Callable[[Ints], RuleTable]  # from the numbers of some candidates to t
 _COST, _TIME, _LOST_TIME = range(3)
 _STEPS_PER_JOB = 5  # as in the evaluator: only a rule that goes round and round takes more
 _PAIRS_AT_ONCE = 200_000  # of queues, over the candidates whose tables a thread holds
+_MEMORY = 0.8  # of the price of work, from one generation to the next
 _SATURATED = 2**40  # jobs: beyond any threshold, and never used up
 _MOST_SATURATED = 16  # queues that are tried
 _SPARE_TIME_USED = 0.95  # the margin is for the noise of a short run
@@ -51,13 +52,15 @@ class Trials:
         generator: np.random.Generator,
         threads: Threads,
         spent: Callable[[float], None],
+        prices_work: bool = False,
     ) -> None:
         self.problem, self.copies, self._threads, self._spent = problem, copies, threads, spent
         self._system = System(problem, copies)
         self._system.seed(generator)
         self._system.reset()
         self._hessian, self._times = fluid_hessian(problem), np.array(problem.changeovers.times)
-        self._rate = float(problem.arrival_rates.sum())
+        self._rate, self._service_rates = float(problem.arrival_rates.sum()), problem.service_rates
+        self._prices_work, self._work_price, self._products = prices_work, 0.0, np.zeros(2)
 
     def _fluid_costs(self, queues: Records) -> Floats:
         lengths = queues["length"].astype(np.float64)
@@ -82,17 +85,26 @@ class Trials:
         self._spent(jobs * len(candidates))
         return totals
 
-    def _costs(self, tables: Tables, queues: Records, machines: Records, jobs: float) -> Floats:
-        """Each fork's cost per unit of time. It pays for the jobs that it leaves behind at their fluid cost."""
-        before = self._fluid_costs(queues)
+    def _outcomes(self, tables: Tables, queues: Records, machines: Records, jobs: float) -> tuple[Floats, Floats]:
+        """Each fork's cost and growth of work per unit of time. It pays for the jobs that it leaves at fluid cost."""
+        lengths, before = queues["length"].copy(), self._fluid_costs(queues)
         totals = self._simulate(tables, queues, machines, jobs)
-        return (totals[:, _COST] + self._fluid_costs(queues) - before) / totals[:, _TIME]
+        growth = ((queues["length"] - lengths) / self._service_rates).sum(axis=1)
+        return (totals[:, _COST] + self._fluid_costs(queues) - before) / totals[:, _TIME], growth / totals[:, _TIME]
+
+    def _learn_price(self, savings: Floats, growths: Floats) -> None:
+        """Work that is put off saves set-ups only for now. Its price is what it has lately seemed to save."""
+        self._products = _MEMORY * self._products + [(savings * growths).sum(), (growths * growths).sum()]
+        self._work_price = max(0.0, self._products[0] / (self._products[1] or 1))
 
     def pairs(self, tables: Tables, jobs: float) -> Floats:
         """The costs of two candidates on each copy, as two rows. A copy goes on from the end of the cheaper."""
         copies = np.arange(self.copies)
         queues, machines = self._forks(np.tile(copies, 2))
-        costs = self._costs(tables, queues, machines, jobs).reshape(2, -1)
+        costs, growths = np.reshape(self._outcomes(tables, queues, machines, jobs), (2, 2, -1))
+        if self._prices_work:
+            self._learn_price(costs[1] - costs[0], growths[0] - growths[1])
+        costs += self._work_price * growths
         kept = costs.argmin(axis=0) * self.copies + copies
         self._system.queues, self._system.machines = queues[kept], machines[kept]
         return costs
@@ -102,7 +114,8 @@ class Trials:
         costs, ends = [], []
         for number in range(count):
             queues, machines = self._forks(np.arange(self.copies))
-            costs.append(self._costs(_repeated(table(number)), queues, machines, jobs).mean())
+            own, growths = self._outcomes(_repeated(table(number)), queues, machines, jobs)
+            costs.append((own + self._work_price * growths).mean())
             ends.append((queues, machines))
         self._system.queues, self._system.machines = ends[np.argmin(costs)]
         return np.array(costs)

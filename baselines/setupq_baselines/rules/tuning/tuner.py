@@ -57,7 +57,7 @@ def tune(
     batches = typical_batches(problem, ways)
     lots = lot_sizes(problem, batches)
     coarse = in_lots(problem, lots)
-    plan, spent = make_plan(coarse, batches / lots, ways.has_detours, effort), 0.0
+    plan, spent = make_plan(coarse, batches / lots, effort), 0.0
 
     def spend(jobs: float) -> None:
         nonlocal spent
@@ -68,7 +68,7 @@ def tune(
     def stable_tables(pool: Threads) -> Iterator[RuleTable]:
         if problem.n_queues > 1:
             generator = np.random.default_rng([_STREAM, seed])
-            trials = Trials(coarse, PAIRS, generator, pool, spend)
+            trials = Trials(coarse, PAIRS, generator, pool, spend, plan.lopsided)
             search = Search(trials, ways, plan, generator)
             genes = search.run()
             for caution in _CAUTIONS:
