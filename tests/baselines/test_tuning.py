@@ -43,6 +43,12 @@ def test_long_cycles_beside_an_urgent_queue():
     assert result.cost < 1.01 * 14.149 + result.ci  # the optimum; the heuristic is 22% above
 
 
+def test_a_very_cheap_queue_is_not_put_off():
+    """Its backlog costs almost nothing within one trial. 107.7 is the optimum."""
+    result = tune(random_problem(2, 44, batch=25, changeovers="from-to both"), effort=0.6).evaluation
+    assert result.cost < 1.03 * 107.7 + result.ci
+
+
 def test_a_cheap_detour_is_taken():
     costs = [[0, 1, 100], [1, 0, 1], [100, 1, 0]]
     rule = tune(problem_of([0.3, 0.1, 0.3], [1, 1.2, 1], {"setup_costs": costs}), effort=0.2)

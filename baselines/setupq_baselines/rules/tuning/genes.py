@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from setupq_baselines.rules.table import RuleTable
-from setupq_baselines.rules.tuning.starts import Starts, Ways, line_ranks
+from setupq_baselines.rules.tuning.starts import Starts, Ways, line_ranks, possible_stops
 from setupq_env import Problem
 from setupq_env.arrays import Bools, Floats
 from setupq_env.model.fluid import priorities
@@ -43,7 +43,8 @@ class Space:
 
     def __init__(self, problem: Problem, ways: Ways, free: Bools) -> None:
         n, cmu = problem.n_queues, priorities(problem)
-        self.problem, self._stops, self._free = problem, ways.stops, free
+        self.problem, self._free = problem, free
+        self._stops = possible_stops(problem, ways) if n <= _MOST_SEPARATE else ways.stops
         self._ranks = np.tile(line_ranks(problem), (n, 1))
         self._rows = n if n <= _MOST_SEPARATE or problem.changeovers.from_to else 1
         self._upward = (self._ranks < self._ranks.T) & (cmu > cmu.min()) if self._rows == 1 else cmu > cmu[:, None]

@@ -73,6 +73,16 @@ def shortest_ways(problem: Problem) -> Ways:
     return Ways(stops, costs, times)
 
 
+def possible_stops(problem: Problem, ways: Ways) -> Ints:
+    """The shortest ways' stops, or else a queue that is cheaper to take in now than from the target."""
+    direct = direct_ways(problem)
+    lengths = direct.costs + time_price(problem, direct) * direct.times
+    savings = lengths[None] - lengths[:, None]  # [at, to, stop]
+    savings[lengths.T[None] > lengths[:, :, None]] = 0  # a stop must not lead away from the target
+    savings[np.arange(problem.n_queues), :, np.arange(problem.n_queues)] = 0
+    return np.where((ways.stops == direct.stops) & (savings.max(axis=2) > 0), savings.argmax(axis=2), ways.stops)
+
+
 def typical_batches(problem: Problem, ways: Ways) -> Floats:
     """About the jobs that a visit finds in each queue."""
     costs = _into(ways.costs) + time_price(problem, ways) * _into(ways.times)
