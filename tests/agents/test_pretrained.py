@@ -97,3 +97,9 @@ def test_the_rebuild_learns_and_resumes(tmp_path, monkeypatch):
     assert weights.keys() == {f"{network}.{name}" for network in ("actor", "critic") for name in LAYERS}
     network, generator = built.policy.actor.tensors(2), np.random.default_rng(0)
     assert np.median([each.gap(network, generator) for each in built.syllabus.solved]) < 0.03
+
+
+def test_it_does_not_hop_among_empty_queues_while_distant_ones_fill_up():
+    problem = random_problem(50, 5000)  # scattered set-up times; with the plain guard it costs 300 times as much
+    own, rival = (evaluate(problem, make(problem), 20_000, threads=1) for make in (pretrained, PaperHeuristic))
+    assert own.cost < 1.5 * rival.cost

@@ -4,7 +4,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from setupq_agents.policy.traits import pair_traits, queue_traits, typical_visits
+from setupq_agents.policy.traits import Visits, pair_traits, queue_traits, typical_visits
 from setupq_baselines.rules.heuristic import heuristic_table
 from setupq_env import Problem, load_problem
 from setupq_env.arrays import Floats, Record, Records, Singles, Tensors
@@ -14,6 +14,7 @@ from setupq_env.model.scales import cost_unit
 from setupq_env.simulator.guard import QueueScales, queue_scales
 
 NEVER = 1e30  # in place of an infinite threshold, so that a saved agent holds only finite numbers
+_MOST_TAUGHT = 5  # queues in a problem that the solver labelled
 
 
 class PairScales(Record):
@@ -80,7 +81,7 @@ def scales_in(tensors: Tensors) -> Scales:
     return Scales(queues.view(QueueScales.dtype), pairs.view(PairScales.dtype), traits, links)
 
 
-def _queue_scales(problem: Problem) -> Records:
+def _queue_scales(problem: Problem, visits: Visits) -> Records:
     """The guard's. With from-to times its guess at a round depends on the queues' order, so they are sorted first."""
     if not depends_on_origin(problem.changeovers.times):
         return queue_scales(problem)
@@ -89,11 +90,17 @@ def _queue_scales(problem: Problem) -> Records:
     fields["queue"] = [fields["queue"][k] for k in order]
     for key in fields.keys() & {"setup_costs", "setup_times"}:
         fields[key] = np.array(fields[key])[np.ix_(order, order)].tolist()
-    return queue_scales(load_problem(fields))[np.argsort(order)]
+    scales = queue_scales(load_problem(fields))[np.argsort(order)]
+    unhurried = visits.times @ problem.arrival_rates < 1 - problem.load  # there is time for a set-up before each job
+    if problem.n_queues > _MOST_TAUGHT and unhurried and detours(problem.changeovers.times).any():
+        # Among many near queues a network can hop from one empty queue to the next, while a distant one fills up.
+        # Where time is short, though, it needs the detours to keep up.
+        scales["visit_empty"], scales["crowded"] = 1, np.minimum(scales["crowded"], 1.2 + 2 * visits.batches)
+    return scales
 
 
 def scales_of(problem: Problem, *, prior: bool = False, informed: bool = True) -> Scales:
     """With `prior`, a last layer of 0 acts as the heuristic. Unless `informed`, the network is told nothing of it."""
     visits = typical_visits(problem)
     traits, links = queue_traits(problem, visits), pair_traits(problem, visits, informed)
-    return Scales(_queue_scales(problem), pair_scales(problem, prior), traits.ravel(), links.ravel())
+    return Scales(_queue_scales(problem, visits), pair_scales(problem, prior), traits.ravel(), links.ravel())
