@@ -17,6 +17,7 @@ import setupq_agents
 import setupq_baselines
 from benchmarks.timing import print_table, require
 from setupq_env import Problem
+from setupq_env.env import steps_taken
 from setupq_env.files.storage import write_atomically
 from setupq_env.specs import SHAPED
 from setupq_train import BENCHMARK_PROBLEMS, BENCHMARK_STEPS, benchmark
@@ -58,15 +59,21 @@ def pretrained(problem: Problem, seed: int) -> Any:
 
 
 def agent(algo: str, problem: Problem, seed: int) -> Any:
-    return setupq_agents.train(problem, seed, algo=algo, steps=196_608, optimum=None)  # whole rollouts, within budget
+    trained = setupq_agents.train(problem, seed, algo=algo, steps=196_608, optimum=None)  # whole rollouts
+    steps_taken(trained.curve[-1].steps)  # it steps the simulator itself, with no env
+    return trained
 
 
 _SHAPED = "The shaped env, whose scales and rewards come from the model"
 ENTRIES = {
     "ppo": ("Stock PPO", _SHAPED, partial(stock, "PPO", 1)),
     "a2c": ("Stock A2C, on 4 copies", _SHAPED, partial(stock, "A2C", 4)),
-    "dqn": ("Stock DQN", _SHAPED, partial(stock, "DQN", 1)),
-    "informed": ("Agent (informed)", "The model, and the heuristic as a start", partial(agent, "informed")),
+    "dqn": ("Stock DQN, on 4 copies", _SHAPED, partial(stock, "DQN", 4)),
+    "informed": (
+        "Agent (informed)",
+        "The model, and a rule or the pretrained agent as a start",
+        partial(agent, "informed"),
+    ),
     "model-free": ("Agent (model-free)", "Scales from the model, and sampled costs", partial(agent, "model-free")),
     "pretrained": ("Pretrained agent", "The model, and training on other problems", pretrained),
     "tuned": ("Tuned rule", "The model, which it simulates with no limit on steps", tuned),
@@ -95,6 +102,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("entries", nargs="*", metavar="ENTRY", help=f"any of {', '.join(ENTRIES)}, references")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--problems", nargs="+", help="only these; all by default")
     parser.add_argument("--workers", type=int)
     parser.add_argument("--out", type=Path, default=Path("runs/entries"))
     arguments = parser.parse_args()
@@ -106,7 +114,7 @@ def main() -> None:
             continue
         name, knows, training = ENTRIES[key]
         options = {"name": name, "knows": knows, "seeds": arguments.seeds, "workers": arguments.workers}
-        result = benchmark(training, arguments.out / key, **options)
+        result = benchmark(training, arguments.out / key, problems=arguments.problems, **options)
         require(not result["failures"], f"{name} failed: {result['failures']}")
         _store("entries", {key: {field: result["entry"][field] for field in ("name", "knows", "runs")}})
 

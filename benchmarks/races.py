@@ -93,7 +93,7 @@ def _vec_stepping(envs: Any, steps: int) -> Trial:
 def _race_vec_envs(stopwatch: Stopwatch, total: int = 2**15) -> None:
     from stable_baselines3.common.env_util import make_vec_env
 
-    from setupq_agents.vec_env import NativeVecEnv
+    from setupq_agents import NativeVecEnv
 
     rows = []
     for copies in (1, 8, 64, 512):
@@ -112,35 +112,3 @@ def env(stopwatch: Stopwatch) -> None:
     _race_cartpole(stopwatch, "`step` through `gym.make`", gym.make, 30_000, 1)
     _race_cartpole(stopwatch, "Native vector env, 1,024 copies", partial(gym.make_vec, num_envs=1024), 2001, 1024)
     _race_vec_envs(stopwatch)
-
-
-def solver(stopwatch: Stopwatch) -> None:
-    from benchmarks import peer_solvers as peers
-    from setupq_baselines import solve
-
-    problem = peers.preemptive_example()
-    optimum = solve(problem, peers.TOLERANCE / 20).cost
-    ours = solve(problem, peers.TOLERANCE)
-    require(ours.converged, f"setupq did not converge: {ours.reason}")
-    model = peers.build_model(problem, peers.BOX)
-    timings = stopwatch.interleave(
-        {
-            "scipy value iteration": Trial(lambda _: peers.value_iteration(model)),
-            "mdpsolver": Trial(
-                lambda loaded: peers.run_mdpsolver(loaded, model, optimum), lambda: peers.load_mdpsolver(model)
-            ),
-            "setupq, one core": Trial(lambda _: solve(problem, peers.TOLERANCE, threads=1).cost),
-            "setupq, two cores": Trial(lambda _: solve(problem, peers.TOLERANCE, threads=2).cost),
-        }
-    )
-    best_peer = min(timings["scipy value iteration"].median, timings["mdpsolver"].median)
-    rows = []
-    for name, timing in timings.items():
-        cost, is_ours = timing.answers[0], name.startswith("setupq")
-        # A peer may spend the tolerance on truncation and again on iteration. The reference has an error too.
-        allowed = peers.TOLERANCE * ((1 if is_ours else 2) + 1 / 20)
-        require(abs(cost / optimum - 1) <= allowed, f"{name} gave {cost:.5f}, but the optimum is {optimum:.5f}.")
-        states = ours.states if is_ours else model.costs.shape[1]
-        rows.append((name, f"{states:,}", timing.scaled(1), f"{figure(best_peer / timing.median)}×", f"{cost:.4f}"))
-    header = ("Solver", "States", "Seconds", "Against the faster peer", "Cost")
-    print_table("The optimum of example 39, preemptive, to 0.01%", header, rows)

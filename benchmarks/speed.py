@@ -12,7 +12,14 @@ from benchmarks.startup import startup
 from benchmarks.timing import Stopwatch
 from setupq_env.kernels import available_cores
 
-PARTS = {"evaluator": races.evaluator, "env": races.env, "solver": races.solver, "growth": growth, "startup": startup}
+
+def solver(stopwatch: Stopwatch) -> None:
+    from benchmarks.peer_solvers import solver_races  # loads mdpsolver
+
+    solver_races(stopwatch)
+
+
+PARTS = {"evaluator": races.evaluator, "env": races.env, "solver": solver, "growth": growth, "startup": startup}
 _LIBRARIES = ("numba", "numpy", "scipy", "gymnasium", "simpy", "ciw", "mdpsolver")
 
 

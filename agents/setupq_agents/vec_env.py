@@ -29,6 +29,7 @@ class NativeVecEnv(VecEnv):
     No copy meets the jobs of another seed, whereas `make_vec_env` gives seeds 0 and 1 all but one stream in common.
 
     - `native`: the Gymnasium vector env.
+    - `reset_infos`: for each copy, the action mask at the start of its episode.
     """
 
     def __init__(self, env_id: str = SHAPED, n_envs: int = 1, seed: int | None = None, **arguments: Any) -> None:

@@ -15,8 +15,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
 
-from setupq_agents import DifferentialReward, QueueFeatures, StableActions
-from setupq_agents.vec_env import NativeVecEnv
+from setupq_agents import DifferentialReward, NativeVecEnv, QueueFeatures, StableActions
 from setupq_baselines import evaluate_exactly
 from setupq_env import SetupqError, as_policy, evaluate
 from setupq_env.evaluation.adapters import batch_actor
@@ -120,9 +119,7 @@ def test_a_model_is_scored_on_the_steps_that_it_takes_in_its_own_env(name):
 def test_evaluate_evaluate_exactly_and_compare_agree_on_a_normalised_model():
     model = MODELS["native"]()
     simulated = evaluate(PROBLEM, model, jobs=200_000)
-    assert evaluate_exactly(PROBLEM, as_policy(model, model.get_env())).cost == pytest.approx(
-        simulated.cost, abs=simulated.ci
-    )
+    assert evaluate_exactly(PROBLEM, model).cost == pytest.approx(simulated.cost, abs=simulated.ci)
     assert compare(PROBLEM, {"mine": model}, jobs=200_000).results["mine"].cost == simulated.cost
 
 

@@ -111,9 +111,16 @@ def test_one_unstable_seed_leaves_no_mean():
     assert summarise(entry | {"runs": spoilt}, RESULTS["references"])["mean_gap"] is None
 
 
+def test_the_stock_algorithms_are_stable_and_ppo_is_near_the_optimum():
+    stock = {key: summarise(RESULTS["entries"][key], RESULTS["references"]) for key in ("ppo", "a2c", "dqn")}
+    assert all(run["status"] == "ok" for entry in stock.values() for run in entry["runs"])
+    assert stock["ppo"]["mean_gap"] < 0.03
+    assert all(own["gap"] < 0.05 for name, own in stock["ppo"]["problems"].items() if name != "large-1")
+
+
 def test_the_stored_results_fit_the_problems_and_the_budget():
     for name in ("paper-4", "paper-25", "paper-82"):
         assert RESULTS["references"][name]["cost"] == pytest.approx(stored_optimum(name).cost, rel=1e-3)
     for entry in RESULTS["entries"].values():
-        assert {run["problem"] for run in entry["runs"]} == set(BENCHMARK_PROBLEMS)
+        assert {run["problem"] for run in entry["runs"]} <= set(BENCHMARK_PROBLEMS)
         assert max(run["steps"] for run in entry["runs"]) < 1.05 * BENCHMARK_STEPS

@@ -16,17 +16,17 @@ _ROUNDING = 1.05  # an algorithm may finish its last rollout
 def mean_of_means(gaps: Sequence[Sequence[Estimate]]) -> Estimate:
     """The mean over problems of each one's mean over seeds, with Welch's interval.
 
-    With one seed on any problem there is no spread to go by, and the interval is that of the simulations alone.
+    It is never narrower than that of the simulations alone, which is all that there is with one seed.
     """
     mean = float(np.mean([np.mean([gap.value for gap in own]) for own in gaps]))
+    noise = math.hypot(*(gap.ci / len(own) for own in gaps for gap in own)) / len(gaps)
     counts = np.array([len(own) for own in gaps])
-    if counts.min() == 1:
-        return Estimate(mean, math.hypot(*(gap.ci / len(own) for own in gaps for gap in own)) / len(gaps))
+    if counts.min() == 1 or all(len({gap.value for gap in own}) == 1 for own in gaps):
+        return Estimate(mean, noise)
     variances = np.array([np.var([gap.value for gap in own], ddof=1) for own in gaps]) / counts
-    if not variances.any():
-        return Estimate(mean, 0.0)
     freedom = int(variances.sum() ** 2 / (variances**2 / (counts - 1)).sum() + 1e-9)
-    return Estimate(mean, student_quantile(freedom + 1, (1 - CONFIDENCE) / 2) * math.sqrt(variances.sum()) / len(gaps))
+    spread = student_quantile(freedom + 1, (1 - CONFIDENCE) / 2) * math.sqrt(variances.sum()) / len(gaps)
+    return Estimate(mean, max(spread, noise))
 
 
 def _gaps(runs: list[Json], reference: float) -> list[Estimate]:
