@@ -77,6 +77,8 @@ def optimum(group: str, name: str, problem: Problem) -> float | None:
         return stored.cost if stored else CASES.get(name)
     if name not in [row["problem"] for row in read(OPTIMA)]:
         solution = solve(problem, 2e-3, threads=1)
+        if not solution.converged:
+            print(f"{name}: the optimum is known only to lie from {solution.lower:g} to {solution.upper:g}.")
         append(OPTIMA, {"problem": name, "cost": solution.cost, "lower": solution.lower, "upper": solution.upper})
     return next(float(row["cost"]) for row in read(OPTIMA) if row["problem"] == name)
 
