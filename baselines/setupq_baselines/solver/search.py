@@ -150,7 +150,7 @@ class Search:
             needed = (1 + max(0, math.log(error / (_AIM * self.tolerance)) / fall)) ** dimensions
             if self._earlier and 1.5 * stage.edge_cost >= self._earlier.edge_cost:
                 needed = math.inf  # it is not in its tail yet
-            leap = min(_LEAP, 2**dimensions)
+            leap = min(_STEP if charged else _LEAP, 2**dimensions)  # with charges, a long leap overshoots
             growth = max(1.25, needed) if needed <= leap else min(growth, max(1.5, needed / growth))
             self._expected = error * math.exp(-fall * (growth ** (1 / dimensions) - 1))
         while True:
