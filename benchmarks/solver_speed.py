@@ -76,8 +76,8 @@ def race(commit: str, every: int, out: Path) -> None:
     for name, problems in ((f"{len(examples)} examples", examples), ("slow-solve.csv", [SLOW])):
         for problem in problems:
             old, new = rows[problem, commit], rows[problem, "present"]
-            require(float(old["lower"]) <= float(new["cost"]) <= float(old["upper"]), f"They disagree on {problem}.")
-            require(float(new["lower"]) <= float(old["cost"]) <= float(new["upper"]), f"They disagree on {problem}.")
+            overlap = float(old["lower"]) <= float(new["upper"]) and float(new["lower"]) <= float(old["upper"])
+            require(overlap, f"They disagree on {problem}: no cost is within the bounds of both.")
         before, now = (sum(float(rows[each, code]["cpu_seconds"]) for each in problems) for code in (commit, "present"))
         table.append((name, figure(before), figure(now), f"{figure(before / now)}×"))
     print_table("CPU seconds to solve to 0.1%", ("Problems", commit, "Present", "Gain"), table)
