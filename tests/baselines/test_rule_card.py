@@ -54,8 +54,10 @@ class Operator:
             if not first(step[1], lines):
                 return "wait"
             line = next(filter(None, (first(column, lines) for column in step[2].split(", then "))))
-        detour = re.search("names a queue under (.*), change over to that one instead", self.words)
-        return (detour and line[detour[1]]) or line["Queue"]
+        detour = re.search("names a queue under (.*?),.* change over to that one instead", self.words)
+        only = re.search("and that queue has at least the jobs under (.*?),", self.words)
+        stop = detour and line[detour[1]]
+        return stop if stop and (not only or waiting[stop] >= int(line[only[1]])) else line["Queue"]
 
 
 def check_card(rule, longest, states=400):
@@ -82,7 +84,8 @@ def random_rule(problem, seed):
     stops = (np.arange(n)[:, None] + random.integers(1, n, (n, n))) % n
     via = np.where(random.random((n, n)) < 0.3, stops, np.arange(n))
     choices = [numbers(0, most) for most in (30, 15, 8)[: seed % 4]]
-    return ThresholdRule(problem, numbers(4, 25), numbers(seed % 2, 14), choices, random.random((n, n)), via)
+    busy, empty, ranks = numbers(4, 25), numbers(seed % 2, 14), random.random((n, n))
+    return ThresholdRule(problem, busy, empty, choices, ranks, via, seed % 2 * random.integers(6, size=(n, n)))
 
 
 @pytest.mark.parametrize(("n", "seed"), [(2, 3), (3, 1), (4, 2), (4, 4), (10, 3), (12, 7)])

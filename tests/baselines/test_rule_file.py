@@ -53,6 +53,15 @@ def test_the_first_format_still_opens():
     assert load_rule(SAMPLE, PAINTS).to_csv().splitlines() == SAMPLE.read_bytes().splitlines()
 
 
+def test_a_stop_can_need_jobs(tmp_path):
+    text = "at,to,empty,By way of,If it has\nwhite,black,1,red,2\nred,black,1\nblack,white,1,red,–\n"
+    rule = typed(tmp_path, text)
+    assert [rule.predict([0, red, 1, 1, 0, 0])[0] - 2 for red in (1, 2)] == [2, 1]
+    assert rule.predict([1, 0, 0, 0, 0, 1])[0] - 2 == 1
+    with pytest.raises(SetupqError, match="names no other queue under via"):
+        typed(tmp_path, text.replace("red,2", ",2"))
+
+
 def test_queues_are_found_by_name_in_any_order():
     assert set(load_rule(SAMPLE, named("black", "white", "red")).card().tables) == set(
         load_rule(SAMPLE, PAINTS).card().tables

@@ -55,6 +55,12 @@ def test_a_cheap_detour_is_taken():
     assert rule.evaluation.cost < 1.03 * 3.530  # the optimum, which is 5.701 with no switch to an empty queue
 
 
+def test_a_stop_on_the_way_is_made_only_if_it_has_jobs():
+    rule = tune(random_problem(3, 37, batch=3, changeovers="from-to costs"), effort=0.3)
+    assert rule.evaluation.cost < 1.025 * 83.49  # the optimum; a rule that always stops, or never, costs over 87
+    assert "If it has" in rule.card().headings
+
+
 def test_a_quick_detour_is_taken():
     times = [[0, 0.1, 9], [0.1, 0, 0.1], [9, 0.1, 0]]
     rule = tune(problem_of([0.3, 0, 0.3], [1, 1, 1], {"setup_times": times}, setup_cost=0), effort=0.1)

@@ -30,7 +30,7 @@ from setupq_env.files.tensors import (
 from setupq_env.model.problem import without_names
 
 AGENT_FILE, WEIGHTS_FILE = "agent.json", "weights.safetensors"
-_RULE_TENSORS = ("busy", "empty", "choices", "ranks", "via")  # saved with -1 for never
+_RULE_TENSORS = ("busy", "empty", "choices", "ranks", "via", "via_jobs")  # -1 is never; the last may be absent
 Follows = Literal["network", "tuned", "heuristic"]
 
 
@@ -133,7 +133,7 @@ def _read_policy(folder: Path, record: AgentRecord, problem: Problem) -> Tensors
         layout = old_layout if record.format_version == 1 and layout is shared_layout else layout
         check_tensors(tensors, layout(problem.n_queues), record.sha256)
         return tensors
-    names = _RULE_TENSORS if record.follows == "tuned" else ()
+    names = _RULE_TENSORS[: 5 + ("via_jobs" in tensors)] if record.follows == "tuned" else ()
     check_tensors(tensors, {name: (np.shape(tensors.get(name, 0)), np.float64) for name in names}, record.sha256)
     if record.follows == "heuristic":
         return PaperHeuristic(problem)

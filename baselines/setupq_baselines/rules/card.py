@@ -50,7 +50,7 @@ class Card:
         return "\n\n".join(parts)
 
 
-def _steps(problem: Problem, choices: list[str], *, busy: bool, shared: bool, via: bool, zero: bool) -> list[str]:
+def _steps(problem: Problem, choices: list[str], stops: list[str], *, busy: bool, shared: bool, zero: bool) -> list[str]:
     table = "the table" if shared else "the table of the queue that the machine is set up for"
     when = "each job, each changeover and, while you wait, each arrival"
     if problem.preemptive:
@@ -73,8 +73,9 @@ def _steps(problem: Problem, choices: list[str], *, busy: bool, shared: bool, vi
         f"Once no job remains here, wait unless a number under Empty is reached. If one is, read down {columns}, and "
         "change over to the first queue whose number is reached."
     )
-    if via:
-        steps.append("If that line names a queue under By way of, change over to that one instead.")
+    if stops:
+        only = ", and that queue has at least the jobs under If it has" if len(stops) > 1 else ""
+        steps.append(f"If that line names a queue under By way of{only}, change over to that one instead.")
     if np.count_nonzero(problem.changeovers.times) < problem.n_queues * (problem.n_queues - 1):
         steps.append("After a changeover that takes no time, start a job or wait for an arrival before you look again.")
     return steps
@@ -87,7 +88,8 @@ def make_card(problem: Problem, table: RuleTable) -> Card:
         return Card(("Do the jobs as they come. With one queue there is nothing to change over to.",), (), ())
     shared = shared_lines(table) if len(names) > _ONE_PAGE else None
     lines = shared or own_lines(table)
-    busy, via = bool(np.isfinite(table.busy).any()), any(line.via != line.to for line in lines)
+    busy = bool(np.isfinite(table.busy).any())
+    stops = ["By way of", "If it has"][: any(line.via != line.to for line in lines) + bool(table.via_jobs.any())]
     used = [2 + k for k, column in enumerate(table.choices) if np.isfinite(column).any()]
     choices = [chr(ord("A") + k) for k in range(len(used))]
     columns = [*([0] if busy else []), 1, *used]
@@ -98,13 +100,13 @@ def make_card(problem: Problem, table: RuleTable) -> Card:
             (
                 names[line.to],
                 *(f"{line.numbers[k]:.0f}" if math.isfinite(line.numbers[k]) else _NEVER for k in columns),
-                *([names[line.via] if line.via != line.to else ""] if via else []),
+                *([names[line.via], f"{line.via_jobs:.0f}"] if line.via != line.to else ["", ""])[: len(stops)],
             )
             for line in group
         )
         name = None if at is None else names[at]
         tables.append(CardTable("At any queue" if name is None else f"At {name}", name, rows))
     zero = any(0 in line.numbers for line in lines)
-    steps = _steps(problem, choices, busy=busy, shared=bool(shared), via=via, zero=zero)
-    headings = ("Queue", *(["Busy"] if busy else []), "Empty", *choices, *(["By way of"] if via else []))
+    steps = _steps(problem, choices, stops, busy=busy, shared=bool(shared), zero=zero)
+    headings = ("Queue", *(["Busy"] if busy else []), "Empty", *choices, *stops)
     return Card(tuple(steps), headings, tuple(tables))

@@ -23,8 +23,8 @@ from setupq_env.messages import printable, quoted, suggestion
 
 FORMAT_VERSION = 1
 _CHOICES = [f"choice_{chr(ord('a') + k)}" for k in range(MAX_CHOICES)]
-_COLUMNS = ("at", "to", "busy", "empty", *_CHOICES, "via", "notes", "format_version")
-_ON_THE_CARD = {"queue": "to", "bywayof": "via"} | {key[-1]: key for key in _CHOICES}
+_COLUMNS = ("at", "to", "busy", "empty", *_CHOICES, "via", "via_jobs", "notes", "format_version")
+_ON_THE_CARD = {"queue": "to", "bywayof": "via", "ifithas": "via_jobs"} | {key[-1]: key for key in _CHOICES}
 _KEYS = {squeezed(key): key for key in _COLUMNS} | _ON_THE_CARD
 _NEVER = ("never", "inf", "∞", "")  # as `squeezed` leaves them, which takes away a dash
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,](?!000)[0-9]{3}")  # no whole number, if the mark were a decimal one
@@ -40,12 +40,13 @@ def rule_csv(names: Sequence[str], table: RuleTable) -> bytes:
     lines = (labels.anywhere and shared_lines(table)) or own_lines(table)
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(["at", "to", "busy", "empty", *_CHOICES[: len(table.choices)], "via", "format_version"])
+    stops = ["via", "via_jobs"][: 1 + bool(table.via_jobs.any())]
+    writer.writerow(["at", "to", "busy", "empty", *_CHOICES[: len(table.choices)], *stops, "format_version"])
     for line in lines or [Line(None, 0, (math.inf, 1, *[math.inf] * len(table.choices)), 0)]:
         at = labels.anywhere if line.at is None else labels.written[line.at]
         numbers = [int(number) if math.isfinite(number) else "never" for number in line.numbers]
-        via = "" if line.via == line.to else labels.written[line.via]
-        writer.writerow([at, labels.written[line.to], *numbers, via, FORMAT_VERSION])
+        stop = ["", ""] if line.via == line.to else [labels.written[line.via], f"{line.via_jobs:.0f}"]
+        writer.writerow([at, labels.written[line.to], *numbers, *stop[: len(stops)], FORMAT_VERSION])
     return text.getvalue().encode("utf-8-sig")  # the mark tells Excel that this is UTF-8
 
 
@@ -108,7 +109,7 @@ def _headings(header: Row, below: list[Row], remarks: list[str]) -> dict[int, st
         if key is None:
             raise cell.refusal(
                 f"an unknown column.{suggestion(cell.text, _COLUMNS)} A rule's columns are at, to, busy, empty, "
-                "choice_a, choice_b and so on, via, notes and format_version."
+                "choice_a, choice_b and so on, via, via_jobs, notes and format_version."
             )
         if key != "notes" and key in keys.values():
             raise cell.refusal("a duplicate of another heading. Keep one of the columns.")
@@ -165,7 +166,10 @@ def _table(records: Iterator[Record], names: Sequence[str], remarks: list[str]) 
             raise ProblemError(f"row {row} changes over from {quoted(names[at])} to itself. Name another queue.")
         if (at, to) in lines:
             raise ProblemError(f"row {row} has the same at and to as an earlier row. Keep one of the two.")
-        lines[at, to] = Line(at, to, numbers, via)
+        via_jobs = _whole_number(cell) if (cell := record.get("via_jobs")) and squeezed(cell.text) else 0
+        if via == to and via_jobs:
+            raise record["via_jobs"].refusal("but the row names no other queue under via. Name one, or clear the cell.")
+        lines[at, to] = Line(at, to, numbers, via, via_jobs)
 
     named = {queue for line in lines.values() for queue in (line.at, line.to, line.via)}
     if missing := [quoted(name) for k, name in enumerate(names) if k not in named]:

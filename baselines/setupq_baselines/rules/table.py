@@ -16,7 +16,7 @@ from setupq_env import IDLE, SERVE, SWITCH, kernel
 from setupq_env.arrays import Bytes, Floats, Ints
 
 MAX_CHOICES = 20
-_RANK, _VIA, _BUSY, _EMPTY, _CHOICES = range(5)  # the columns of one position's figures
+_RANK, _VIA, _VIA_JOBS, _BUSY, _EMPTY, _CHOICES = range(6)  # the columns of one position's figures
 
 
 @kernel(inline="always")
@@ -46,7 +46,8 @@ def follow(lengths: Ints, position: int, figures: Floats, choices: int) -> int:
             if chosen >= 0:
                 target = chosen
                 break
-    return SWITCH + int(figures[block + _VIA * len(lengths) + target])
+    stop = int(figures[block + _VIA * len(lengths) + target])
+    return SWITCH + (stop if lengths[stop] >= figures[block + _VIA_JOBS * len(lengths) + target] else target)
 
 
 @kernel()
@@ -62,12 +63,13 @@ class RuleTable(NamedTuple):
     choices: Floats  # [column, at, to]
     ranks: Ints  # the lower, the earlier the line
     via: Ints  # where to switch for this line: its own queue, or the first stop on the way
+    via_jobs: Floats  # the stop is passed by unless it has this many
 
     def packed(self) -> Floats:
         """The figures for `follow`. Axes before [at, to] are a batch of rules, and are kept."""
         *batch, columns, n, _ = self.choices.shape
         figures = np.empty((*batch, n, _CHOICES + columns, n))
-        for column, values in ((_RANK, self.ranks), (_VIA, self.via), (_BUSY, self.busy), (_EMPTY, self.empty)):
+        for column, values in enumerate((self.ranks, self.via, self.via_jobs, self.busy, self.empty)):
             figures[..., column, :] = values
         figures[..., _CHOICES:, :] = self.choices.swapaxes(-3, -2)
         return figures.reshape(*batch, -1)
@@ -83,25 +85,27 @@ class Line(NamedTuple):
     to: int
     numbers: tuple[float, ...]  # busy, empty, then the choices
     via: int
+    via_jobs: float = 0
 
 
 def table_of(lines: list[Line], n: int, choices: int) -> RuleTable:
     """The table that these lines give, in their order. A pair of queues with no line is never."""
     numbers = np.full((2 + choices, n, n), np.inf)
-    ranks, via = np.full((n, n), len(lines)), np.tile(np.arange(n), (n, 1))
+    ranks, via, via_jobs = np.full((n, n), len(lines)), np.tile(np.arange(n), (n, 1)), np.zeros((n, n))
     above = np.zeros(n, np.bool_)
     for rank, line in sorted(enumerate(lines), key=lambda each: each[1].at is not None):
         if line.at is None:
             numbers[:, :, line.to] = np.array(line.numbers)[:, None]
             numbers[0, above, line.to] = np.inf
             above[line.to] = True
-            ranks[:, line.to], via[:, line.to] = rank, line.via
+            ranks[:, line.to], via[:, line.to], via_jobs[:, line.to] = rank, line.via, line.via_jobs
             via[line.via, line.to] = line.to
         else:
             numbers[:, line.at, line.to] = line.numbers
             ranks[line.at, line.to], via[line.at, line.to] = rank, line.via
+            via_jobs[line.at, line.to] = line.via_jobs
     numbers[:, range(n), range(n)] = np.inf
-    return RuleTable(numbers[0], numbers[1], numbers[2:], ranks, via)
+    return RuleTable(numbers[0], numbers[1], numbers[2:], ranks, via, via_jobs)
 
 
 def _columns(table: RuleTable) -> Floats:
@@ -112,7 +116,7 @@ def own_lines(table: RuleTable) -> list[Line]:
     """A line for each pair of queues."""
     numbers = np.moveaxis(_columns(table), 0, -1)
     return [
-        Line(at, to, tuple(numbers[at, to].tolist()), int(table.via[at, to]))
+        Line(at, to, tuple(numbers[at, to].tolist()), int(table.via[at, to]), float(table.via_jobs[at, to]))
         for at, order in enumerate(np.argsort(table.ranks, axis=1, kind="stable").tolist())
         for to in order
         if to != at

@@ -49,10 +49,11 @@ class ThresholdRule(CompiledPolicy):
       the first of them that has one, or else in `empty`.
     - `ranks`: the lowest comes first. By default, and on a tie, the problem's order holds.
     - `via`: the queue to switch to in place of `to`.
+    - `via_jobs`: the jobs that the queue in `via` must have for that. With fewer, switch straight to `to`.
 
     It keeps these:
 
-    - `numbers`: the five arrays in full, by the same names. To change one, make a new rule.
+    - `numbers`: the six arrays in full, by the same names. To change one, make a new rule.
     - `evaluation`: from `tune`, the rule's averages on jobs that it was not tuned on; otherwise None.
     """
 
@@ -67,17 +68,21 @@ class ThresholdRule(CompiledPolicy):
         choices: ArrayLike = (),
         ranks: ArrayLike = 0,
         via: ArrayLike | None = None,
+        via_jobs: ArrayLike = 0,
     ) -> None:
         super().__init__(problem)
         n = self.problem.n_queues
         if not isinstance(choices, list | tuple | np.ndarray) or len(choices) > MAX_CHOICES:
             raise SetupqError(f"choices must be a list of at most {MAX_CHOICES} tables.")
+        stops, needed = _stops(via, n), _thresholds("via_jobs", via_jobs, n, 0)
+        stops = np.where(np.isinf(needed), np.arange(n), stops)
         self.numbers = RuleTable(
             _thresholds("busy", busy, n, 1),
             _thresholds("empty", empty, n, 0),
             np.reshape([_thresholds("Each of choices", column, n, 0) for column in choices], (-1, n, n)),
             _square("ranks", ranks, n).argsort(axis=1, kind="stable").argsort(axis=1),
-            _stops(via, n),
+            stops,
+            np.where(stops == np.arange(n), 0, needed),
         )
         for array in self.numbers:
             array.flags.writeable = False

@@ -9,18 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from setupq_baselines.rules.table import RuleTable
-from setupq_baselines.rules.tuning.starts import Starts, Ways, line_ranks, possible_stops
+from setupq_baselines.rules.tuning.starts import Starts, Ways, line_ranks, possible_stops, stop_batches
 from setupq_env import Problem
 from setupq_env.arrays import Bools, Floats
 from setupq_env.model.fluid import priorities
 
-# Of the choices, the middle column and the logarithm of the gap between columns. A detour is taken if positive.
+# Of the choices, the middle column and the logarithm of the gap between columns. A detour is taken if positive, and
+# the higher it is, the fewer jobs a stop that lengthens the way must have.
 BUSY, EMPTY, MIDDLE, GAP, DETOUR = KINDS = range(5)
 # These figures were set on the problems that docs/rule-card.md lists as used in development.
 _GAP = 0.45  # at the start
 # The columns of choices that a card may have, from the simplest up, each by its distance in gaps from the middle.
 _COLUMNS = ((), (0,), (1, -1), (1.5, 0, -1.5), (2, 1, 0, -1, -2))
 _MOST_SEPARATE = 30  # queues that each get a table of their own, unless changeovers are from-to
+_SMALL, _MOST_POLISHED = 3, 5  # jobs and queues; with more of either, one job in one threshold matters little
 _SPREADS = np.array([1, 1, 1.5, 0.4, 1])[:, None, None]  # of each kind
 _REACH = np.array([4, 4, 4, 1.5, 1])[:, None, None]  # how far from its start a gene may go
 
@@ -45,6 +47,7 @@ class Space:
         n, cmu = problem.n_queues, priorities(problem)
         self.problem, self._free = problem, free
         self._stops = possible_stops(problem, ways) if n <= _MOST_SEPARATE else ways.stops
+        self._stop_batches = stop_batches(problem, self._stops) * (self._stops != ways.stops)
         self._ranks = np.tile(line_ranks(problem), (n, 1))
         self._rows = n if n <= _MOST_SEPARATE or problem.changeovers.from_to else 1
         self._upward = (self._ranks < self._ranks.T) & (cmu > cmu.min()) if self._rows == 1 else cmu > cmu[:, None]
@@ -74,6 +77,16 @@ class Space:
 
     def with_fewer_choices(self, genes: Genes) -> list[Genes]:
         return [genes._replace(columns=columns) for columns in _COLUMNS if len(columns) <= len(genes.columns)]
+
+    def neighbours(self, genes: Genes) -> list[Genes]:
+        """Each small threshold with one job more, or one fewer. A perturbation is too narrow to take such a step."""
+        table, options = self.tables(genes), []
+        for kind, numbers, least in ((BUSY, table.busy, 1), (EMPTY, table.empty, self._least)):
+            for at, to in np.argwhere((numbers <= _SMALL) & self._free & (self.problem.n_queues <= _MOST_POLISHED)):
+                for number in (numbers[at, to] + 1, numbers[at, to] - 1)[: 1 + int(numbers[at, to] > least)]:
+                    options.append(genes._replace(values=genes.values.copy()))
+                    options[-1].values[kind, at, to] = np.log1p(number)
+        return options
 
     def perturbation(self, generator: np.random.Generator, count: int) -> Floats:
         """The more queues, the less a trial says about any one, so the less weight the finer parts get."""
@@ -107,4 +120,5 @@ class Space:
             np.where(others, choices, np.inf),
             self._ranks,
             np.where(detour > 0, self._stops, np.arange(n)),
+            np.rint(self._stop_batches * np.exp(-detour.clip(0)) * lots).clip(self._stop_batches > 0),
         )

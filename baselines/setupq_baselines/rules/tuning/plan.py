@@ -24,6 +24,11 @@ class Plan(NamedTuple):
     lopsided: bool  # whether some queue is so cheap that its backlog can build up for many trials
     free: Bools  # the queues that a trial visits often enough to judge their thresholds
 
+    @property
+    def drain(self) -> float:
+        """Jobs in the check of stability."""
+        return 4 * self.settled
+
 
 def make_plan(problem: Problem, batches: Floats, effort: float) -> Plan:
     """More thresholds and longer cycles get more jobs, until a job's time, which grows with n, sets the limit."""

@@ -22,6 +22,7 @@ _LEVELS, _FAVOURS = (0.7, 1.5, 3), (0.1, 0.5)  # of the starts' choices
 # A busy threshold that is never reached has no slope, so the start takes the lowest factor that costs little more.
 _INTERRUPTIONS, _EAGERNESS = (0.06, 0.15, 0.3, 0.55, 1), 0.01
 _WORTH = 0.001  # the share of the cost that more columns on the card must save
+_POLISHES = 4
 
 
 class Search:
@@ -52,16 +53,31 @@ class Search:
             late += genes.values * (number >= generations - averaged)
         return genes._replace(values=late / averaged)
 
+    def _race(self, candidates: list[Genes], share: float) -> Floats:
+        jobs = max(self._plan.trial, share * self._plan.budget / (PAIRS * len(candidates)))
+        return self._trials.race(lambda k: self.space.tables(candidates[k]), len(candidates), jobs)
+
     def _best(self, candidates: list[Genes], share: float, tolerance: float = 0) -> Genes:
         """The first candidate whose cost is within the tolerance of the least."""
         if len(candidates) == 1:
             return candidates[0]
-        jobs = max(self._plan.trial, share * self._plan.budget / (PAIRS * len(candidates)))
-        costs = self._trials.race(lambda k: self.space.tables(candidates[k]), len(candidates), jobs)
+        costs = self._race(candidates, share)
         return candidates[int(np.argmax(costs <= costs.min() + tolerance * abs(costs.min())))]
 
+    def _polish(self, genes: Genes, share: float) -> Genes:
+        """Change one threshold at a time, while that clearly pays and leaves time for the work."""
+        for _ in range(_POLISHES):
+            if not (options := self.space.neighbours(genes)):
+                break
+            finalists = [options[k] for k in np.argsort(self._race(options, 0.6 * share / _POLISHES))[:3]]
+            finalists = [each for each in finalists if self._trials.drains(self.space.tables(each), self._plan.drain)]
+            before, genes = genes, self._best([genes, *finalists], 0.4 * share / _POLISHES, 2 * _WORTH)
+            if genes is before:
+                break
+        return genes
+
     def run(self) -> Genes:
-        """The shares of the budget add up to 1."""
+        """The shares of the budget add up to 1, and polishing takes more for as long as it gains."""
         problem = self._trials.problem
         several = problem.n_queues > 2
         all_ways = [self._ways, direct_ways(problem)] if self._ways.has_detours else [self._ways]
@@ -78,4 +94,4 @@ class Search:
         genes = self._best(finalists, 0.05)
         genes = self._best(self.space.with_fewer_choices(genes), 0.09, _WORTH)
         genes = self._evolve(genes, 0.46, 0.3, 1)
-        return self._best([genes._replace(interrupts=False), genes], 0.02, _WORTH / 5)
+        return self._polish(self._best([genes._replace(interrupts=False), genes], 0.02, _WORTH / 5), 0.6)

@@ -83,6 +83,15 @@ def possible_stops(problem: Problem, ways: Ways) -> Ints:
     return np.where((ways.stops == direct.stops) & (savings.max(axis=2) > 0), savings.argmax(axis=2), ways.stops)
 
 
+def stop_batches(problem: Problem, stops: Ints) -> Floats:
+    """The jobs that a stop needs to repay what it adds to the direct way: none, if it adds nothing."""
+    direct = direct_ways(problem)
+    lengths, at = direct.costs + time_price(problem, direct) * direct.times, direct.stops.T
+    added = (lengths[at, stops] + lengths[stops, at.T] - lengths).clip(0)
+    batches = economic_batches(problem, np.ones(problem.n_queues))[stops] * np.sqrt(added)
+    return np.where(added > 0, batches.clip(1), 0)
+
+
 def typical_batches(problem: Problem, ways: Ways) -> Floats:
     """About the jobs that a visit finds in each queue."""
     costs = _into(ways.costs) + time_price(problem, ways) * _into(ways.times)
@@ -119,4 +128,5 @@ def safe_table(problem: Problem) -> RuleTable:
     n, ways = problem.n_queues, direct_ways(problem)
     batches = np.maximum(2 * round_arrivals(problem), Starts(problem, ways).empty(round_trip=True))
     never = np.full((n, n), np.inf)
-    return RuleTable(never, np.ceil(batches), np.zeros((0, n, n)), np.tile(line_ranks(problem), (n, 1)), ways.stops)
+    ranks = np.tile(line_ranks(problem), (n, 1))
+    return RuleTable(never, np.ceil(batches), np.zeros((0, n, n)), ranks, ways.stops, np.zeros((n, n)))

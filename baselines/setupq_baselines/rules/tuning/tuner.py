@@ -72,7 +72,7 @@ def tune(
             search = Search(trials, ways, plan, generator)
             genes = search.run()
             for caution in _CAUTIONS:
-                if trials.drains(_tidied(search.space.tables(genes, caution)), 4 * plan.settled):
+                if trials.drains(_tidied(search.space.tables(genes, caution)), plan.drain):
                     yield _tidied(search.space.tables(genes, caution * lots))
         yield safe_table(problem)
 
