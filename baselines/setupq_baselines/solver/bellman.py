@@ -14,7 +14,7 @@ import numpy as np
 
 from setupq_baselines.solver.grid import AHEAD, LANES, ROOM, Grid, zeros
 from setupq_baselines.solver.model import Laws, Model, Steps
-from setupq_baselines.solver.operators import along, apply_law, arrive, inlined, sum_series
+from setupq_baselines.solver.operators import along, apply_law, arrive, inlined, narrowed, sum_series
 from setupq_baselines.solver.pipeline import CHUNK, Pipeline, Turn, may_go_on
 from setupq_baselines.solver.region import WIDTH
 from setupq_env import IDLE, SERVE, SWITCH, kernel
@@ -86,13 +86,18 @@ def _switch_value(steps: Steps, expected: Floats, block: int, pair: int, serve: 
 
 
 @kernel()
-def _sweep(grid: Grid, steps: Steps, laws: Laws, arrays: _Arrays, count: int, turn: Turn) -> int:
-    """Damped steps of value iteration, in place and from the top down. Pass 0 only works out `expected`."""
+def _sweep(grid: Grid, steps: Steps, early: Laws, last: Laws, arrays: _Arrays, count: int, turn: Turn) -> int:
+    """Damped steps of value iteration, in place and from the top down. Pass 0 only works out `expected`.
+
+    Pass `count` leaves it as the `last` laws have it, and the bounds depend on nothing earlier.
+    """
     n, size, done = len(grid.shares), len(grid.up), turn.done
     values, expected = arrays.values, arrays.expected
     serve, idle = double_scratch(ROOM), double_scratch(ROOM)
     for number in range(turn.first, turn.last):
+        laws = last if number == count else early
         due = len(steps.positions) if number % steps.period == 0 or number == count else n
+        ring = narrowed(turn.ring, laws, due, done == 0)
         while may_go_on(turn.counters, number, done, size, grid.reach) and done < size:
             for block in range(size - done - 1, max(0, size - done - CHUNK) - 1, -1):
                 lowest = grid.down[np.uint64(block), n - 1] - AHEAD
@@ -136,7 +141,7 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, arrays: _Arrays, count: int, tu
                     around = (whole_row(grid.up_slots, block, grid.shares), grid.shares, blocked, True)
                     base = row(values, block * n + steps.positions[law], LANES)
                     set_row(
-                        expected, block * expected.shape[1] + law, apply_law(laws, law, base, turn.ring, slot, around)
+                        expected, block * expected.shape[1] + law, apply_law(laws, law, base, ring, slot, around)
                     )
             done = min(size, done + CHUNK)
         if done < size:
@@ -236,10 +241,11 @@ class ValueIteration:
             self.steps.slopes[:, self.grid.axis, None] * LANES - gain * self.steps.durations[:, None]
         )
 
-    def sweep(self, gain: float, count: int, changed: bool = True) -> None:
-        """`changed` says that the values are not as the last sweep left them."""
+    def sweep(self, gain: float, count: int, changed: bool = True, rough: bool = False) -> None:
+        """`changed` says that the values are not as the last sweep left them. `rough` spares all but the last."""
         self._set_gain(gain)
-        arguments = (self.grid, self.steps, self.model.laws, self._arrays, count)
+        laws = self.model.rough_laws if rough else self.model.laws
+        arguments = (self.grid, self.steps, laws, self.model.laws, self._arrays, count)
         self.pipeline.run(lambda turn: _sweep(*arguments, turn), int(not changed), count + 1)
 
     def measure(self, gain: float, weights: Floats, table: Floats | None = None) -> Bounds:

@@ -12,6 +12,8 @@ from setupq_env.model.changeovers import setup_law
 from setupq_env.model.fluid import fluid_hessian, step_costs
 from setupq_env.model.scales import round_arrivals
 
+ROUGH_ERROR = 0.02  # the most that the rough laws move the cost, as a share of it
+
 
 class Laws(NamedTuple):
     """Laws of arrivals, end to end: those in each queue's service, unless preemptive, then in each set-up time.
@@ -50,8 +52,17 @@ class Steps(NamedTuple):
     period: int  # sweeps from one update of the set-up times' laws to the next
 
 
+def _rougher(law: Law, rough: Law) -> Law:
+    """The rough law, if it is shorter and its tail no lighter, so that it hides no loss at the edge."""
+    shorter = len(rough.head) + len(rough.weights) < len(law.head) + len(law.weights)
+    return rough if shorter and rough.ratios.max() >= law.ratios.max() else law
+
+
 class Model:
-    """`laws` count the arrivals in a step. `exposures` give the chance that the state after each meets another."""
+    """`laws` count the arrivals in a step. `exposures` give the chance that the state after each meets another.
+
+    `rough_laws` have the same means and fewer terms. They serve wherever no proven bound depends on them.
+    """
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.problem = problem
@@ -71,6 +82,8 @@ class Model:
                 self._positions.append(j)
         fits = [arrivals_during(time, float(rates.sum()), tolerance / (100 * sensitivity)) for time in times]
         self.laws = _end_to_end([law for law, _ in fits], n)
+        roughs = (arrivals_during(time, float(rates.sum()), ROUGH_ERROR / sensitivity)[0] for time in times)
+        self.rough_laws = _end_to_end([_rougher(law, rough) for (law, _), rough in zip(fits, roughs, strict=True)], n)
         self.exposures = _end_to_end([law.survival() for law, _ in fits], n)
         errors = np.array([error for _, error in fits])
         self.law_error = sensitivity * float(errors[:n].max(initial=0) + errors[n:].max(initial=0))

@@ -7,7 +7,7 @@ import numpy as np
 from setupq_baselines.solver.bellman import DAMPING
 from setupq_baselines.solver.grid import AHEAD, LANES, ROOM, Grid, zeros
 from setupq_baselines.solver.model import Laws, Model, Steps
-from setupq_baselines.solver.operators import along, apply_law, arrive, inlined, sum_series
+from setupq_baselines.solver.operators import along, apply_law, arrive, inlined, narrowed, sum_series
 from setupq_baselines.solver.pipeline import CHUNK, Pipeline, Turn, may_go_on
 from setupq_baselines.solver.region import WIDTH
 from setupq_env import IDLE, SWITCH, kernel
@@ -66,6 +66,8 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows,
         moving = number <= count
         chosen = laws if moving else exposures
         due = steps.timed and ((number - 1) % steps.period == 0 or not moving)
+        count_due = len(steps.positions) if due else n * (not steps.preemptive)
+        ring = narrowed(turn.ring, chosen, count_due, done == 0)
         while may_go_on(turn.counters, number, done, size, grid.reach) and done < size:
             for block in range(done, min(size, done + CHUNK)):
                 for j in range(n):
@@ -88,16 +90,16 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows,
                     if chosen.plain:
                         for j in range(n):
                             start = chosen.weights[j] * _departed(grid, flows.serving, block, j)
-                            own = sum_series(turn.ring, j, start, chosen.ratios[j], around)
-                            set_row(turn.ring, slot * turn.ring.shape[1] + j, own)
+                            own = sum_series(ring, j, start, chosen.ratios[j], around)
+                            set_row(ring, slot * ring.shape[1] + j, own)
                             set_row(ending, j * WIDTH, row(ending, j * WIDTH, LANES) + own)
-                    for law in range(n * chosen.plain, len(steps.positions) if due else n * (not steps.preemptive)):
+                    for law in range(n * chosen.plain, count_due):
                         j = steps.positions[law]
                         if law < n:
                             base = _departed(grid, flows.serving, block, j)
                         else:
                             base = _switching(steps, flows, n, block, j, law)
-                        own = apply_law(chosen, law, base, turn.ring, slot, around)
+                        own = apply_law(chosen, law, base, ring, slot, around)
                         if law < n:
                             set_row(ending, j * WIDTH, row(ending, j * WIDTH, LANES) + own)
                         else:
@@ -134,7 +136,7 @@ class PowerIteration:
         self.pipeline, self.met = pipeline, zeros(len(actions))
         waiting, serving, set_up = zeros(3, *mass.shape[:2])  # what goes unused is never given memory
         flows = _Flows(mass, waiting, serving, set_up, actions, self.met)
-        self._arguments = (grid, steps, model.laws, model.exposures, flows)
+        self._arguments = (grid, steps, model.rough_laws, model.exposures, flows)
 
     def sweep(self, count: int, changed: bool = True) -> None:
         """`changed` says that the mass is not as the last sweep left it."""

@@ -7,6 +7,8 @@ a pass that meets neighbours first sums any polynomial in it, and whole geometri
 
 from typing import Any
 
+import numpy as np
+
 from setupq_baselines.solver.grid import LANES
 from setupq_baselines.solver.model import Laws
 from setupq_env import kernel
@@ -55,6 +57,16 @@ def sum_series(array: Floats, entry: int, start: Any, ratio: float, around: Arou
     total += if_less(1, away, step, 0) * (shifted(total, total, 2) if upward else shifted(total, total, 6))
     total += if_less(3, away, step * step, 0) * shifted(total, total, 4)
     return total if upward else total * repeats
+
+
+@kernel(inline="always")
+def narrowed(ring: Floats, laws: Laws, count: int, fresh: bool) -> Floats:
+    """The ring with rows for only the first laws, which keeps it in the cache. A `fresh` pass clears its last slot."""
+    slots, rows = len(ring), np.int64(laws.starts[2 * count])
+    narrow = ring.reshape(-1)[: slots * rows * len(LANES)].reshape((slots, rows, len(LANES)))
+    for entry in range(rows * fresh):
+        set_row(narrow, (slots - 1) * rows + entry, 0 * lanes_of(LANES))
+    return narrow
 
 
 @inlined

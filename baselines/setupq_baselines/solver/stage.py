@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from setupq_baselines.solver.anderson import Anderson
 from setupq_baselines.solver.bellman import Bounds, ValueIteration
 from setupq_baselines.solver.grid import Layout, Numbers, zeros
-from setupq_baselines.solver.model import Model
+from setupq_baselines.solver.model import ROUGH_ERROR, Model
 from setupq_baselines.solver.occupancy import PowerIteration
 from setupq_baselines.solver.pipeline import Pipeline
 from setupq_baselines.solver.region import WIDTH, Region
@@ -21,6 +21,7 @@ from setupq_env.kernels import Threads
 FixedActions = Callable[[NDArray[np.int32]], Bytes]  # from lengths[state, queue] to actions[state, position]
 _SWEEPS = 32  # between two mixes
 _PATIENCE = 150  # mixes with no gain, at least, before an iteration counts as stalled
+_ROUGH_PATIENCE = 10  # the same, before it gives up the rough laws
 
 
 def bytes_per_state(n_queues: int) -> int:
@@ -151,9 +152,10 @@ class Stage:
             self.pipeline,
             self.gain * max(self.steps.durations[:-1].max(), self.steps.switch_times.max()),
         )
-        gain, narrowest, mixes, last_gain = self.gain, math.inf, 0, 0
+        gain, narrowest, mixes, last_gain, rough = self.gain, math.inf, 0, 0, True
         while True:
-            self._sweep(partial(iteration.sweep, gain), go_on)
+            rough = rough and self.span > ROUGH_ERROR and mixes - last_gain < _ROUGH_PATIENCE
+            self._sweep(partial(iteration.sweep, gain, rough=rough), go_on)
             self.sweeps += _SWEEPS
             estimate = self.measure()
             mixes += 1
