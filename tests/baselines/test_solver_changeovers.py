@@ -1,5 +1,7 @@
 """Set-up times that are random or depend on the queue left, and the regrets of actions."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -46,11 +48,12 @@ def test_constant_columns_give_the_per_queue_result():
     assert [solve(problem, 1e-5).cost for problem in (table, nudged)] == pytest.approx([expected] * 2, rel=1e-5)
 
 
-def test_a_quick_detour_is_taken():
+def test_a_quick_detour_is_taken_and_described():
     """Queue 2 has no jobs, so going through it is one set-up of twice the time."""
     problem = three_queues([[0, 0.25, 9], [0.25, 0, 0.25], [9, 0.25, 0]], arrivals=(0.3, 0, 0.2))
     solution = solve(problem)
     assert actions_in(solution.policy, problem, np.array([[0, 0, 5]]), 0)[0] == SWITCH + 1
+    assert re.search(r"(by way of|move on: to) queue 2", " ".join(solution.describe().split()))
     assert solution.cost <= solve(three_queues((0.5 - 0.5 * np.eye(3)).tolist(), arrivals=(0.3, 0, 0.2))).upper
     assert agrees_with_simulation(problem, solution.policy, solution)
 

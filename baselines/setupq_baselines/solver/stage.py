@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from setupq_baselines.solver.anderson import Anderson
 from setupq_baselines.solver.bellman import Bounds, ValueIteration
+from setupq_baselines.solver.edge import Edge
 from setupq_baselines.solver.grid import Layout, Numbers, zeros
 from setupq_baselines.solver.model import ROUGH_ERROR, Model
 from setupq_baselines.solver.occupancy import PowerIteration
@@ -19,7 +20,7 @@ from setupq_env.arrays import Bools, Bytes, Floats
 from setupq_env.kernels import Threads
 
 FixedActions = Callable[[NDArray[np.int32]], Bytes]  # from lengths[state, queue] to actions[state, position]
-_SWEEPS = 32  # between two mixes
+_SWEEPS = 32  # between two mixes; 16 saves few sweeps, and a mix costs about six
 _PATIENCE = 150  # mixes with no gain, at least, before an iteration counts as stalled
 _ROUGH_PATIENCE = 10  # the same, before it gives up the rough laws
 
@@ -59,10 +60,7 @@ class Stage:
         self.model, self.region, self.gain = model, region, gain
         self.layout, n = Layout(region, model.problem), model.problem.n_queues
         self.grid = self.layout.grid
-        self._edge = np.flatnonzero(self.grid.blocked)
-        self._edge_lengths = self.layout.lengths(self._edge)
-        lost = np.stack([self.layout.above(self._edge, k) == self._edge for k in range(n)], axis=1)
-        self._loss_rates = lost * model.problem.arrival_rates
+        self.edge = Edge(model, self.layout)
         actions = None
         if actions_of:
             actions = (
@@ -88,7 +86,7 @@ class Stage:
     def _charge(self, actions: Bytes | None = None) -> None:
         """Make the edge dearer than the cost so far, and begin an iteration. A fixed policy cannot seek the edge."""
         self._to_beat = 1.1 * self.gain * (actions is None)
-        self.charges = self.model.edge_charges(self._edge_lengths, self._loss_rates, self._to_beat)
+        self.charges = self.model.edge_charges(self.edge.lengths, self.edge.loss_rates, self._to_beat)
         self.steps = self.model.steps(self.charges)
         self.iteration = ValueIteration(self.model, self.grid, self.steps, self.pipeline, actions)
         self.bounds = Bounds(-math.inf, self.gain, math.inf)
@@ -117,7 +115,7 @@ class Stage:
     @property
     def lost_share(self) -> float:
         """The largest share of any one queue's jobs that is lost at the edge."""
-        return float(np.einsum("i,ij->j", self.shares[self._edge], self._loss_rates > 0).max())
+        return float(np.einsum("i,ij->j", self.shares[self.edge.states], self.edge.loss_rates > 0).max())
 
     def _sweep(self, sweep: Callable[[int, bool], None], go_on: Callable[[], bool]) -> None:
         """One batch of sweeps. Where each takes long, they run in pairs, so that the time budget can end the batch."""
@@ -171,45 +169,9 @@ class Stage:
                 return self.converge(goal, go_on)
             gain = mixer.mix(iteration.level, estimate)
 
-    def _edge_rates(self) -> Floats:
-        """For each state on the edge, a generous figure for the cost that goes astray in a unit of time there.
-
-        A lost job takes with it what it would have added to the values. The edge flattens those, so they are read
-        further in. A charge for lost jobs also scares the policy off the edge, which hides losses, the more so the
-        longer the queue. The factors 3, 0.3 and 0.02 are margins, and benchmarks/solver_errors.py checks that they
-        keep the error honest.
-        """
-        lengths, values = self._edge_lengths, self.iteration.values
-        worth = np.zeros(lengths.shape)
-        for inwards in (0.5, 0.75):
-            inner = self.layout.states((inwards * lengths).astype(np.int32))
-            inner, places = np.unique(inner, return_inverse=True)
-            here = values[inner // WIDTH, :, inner % WIDTH]
-            for k, own in enumerate(worth.T):
-                above = self.layout.above(inner, k)
-                rises = np.abs(values[above // WIDTH, :, above % WIDTH] - here + self.charges[k]).max(axis=1)
-                np.maximum(own, rises[places], out=own)
-        floor = 0.02 * self.gain * self.model.job_weights
-        return (self._loss_rates * (3 * worth + 0.3 * self.charges * lengths + floor)).sum(axis=1)
-
-    def _forced_visits(self) -> float:
-        """The most that goes on visits that a queue's cap forces.
-
-        A policy that runs to serve a rare queue whenever it is nearly full loses next to nothing, though it would
-        rather wait for a larger batch. It shows in how many of the queue's jobs arrive near the cap.
-        """
-        problem, caps, total = self.model.problem, self.region.caps, 0.0
-        for k in np.flatnonzero(self.charges):
-            lengths = self.grid.corners[:, k, None] + (k == self.region.axis) * np.arange(WIDTH)
-            near = self.shares[lengths.ravel() + 1 >= min(caps[k] - 2, 0.8 * caps[k])].sum()
-            if near > 0.01:
-                round_trip = 2 * max(problem.changeovers.costs.max(), np.ptp(self.iteration.values, axis=1).max())
-                total += problem.arrival_rates[k] * near * min(round_trip, self.charges[k])
-        return float(total)
-
     def settle(self, negligible: float, go_on: Callable[[], bool]) -> bool:
         """Find the time in each state under the present actions, and `edge_cost`. False if it did not settle."""
-        rates = self._edge_rates()
+        rates = self.edge.rates(self.iteration.values, self.charges, self.gain)
         power = PowerIteration(self.model, self.grid, self.steps, self.pipeline, self.iteration.actions, self.mass)
         mixer = Anderson(self.mass, 6, self.pipeline, roots=True)
         history: list[float] = []
@@ -217,7 +179,7 @@ class Stage:
             self._sweep(power.sweep, go_on)
             total = float(power.met.sum())
             self.shares = power.met.ravel() / total
-            history.append(float(np.einsum("i,i->", self.shares[self._edge], rates)))
+            history.append(float(np.einsum("i,i->", self.shares[self.edge.states], rates)))
             recent = history[-max(2, len(history) // 3) :]
             # The same chain took `sweeps` to mix in value iteration, so a pause before then proves little.
             self._flow_sweeps += _SWEEPS
@@ -226,7 +188,8 @@ class Stage:
             fading = max(recent) < negligible * (1 if recent[-1] < recent[0] else 1e-9)
             wandering = len(history) > self._patience + self.sweeps / 4
             if (waited and (steady or fading)) or wandering:
-                self.edge_cost = max(recent) + self._forced_visits()
+                forced = self.edge.forced_visits(self.iteration.values, self.charges, self.shares, self.region.caps)
+                self.edge_cost = max(recent) + forced
                 return True
             if not go_on():
                 self.edge_cost = math.inf
