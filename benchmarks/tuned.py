@@ -1,6 +1,6 @@
 """Tune a rule for each problem on one thread, and measure it against the optimum or the heuristic.
 
-    python -m benchmarks.tuned [--sets paper,random,cases,large] [--every 1] [--out benchmarks/results/tuned.csv]
+    python -m benchmarks.tuned [--sets paper,random,fresh,cases,large] [--every 1] [--out benchmarks/results/tuned.csv]
 
 A row is added to `--out` as each problem ends, and a run resumes from the rows that are there. Delete the file after
 a change to the tuner. The optima of the random problems are solved once, and kept in results/tuned-optima.csv.
@@ -36,6 +36,7 @@ COLUMNS = [
     "gap",
     "gap_ci",
 ]
+FIRST_SEEDS = {"random": 0, "fresh": 1000}  # the second set had no part in development
 SEED = 1  # of the jobs that a rule is measured on; it is tuned with seed 0
 Row = dict[str, Any]
 
@@ -53,8 +54,8 @@ def random_problems(first_seed: int = 0) -> Iterator[tuple[str, Problem]]:
 
 
 def problems(name: str) -> list[tuple[str, Problem]]:
-    if name == "random":
-        return list(islice(random_problems(), 40))
+    if name in FIRST_SEEDS:
+        return list(islice(random_problems(FIRST_SEEDS[name]), 40))
     if name == "cases":
         return [(case, load_problem(HERE / "cases" / case)) for case in CASES]
     return [(f"{name}-{k}", load_problem(f"{name}-{k}")) for k in range(1, {"paper": 93, "large": 7}[name])]
@@ -72,11 +73,11 @@ def append(path: Path, row: Row) -> None:
 
 
 def optimum(group: str, name: str, problem: Problem) -> float | None:
-    if group != "random":
+    if group not in FIRST_SEEDS:
         stored = stored_optimum(problem)
         return stored.cost if stored else CASES.get(name)
     if name not in [row["problem"] for row in read(OPTIMA)]:
-        solution = solve(problem, 2e-3, threads=1)
+        solution = solve(problem, 2e-3, max_seconds=60, threads=1)
         if not solution.converged:
             print(f"{name}: the optimum is known only to lie from {solution.lower:g} to {solution.upper:g}.")
         append(OPTIMA, {"problem": name, "cost": solution.cost, "lower": solution.lower, "upper": solution.upper})
@@ -128,7 +129,7 @@ def summarise(rows: list[Row]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--sets", default="paper,random,cases,large")
+    parser.add_argument("--sets", default="paper,random,fresh,cases,large")
     parser.add_argument("--every", type=int, default=1, help="run only every k-th problem of each set")
     parser.add_argument("--out", type=Path, default=HERE / "results" / "tuned.csv")
     options = parser.parse_args()

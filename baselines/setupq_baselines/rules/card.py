@@ -50,7 +50,9 @@ class Card:
         return "\n\n".join(parts)
 
 
-def _steps(problem: Problem, choices: list[str], stops: list[str], *, busy: bool, shared: bool, zero: bool) -> list[str]:
+def _steps(
+    problem: Problem, choices: list[str], stops: list[str], *, busy: bool, shared: bool, zero: bool
+) -> list[str]:
     table = "the table" if shared else "the table of the queue that the machine is set up for"
     when = "each job, each changeover and, while you wait, each arrival"
     if problem.preemptive:

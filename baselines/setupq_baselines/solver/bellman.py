@@ -140,9 +140,7 @@ def _sweep(grid: Grid, steps: Steps, early: Laws, last: Laws, arrays: _Arrays, c
                 for law in range(n * laws.plain, due):
                     around = (whole_row(grid.up_slots, block, grid.shares), grid.shares, blocked, True)
                     base = row(values, block * n + steps.positions[law], LANES)
-                    set_row(
-                        expected, block * expected.shape[1] + law, apply_law(laws, law, base, ring, slot, around)
-                    )
+                    set_row(expected, block * expected.shape[1] + law, apply_law(laws, law, base, ring, slot, around))
             done = min(size, done + CHUNK)
         if done < size:
             return done
