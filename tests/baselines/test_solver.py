@@ -201,6 +201,21 @@ def test_passes_on_three_threads_give_the_same_bits(problem):
     assert np.array_equal(*found)
 
 
+def test_the_bounds_stay_true_however_wrong_the_rough_laws_are():
+    problem = variant(25, setup_time=2, service="deterministic")
+    exact, spoilt = Model(problem, 1e-3), Model(problem, 1e-3)
+    assert len(exact.rough_laws.weights) < 0.7 * len(exact.laws.weights)
+    spoilt.rough_laws = Model(variant(25, setup_time=0.5, service="deterministic"), 1).laws
+    with Threads(1) as threads:
+        true, rough = (Stage(model, Region(np.full((10, 1, 10), 16), 1), 60.0, threads) for model in (exact, spoilt))
+        assert true.converge(1e-4, lambda: True)
+        rough.iteration.sweep(25.0, 2000, rough=True)
+        rough.measure()
+        assert rough.bounds.lower < true.gain < rough.bounds.upper and rough.span > 0.05
+        assert rough.converge(1e-4, lambda: True)
+    assert rough.gain == pytest.approx(true.gain, rel=2e-4)
+
+
 def test_threads_do_not_change_the_answer():
     alone, together = (solve("paper-82", threads=threads) for threads in (1, 2))
     assert alone.states > 60_000  # enough to be shared out

@@ -59,9 +59,10 @@ def _rougher(law: Law, rough: Law) -> Law:
 
 
 class Model:
-    """`laws` count the arrivals in a step. `exposures` give the chance that the state after each meets another.
+    """`laws` count the arrivals in a step.
 
-    `rough_laws` have the same means and fewer terms. They serve wherever no proven bound depends on them.
+    `rough_laws` have the same means and fewer terms, and serve wherever no proven bound depends on them. Under them,
+    `exposures` give the chance that the state after each arrival meets another.
     """
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
@@ -82,9 +83,9 @@ class Model:
                 self._positions.append(j)
         fits = [arrivals_during(time, float(rates.sum()), tolerance / (100 * sensitivity)) for time in times]
         self.laws = _end_to_end([law for law, _ in fits], n)
-        roughs = (arrivals_during(time, float(rates.sum()), ROUGH_ERROR / sensitivity)[0] for time in times)
-        self.rough_laws = _end_to_end([_rougher(law, rough) for (law, _), rough in zip(fits, roughs, strict=True)], n)
-        self.exposures = _end_to_end([law.survival() for law, _ in fits], n)
+        roughs = [arrivals_during(time, float(rates.sum()), ROUGH_ERROR / sensitivity)[0] for time in times]
+        roughs = [_rougher(law, rough) for (law, _), rough in zip(fits, roughs, strict=True)]
+        self.rough_laws, self.exposures = _end_to_end(roughs, n), _end_to_end([law.survival() for law in roughs], n)
         errors = np.array([error for _, error in fits])
         self.law_error = sensitivity * float(errors[:n].max(initial=0) + errors[n:].max(initial=0))
 
