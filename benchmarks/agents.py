@@ -68,7 +68,10 @@ def measure(group: str, name: str, agent: CompiledPolicy) -> Row:
     if least is None:
         jobs = 400_000 if group == "many" else 2_000_000
         jobs = min(max(jobs, round(300 * visit_batches(problem).sum())), 100_000_000)
-        own, rival = (evaluate(problem, each, jobs, SEED, threads=1) for each in (agent, PaperHeuristic(problem)))
+        own = evaluate(problem, agent, jobs, SEED, threads=1)
+        if own.status == "undetermined" and group == "many":  # a cheap queue can take long to reach its usual length
+            own = evaluate(problem, agent, jobs := 8 * jobs, SEED, threads=1)
+        rival = evaluate(problem, PaperHeuristic(problem), jobs, SEED, threads=1)
         row = {"status": own.status, "cost": own.cost, "ci": own.ci, "against": "heuristic", "reference": rival.cost}
         if own.cost is None or rival.cost is None:
             return row

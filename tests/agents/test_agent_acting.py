@@ -9,8 +9,10 @@ import torch
 from agent_support import DETOUR, TIMED, in_lots, observations_of, random_agent, random_states
 from closed_forms import make_problem
 from setupq_agents import Agent
-from setupq_agents.policy.features import network_inputs
+from setupq_agents.policy.features import PULL, network_inputs
+from setupq_agents.policy.pretrained import pretrained_tensors
 from setupq_agents.policy.scales import scales_of
+from setupq_agents.policy.scoring import notes_size, packed, score_actions, shared_layout
 from setupq_agents.training.learners import borrowed_globals, make_learner
 from setupq_baselines import PaperHeuristic
 from setupq_env import IDLE, SERVE, SWITCH, SetupQueuesVectorEnv, evaluate, load_problem, random_problem
@@ -42,6 +44,20 @@ def test_the_compiled_agent_takes_the_action_that_torch_scores_highest(algo, pro
     assert (agent.predict(observations)[0] == actions).all()  # now from the table
     if algo in ("ppo", "dqn"):
         assert (learner.model.predict(observations, deterministic=True)[0] == actions).mean() > 0.999
+
+
+def test_a_stop_is_pulled_by_the_jobs_beyond_it_and_a_run_notices():
+    line = make_problem([0.1] * 4, 1, 1, [[(i - j) ** 2 * 3 for j in range(4)] for i in range(4)])  # best step by step
+    pulls = network_inputs(np.array([[0, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 5]]), np.zeros(3, int), scales_of(line))
+    assert (pulls[:, [0, 2, 3], PULL] == 0).all() and 0 == pulls[0, 1, PULL] < pulls[1, 1, PULL] < pulls[2, 1, PULL]
+
+    tensors = packed(pretrained_tensors(line), shared_layout(4))
+    kept, lengths, generator = np.zeros(notes_size(4), np.int64), np.zeros(4, np.int64), np.random.default_rng(0)
+    for step in range(200):
+        lengths[generator.integers(4)], fresh = generator.integers(6), np.zeros_like(kept)
+        for notes in (kept, fresh):
+            score_actions(lengths, step // 50, notes, tensors)
+        assert np.array_equal(kept, fresh)
 
 
 @pytest.mark.parametrize("problem", ["paper-13", "paper-82", "large-3"])

@@ -10,7 +10,7 @@ from closed_forms import make_problem, priority_lengths
 from setupq_agents import pretrained
 from setupq_agents.policy.pretrained import WEIGHTS_PATH, pretrained_tensors
 from setupq_agents.policy.scoring import LAYERS
-from setupq_agents.pretraining import practice
+from setupq_agents.pretraining import practice, problems
 from setupq_agents.pretraining.build import Build, Recipe, build
 from setupq_agents.training.learners import borrowed_globals
 from setupq_baselines import PaperHeuristic, evaluate_exactly, stored_optimum
@@ -85,10 +85,11 @@ def test_it_warns_only_far_outside_its_family():
 
 def test_the_rebuild_learns_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(practice, "_GROUPS", {2: (1, 512), 6: (1, 512)})
-    monkeypatch.setattr("setupq_agents.pretraining.labels._QUEUES", (2,))
-    monkeypatch.setattr("setupq_agents.pretraining.labels._PATIENT", 0)
+    monkeypatch.setattr(problems, "TIERS", (problems.QUICK._replace(queues=(2,)),))
     monkeypatch.setattr("setupq_agents.pretraining.labels.time.process_time", lambda: 0.0)
-    recipe = Recipe(problems=12, states=100, teaching_rounds=2, updates=100, practice_rounds=1, rollouts=3)
+    recipe = Recipe(
+        problems=12, states=100, teaching_rounds=2, updates=100, practice_rounds=1, long_rounds=1, rollouts=2
+    )
     with borrowed_globals():
         Build(tmp_path, recipe).run_round()
         assert Build(tmp_path, recipe).done == 1

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from setupq_agents.policy.scales import PairScales, Scales
-from setupq_agents.policy.traits import PAIR_MARKS, PAIR_WIDTH, QUEUE_MARKS, QUEUE_WIDTH
+from setupq_agents.policy.traits import PAIR_MARKS, PAIR_WIDTH, QUEUE_MARKS, QUEUE_WIDTH, SAVED, SAVES, STOP, WAY_MARK
 from setupq_env import kernel
 from setupq_env.arrays import Ints, Records, Singles
 from setupq_env.simulator.guard import TRAITS, QueueScales
@@ -14,6 +14,7 @@ from setupq_env.simulator.guard import TRAITS, QueueScales
 WAITING, LOG_BATCHES, BATCHES, CONGESTION, PRESENT, SWITCH_COST, GAIN, PRIOR, FIRST_TRAIT = range(9)
 FEATURES = FIRST_TRAIT + TRAITS
 INPUTS = FEATURES + QUEUE_WIDTH - 1 + PAIR_WIDTH
+PULL = INPUTS - PAIR_WIDTH + STOP  # the one other input that depends on other queues
 FIRST_WEIGHT, SECOND_WEIGHT = FEATURES + QUEUE_MARKS, FEATURES + QUEUE_MARKS + 1  # the queue's, in the context
 PRIOR_WEIGHT = 4.0  # from the feature to a logit
 
@@ -68,6 +69,18 @@ def _read_traits(traits: Singles, marks: int, width: int, log_length: float, out
         out[column] = min(max(log_length - traits[column], -2.5), 2.5) if column < marks else traits[column]
 
 
+@kernel()
+def _pull(lengths: Ints, k: int, links: Singles) -> float:
+    """How strongly jobs call for a stop at k, from the queues whose shortest way leads through it."""
+    pull = 0.0
+    for j in range(len(lengths)):
+        link = links[j * PAIR_WIDTH :]
+        if link[STOP] == k and lengths[j] > 0:
+            urgency = min(max(math.log(0.5 + lengths[j]) - link[WAY_MARK] + 2, 0.0), 4.5)
+            pull = max(pull, urgency * math.sqrt(min(max(link[SAVED], 0.0), 1.0)))
+    return pull
+
+
 @kernel(inline="always")
 def queue_inputs(lengths: Ints, position: int, k: int, scales: Scales, out: Singles) -> None:
     """Fill `out` with all the network's inputs for queue k."""
@@ -76,6 +89,7 @@ def queue_inputs(lengths: Ints, position: int, k: int, scales: Scales, out: Sing
     log_length, link = math.log(np.float32(0.5 + lengths[k])), (position * len(lengths) + k) * PAIR_WIDTH
     _read_traits(traits[k * QUEUE_WIDTH + 1 :], QUEUE_MARKS, QUEUE_WIDTH - 1, log_length, out[FEATURES:])
     _read_traits(links[link:], PAIR_MARKS, PAIR_WIDTH, log_length, out[INPUTS - PAIR_WIDTH :])
+    out[PULL] = _pull(lengths, k, links[link - k * PAIR_WIDTH :]) if links[link + SAVES] > 0 else 0.0
 
 
 @kernel()

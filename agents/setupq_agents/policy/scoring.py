@@ -1,8 +1,8 @@
 """The queue network's forward pass, as `training.network.Actor` has it in torch.
 
 From 32 jobs on, a queue is counted in lots of 1/32 to 1/16 of its length. A run keeps notes of each queue's lot and
-embedding, so a step redoes only the queues that have changed, and nothing at all while none has. The notes only save
-time: the scores depend on the state alone.
+embedding, so a step redoes only the queues that have changed and their stops, and nothing at all while none has.
+The notes only save time: the scores depend on the state alone.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from setupq_agents.policy.features import INPUTS, PRIOR, PRIOR_WEIGHT, queue_inputs
 from setupq_agents.policy.layers import HIDDEN, HIDDEN_LANES, affine, layer_layout, rectified, split
 from setupq_agents.policy.scales import PairScales
-from setupq_agents.policy.traits import FIRST_LOT, PAIR_WIDTH, QUEUE_WIDTH, WEIGHTS
+from setupq_agents.policy.traits import FIRST_LOT, PAIR_WIDTH, QUEUE_WIDTH, STOP, WEIGHTS
 from setupq_env import IDLE, SWITCH, kernel
 from setupq_env.arrays import Floats, Ints, Singles, Tensors
 from setupq_env.files.tensors import Layout
@@ -96,17 +96,20 @@ def _refresh(lengths: Ints, position: int, notes: Ints, tensors: Floats) -> None
     busy = lengths[position] > 0
     moved = notes[_PLACE] != position + 1 or (pairs[0].threshold[0] != 0 and busy != (seen[position] > 0))
     notes[_PLACE] = position + 1
-    if moved:
-        seen[position] = lengths[position]
-    inputs, hidden, context, query = scratch(INPUTS), scratch(HIDDEN), scratch(CONTEXT), scratch(OUTPUTS)
-    one = other = row(context, 0, _EMBEDDING_LANES)
     for k in range(n):
         if moved or not seen[k] <= lengths[k] < ends[k]:
             lot = 1
             while lengths[k] // lot >= traits[k * QUEUE_WIDTH + FIRST_LOT] >= 2:
                 lot *= 2
             seen[k] = lengths[k] & -lot
-            ends[k] = seen[k] + lot
+            ends[k], priors[k] = seen[k] + lot, np.inf  # which marks the embedding as out of date
+            stop = links[(position * n + k) * PAIR_WIDTH + STOP]
+            if 0 <= stop < n:
+                priors[int(stop)] = np.inf
+    inputs, hidden, context, query = scratch(INPUTS), scratch(HIDDEN), scratch(CONTEXT), scratch(OUTPUTS)
+    one = other = row(context, 0, _EMBEDDING_LANES)
+    for k in range(n):
+        if priors[k] == np.inf:
             queue_inputs(seen, position, k, (queues, pairs, traits, links), inputs)
             own = affine(embed, inputs, INPUTS, HIDDEN_LANES) + row(identities, k * HIDDEN, HIDDEN_LANES)
             set_row(hidden, 0, rectified(own))

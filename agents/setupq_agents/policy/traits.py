@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from setupq_env import Problem
-from setupq_env.arrays import Floats, Singles
+from setupq_env.arrays import Floats, Ints, Singles
+from setupq_env.model.changeovers import depends_on_origin
 from setupq_env.model.fluid import priorities
 from setupq_env.model.scales import economic_batches, mean_work
 
 # A queue's row: the length from which it is counted in lots, its marks, its two weights in the context, and the rest.
 FIRST_LOT, QUEUE_MARKS, WEIGHTS, QUEUE_WIDTH = 0, 3, 4, 24
-PAIR_MARKS, PAIR_WIDTH = 2, 12
+# A pair's row: its marks, what the shortest way saves, what its target saves as a stop, the rest, and the first stop.
+WAY_MARK, PAIR_MARKS, SAVED, SAVES, STOP, PAIR_WIDTH = 2, 3, 3, 4, 13, 14
 _FIRST_LOT = 32  # a lot is then at most 1/16 of the length, and the cost is flat that near a threshold
 _SPARE_TIME_USED = 0.7  # by set-ups, at the batches that set the scales
 _NO_MARK = 50.0
@@ -101,13 +103,20 @@ def queue_traits(problem: Problem, visits: Visits) -> Singles:
     return np.stack(np.broadcast_arrays(*columns), axis=-1).astype(np.float32)
 
 
-def _detours(priced: Floats, floors: Floats) -> tuple[Floats, Floats]:
-    """The share of each switch's cost that one stop on the way can save, and the most that it saves as that stop."""
-    saved, saves = np.zeros((2, *priced.shape))
-    for stop, onward in enumerate(priced):
-        savings = (priced - priced[:, [stop]] - onward).clip(0) / (priced + floors)
-        saved, saves[:, stop] = np.maximum(saved, savings), savings.max(axis=1)
-    return saved, saves
+def _shortest_ways(priced: Floats, floors: Floats) -> tuple[Floats, Floats, Floats, Ints]:
+    """For each switch: its least cost, the share saved, the most that it saves as a first stop, and its own, or -1.
+
+    Every stop is charged its floor, so that none is made for nothing.
+    """
+    n = len(priced)
+    ways = direct = priced + floors
+    stops = np.tile(np.arange(n), (n, 1))
+    for stop in range(n if depends_on_origin(priced) else 0):
+        through = ways[:, [stop]] + ways[stop]
+        ways, stops = np.minimum(ways, through), np.where(through < ways * (1 - 1e-9), stops[:, [stop]], stops)
+    saved, saves = 1 - ways / direct, np.zeros((n, n))
+    np.maximum.at(saves, (np.arange(n)[:, None], stops), saved)
+    return (ways - floors).clip(0), saved, saves, np.where(stops == np.arange(n), -1, stops)
 
 
 def pair_traits(problem: Problem, visits: Visits, informed: bool) -> Singles:
@@ -117,7 +126,7 @@ def pair_traits(problem: Problem, visits: Visits, informed: bool) -> Singles:
     usual, gains = visits.costs + floors, cmu - cmu[:, None]
     y = (priced + priced.T) * (1 - problem.loads) * mu * mu[:, None] / np.where(gains > 0, gains, 1)
     interrupting = np.log(0.5 + np.cbrt(y) ** 2 * np.cbrt(problem.arrival_rates / mu[:, None]))
-    saved, saves = _detours(priced, floors) if problem.changeovers.from_to else (0.0, 0.0)
+    ways, saved, saves, stops = _shortest_ways(priced, floors)
     # From where the machine waits: what the next switch will cost, and the holding cost that its time will cause.
     times, arrivals = problem.changeovers.times, problem.arrival_rates
     frequencies, urgencies = arrivals / (1 + visits.batches), arrivals * problem.holding_costs
@@ -126,17 +135,19 @@ def pair_traits(problem: Problem, visits: Visits, informed: bool) -> Singles:
     columns = (
         np.log(0.5 + economic_batches(problem, priced + priced.T)),
         np.where((gains > 0) & informed, interrupting, _NO_MARK),
+        np.log(0.5 + economic_batches(problem, ways + ways.T)),
+        2 * saved,
+        2 * saves,
         _squashed((priced + floors) / usual, 1.5),
         _squashed((priced.T + floors[:, None]) / usual[:, None], 1.5),
         _squashed(usual[:, None] / usual),
         _squashed(cmu / cmu[:, None]),
-        2 * saved,
-        2 * saves,
         np.tanh((onward[:, None] - onward) / (priced + floors)),
         np.tanh(np.arcsinh((delays[:, None] - delays) / moving) / 2),
         np.tanh(np.log1p(3 * times * frequencies.sum())),
         priced <= 0,
+        stops,
     )
     traits = np.stack(np.broadcast_arrays(*columns), axis=-1).astype(np.float32)
-    traits[np.diag_indices(problem.n_queues)] = [_NO_MARK] * PAIR_MARKS + [0] * (PAIR_WIDTH - PAIR_MARKS)
+    traits[np.diag_indices(problem.n_queues)] = [_NO_MARK] * PAIR_MARKS + [0] * (STOP - PAIR_MARKS) + [-1]
     return traits.reshape(-1, PAIR_WIDTH)

@@ -10,6 +10,7 @@ import torch
 from numpy.random import Generator
 
 from setupq_agents.pretraining.labels import write_label
+from setupq_agents.pretraining.muon import Muon
 from setupq_agents.pretraining.practice import Practice
 from setupq_agents.pretraining.teaching import Syllabus, lesson_loss, read_labels
 from setupq_agents.training.learner import restore_state, state_of
@@ -18,18 +19,19 @@ from setupq_env.files.storage import writable_folder, write_atomically
 from setupq_env.files.tensors import read_tensors
 
 _HELD_OUT = 20  # one labelled problem in this many only measures progress
-_TEACHING_RATE, _ACTOR_RATE, _CRITIC_RATE, _DECAY = 4e-3, 5e-4, 3e-3, 0.1
+_TEACHING_RATE, _ACTOR_RATE, _CRITIC_RATE, _DECAY = 3e-3, 5e-4, 3e-3, 0.1
 _EXPLORATION, _CRITIC_FIRST = 0.0005, 0.07  # the second is a share of the practice
 _LESSON_WEIGHT = 5.0  # beside PPO's loss, so that practice does not undo the teaching
 
 
 class Recipe(NamedTuple):
-    problems: int = 5400  # drawn for labelling
-    states: int = 70  # from each solved problem, in each round
+    problems: int = 12_300  # drawn for labelling
+    states: int = 100  # from a typical solved problem, in each round
     teaching_rounds: int = 8
-    updates: int = 3200  # in a round of teaching
+    updates: int = 11_000  # in a round of teaching
     practice_rounds: int = 6
-    rollouts: int = 48  # in a round of practice
+    long_rounds: int = 3  # of practice too, with more long cycles, and the rates raised once more
+    rollouts: int = 70  # in a round of practice
 
 
 class Build:
@@ -53,18 +55,29 @@ class Build:
     def _teach(self, generator: Generator) -> None:
         policy, recipe = self.policy, self.recipe
         self.syllabus.add_round(policy.actor if self.done else None, recipe.states, generator)
+        actor = policy.actor
+        muon = Muon((layer.weight for layer in (actor.embed, actor.refine, actor.first, actor.second)), _DECAY)
         for update in range(recipe.updates):
             done = (self.done + update / recipe.updates) / recipe.teaching_rounds
-            policy.set_rates(_TEACHING_RATE * min(1, 50 * done) * (1 - done), 0)
-            policy.descend(lesson_loss(policy.actor, self.syllabus.batch(generator)))
+            policy.set_rates(rate := _TEACHING_RATE * min(1, 50 * done) * (1 - done), 0)
+            actor.zero_grad()
+            lesson_loss(actor, self.syllabus.batch(generator)).backward()
+            torch.nn.utils.clip_grad_norm_(actor.parameters(), 1.0, foreach=True)
+            muon.step(rate)
+            policy.optimizer.step()
 
     def _practise(self, generator: Generator) -> None:
         """The actor waits while the critic, which teaching leaves blank, learns."""
         policy, recipe = self.policy, self.recipe
         self.syllabus.add_round(policy.actor, recipe.states, generator)
-        practice = Practice(policy, generator)
+        past = self.done - recipe.teaching_rounds
+        long_cycles = past >= recipe.practice_rounds
+        past, rounds = (
+            (past - recipe.practice_rounds, recipe.long_rounds) if long_cycles else (past, recipe.practice_rounds)
+        )
+        practice = Practice(policy, generator, long_cycles)
         for rollout in range(recipe.rollouts):
-            done = (self.done - recipe.teaching_rounds + rollout / recipe.rollouts) / recipe.practice_rounds
+            done = (past + rollout / recipe.rollouts) / rounds
             policy.set_rates(
                 _ACTOR_RATE * float(np.clip(done / _CRITIC_FIRST - 1, 0, 1)) * (1 - done), _CRITIC_RATE * (1 - done)
             )
@@ -95,6 +108,6 @@ class Build:
 def build(folder: Path, recipe: Recipe) -> Path:
     """Make the network on one core, and return the file of its weights."""
     work = Build(writable_folder(folder), recipe)
-    while work.done < recipe.teaching_rounds + recipe.practice_rounds:
+    while work.done < recipe.teaching_rounds + recipe.practice_rounds + recipe.long_rounds:
         work.run_round()
     return folder / "pretrained.safetensors"

@@ -3,46 +3,38 @@
 import itertools
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from numpy.random import Generator
 
 from setupq_agents.policy.scales import scales_of
-from setupq_agents.pretraining.labels import FIRST_SEED
+from setupq_agents.policy.traits import typical_visits
+from setupq_agents.pretraining.problems import practice_problem
 from setupq_agents.training.advantage import Experience, experience
 from setupq_agents.training.ppo import ActorCritic, minibatches
-from setupq_agents.training.questions import typical_hold
 from setupq_agents.training.rollouts import Rollouts
-from setupq_env import Problem, random_problem
 
 # For each number of queues, the problems in play and the rows in a minibatch.
-_GROUPS = {2: (3, 512), 3: (3, 512), 4: (4, 512), 6: (4, 512), 10: (6, 384), 20: (4, 256), 50: (1, 128), 100: (1, 64)}
+_GROUPS = {2: (3, 512), 3: (3, 512), 4: (4, 512), 6: (4, 512), 10: (6, 384), 20: (4, 256), 50: (2, 128), 100: (1, 64)}
 _COPIES, _QUESTIONS = 4, 96
 _TURNOVER = 0.15  # the chance that a problem gives way to a new one after a rollout
-_LONGEST_HOLD = 150  # longer batches look the same to the network, and only take longer to simulate
-
-
-def _practice_problem(n: int, generator: Generator) -> Problem:
-    """Among few queues, those that the solver is slow on. Among many, a third have only set-up costs."""
-    while True:
-        seed, fraction = 2 * FIRST_SEED + int(generator.integers(10**9)), generator.random()
-        if n <= 4:
-            problem = random_problem(n, seed, batch=2 * 100**fraction) if fraction < 0.6 else random_problem(n, seed)
-        elif fraction < 0.33:
-            problem = random_problem(n, seed, changeovers="costs", batch=0.7 + 8 * fraction)
-        else:
-            problem = random_problem(n, seed)
-        if typical_hold(problem) <= _LONGEST_HOLD * n**0.5:
-            return problem
 
 
 class Practice:
-    def __init__(self, policy: ActorCritic, generator: Generator) -> None:
-        self.policy, self.generator = policy, generator
+    """A run from empty seldom lasts until a cheap queue is overdue. With `long_cycles`, some copies start there."""
+
+    def __init__(self, policy: ActorCritic, generator: Generator, long_cycles: bool) -> None:
+        self.policy, self.generator, self._long_cycles = policy, generator, long_cycles
         self._playing = {n: [self._begin(n) for _ in range(count)] for n, (count, _) in _GROUPS.items()}
 
     def _begin(self, n: int) -> Rollouts:
-        problem = _practice_problem(n, self.generator)
+        problem = practice_problem(n, self.generator, self._long_cycles)
         rollouts = Rollouts(problem, scales_of(problem), _COPIES, informed=True)
+        if self._long_cycles and n > 4:
+            rollouts.lengths[:] = typical_visits(problem).batches * self.generator.random((_COPIES, n))
+            for lengths in rollouts.lengths[: _COPIES // 2]:
+                cheap = np.argmin(problem.holding_costs * problem.service_rates * self.generator.exponential(size=n))
+                lengths[cheap] = rollouts.scales.queues["crowded"][cheap] * self.generator.uniform(0.2, 1.2)
         rollouts.collect(self.policy.actor.tensors(n), 16 + 2 * n, self.generator)  # to fill the queues
         return rollouts
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from setupq_agents.policy.features import network_inputs
 from setupq_agents.policy.scales import scales_of
 from setupq_agents.policy.scoring import CHOSEN, notes_size, packed, score_actions, shared_layout
-from setupq_agents.pretraining.labels import small_problem
+from setupq_agents.pretraining.problems import small_problem
 from setupq_agents.training.network import Actor
 from setupq_baselines.solver.region import Region
 from setupq_env import SERVE, SWITCH, Problem, kernel
@@ -28,6 +28,7 @@ from setupq_env.simulator.system import System, SystemArrays
 _WALK = 10_000  # steps in one problem
 _DELAYED = 0.15  # the share of switches that a walk puts off, to see what lies past them
 _BATCH = 512
+_USUAL_STATES = 4000  # a problem with more gives more lessons
 
 
 class Lessons(NamedTuple):
@@ -118,6 +119,7 @@ class Solved:
         states, positions, worth = self._worth(network, generator)
         allowed = action_masks(self.lengths[states].astype(np.int64), positions, self.scales.queues)
         worth = worth * self.trusted[states] * (allowed.sum(axis=1) > 1)
+        count = round(count * np.clip((self.region.size / _USUAL_STATES) ** 0.3, 0.5, 3))
         rows = generator.choice(len(worth), count, p=worth / worth.sum()) if worth.any() else np.zeros(0, np.int64)
         states, positions, allowed = states[rows], positions[rows], allowed[rows]
         regrets = np.where(allowed, self.regrets[states, positions].astype(np.float32), np.inf)
@@ -129,7 +131,7 @@ class Solved:
 
 def read_labels(folder: Path, numbers: range) -> list[Solved]:
     labels = ((number, safetensors.numpy.load_file(folder / f"{number}.safetensors")) for number in numbers)
-    return [Solved(small_problem(number), label) for number, label in labels if label]
+    return [Solved(small_problem(number)[0], label) for number, label in labels if label]
 
 
 def lesson_loss(actor: Actor, lessons: Lessons) -> Tensor:
@@ -146,11 +148,11 @@ class Syllabus:
         self._groups: dict[int, Lessons] = {}
 
     def add_round(self, actor: Actor | None, count: int, generator: Generator) -> None:
-        """`count` more states from each problem."""
+        """About `count` more states from each problem."""
         for n in sorted({each.problem.n_queues for each in self.solved}):
             network = None if actor is None else actor.tensors(n)
             parts = [each.lessons(network, count, generator) for each in self.solved if each.problem.n_queues == n]
-            kept = (self._rounds_kept - 1) * count * len(parts)
+            kept = (self._rounds_kept - 1) * sum(len(part.best) for part in parts)
             parts += [Lessons(*(column[:kept] for column in self._groups[n]))] if n in self._groups else []
             self._groups[n] = Lessons(*map(torch.cat, zip(*parts, strict=True)))
 

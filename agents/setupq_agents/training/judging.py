@@ -10,12 +10,13 @@ from setupq_agents.policy.traits import typical_visits
 from setupq_baselines import RULES, Optimum, Solution, ThresholdRule, stored_optimum
 from setupq_baselines.solver.budget import Budget
 from setupq_baselines.solver.reference import find_reference
-from setupq_env import CompiledPolicy, Estimate, Evaluation, Problem, evaluate
+from setupq_env import Estimate, Evaluation, Problem, evaluate
 from setupq_env.evaluation.adapters import Policy
 from setupq_env.evaluation.estimates import gap_to
 
 _PRECISION = 0.005
-_CYCLES, _MOST_CURVE_JOBS = 500, 40_000_000
+_CYCLES, _MOST_JOBS = 500, 40_000_000
+SLOW_JOBS = 10_000_000  # a measurement of this many takes seconds, so it may use all cores
 _LONGER = 16  # than a point on the curve, for the choice of the agent and for its result
 _QUICK_SOLVE = Budget(max_seconds=10)
 
@@ -32,11 +33,15 @@ def curve_jobs(problem: Problem, steps: int) -> int:
     batches, rates = typical_visits(problem).batches, problem.arrival_rates
     stakes = problem.holding_costs * batches
     cycle = rates.sum() * (problem.holding_costs @ (batches**2 / np.where(rates > 0, rates, 1))) / (stakes.sum() or 1)
-    return int(np.clip(_CYCLES * cycle, jobs, max(jobs, min(_MOST_CURVE_JOBS, max(20 * steps, 1000 * batches.max())))))
+    return int(np.clip(_CYCLES * cycle, jobs, max(jobs, min(_MOST_JOBS, max(20 * steps, 1000 * batches.max())))))
 
 
 def playoff_jobs(jobs: int) -> int:
-    return min(_LONGER * jobs, CompiledPolicy.job_budget)
+    return min(_LONGER * jobs, _MOST_JOBS)
+
+
+def simulate(problem: Problem, policy: Policy, jobs: int, seed: int) -> Evaluation:
+    return evaluate(problem, policy, jobs, seed, threads=1 if jobs < SLOW_JOBS else None)
 
 
 def cheapest(evaluations: dict[str, Evaluation]) -> str:
@@ -67,7 +72,7 @@ class Baselines:
             self.costs["optimal"] = optimum.cost if self.optimal is None else self.optimal.cost
 
     def measure(self, policy: Policy) -> Evaluation:
-        return evaluate(self.problem, policy, self.jobs, self.seed, threads=1)
+        return simulate(self.problem, policy, self.jobs, self.seed)
 
     def point(self, policy: Policy, steps: int, total_steps: int) -> CurvePoint:
         evaluation = self.measure(policy)

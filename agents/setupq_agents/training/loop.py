@@ -76,7 +76,7 @@ def train(
     start: str | None = None,
     tuned: Any = "auto",
 ) -> Agent:
-    """Train an agent on one core, and return the best policy found, with a `result` from fresh jobs.
+    """Train an agent, and return the best policy found, with a `result` from fresh jobs.
 
     - `seed`: the same seed gives the same agent on the same machine, even if interrupted (but for "dqn").
     - `out`: a folder for the agent, `curve.csv` and checkpoints. The same call resumes an unfinished run there.

@@ -9,7 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from setupq_agents.policy.features import FIRST_WEIGHT, INPUTS, PRESENT, PRIOR, PRIOR_WEIGHT, SECOND_WEIGHT, WAITING
+from setupq_agents.policy.features import (
+    FIRST_WEIGHT,
+    INPUTS,
+    PRESENT,
+    PRIOR,
+    PRIOR_WEIGHT,
+    PULL,
+    SECOND_WEIGHT,
+    WAITING,
+)
 from setupq_agents.policy.layers import HIDDEN
 from setupq_agents.policy.scoring import CONTEXT, EMBEDDING, IDLE_HANDICAP, LAYERS, OUTPUTS
 from setupq_env.arrays import Singles, Tensors
@@ -84,11 +93,11 @@ class Actor(_Trunk):
 
 
 class Critic(_Trunk):
-    """Inputs to relative values. It is blind to the prior, so one queue's length moves only its own embedding."""
+    """Inputs to relative values. It is blind to the prior and the pull, so a length moves only its own embedding."""
 
     def __init__(self, n_queues: int = 0) -> None:
         super().__init__(n_queues, 1)
-        self.seen = (torch.arange(INPUTS) != PRIOR).float()
+        self.seen = torch.tensor([float(column not in (PRIOR, PULL)) for column in range(INPUTS)])
 
     def forward(self, inputs: Tensor) -> Tensor:
         return self.head(inputs, self.embeddings(inputs, self.embed.weight * self.seen))[:, 0]

@@ -10,15 +10,14 @@ from setupq_agents.policy.agent import Agent
 from setupq_agents.policy.pretrained import pretrained_tensors
 from setupq_agents.policy.records import CurvePoint
 from setupq_agents.training.checkpoints import Checkpoint, RunFolder
-from setupq_agents.training.judging import Baselines, beats, cheapest, final_jobs, playoff_jobs
+from setupq_agents.training.judging import SLOW_JOBS, Baselines, beats, cheapest, final_jobs, playoff_jobs, simulate
 from setupq_baselines import PaperHeuristic
-from setupq_env import evaluate
 from setupq_env.arrays import Tensors
 from setupq_env.evaluation.adapters import Policy
 
 STARTS = {"pretrained": "the pretrained agent", "tuned": "the tuned rule", "heuristic": "the heuristic"}
 _NETWORK, _TEACHING, CURVE, _FINAL, _STAGE, _PLAYOFF = range(6)  # what a run's seeds are for
-_FEWEST_STAGES, _LONGEST_STAGE = 10, 2**20  # the second in steps
+_STAGES, _SLOW_STAGES, _LONGEST_STAGE = 10, 4, 2**20  # the last in steps
 _REPORTS = 200  # calls of `progress` in a run, at most, besides those for measurements
 _GENTLE_RATE = 0.002  # at which the pretrained network copies a rule, so that it keeps what it knows
 
@@ -56,7 +55,8 @@ class Run:
         self.learner = make_learner(self.algo, self.problem, steps, derived_seed(self.seed, _NETWORK), onward)
         self.curve: list[CurvePoint] = []
         self.first = self.best = self.learner.agent_tensors()
-        self._stages = max(_FEWEST_STAGES, self.learner.total_steps // _LONGEST_STAGE)
+        stages = _STAGES if baselines.jobs < SLOW_JOBS else _SLOW_STAGES
+        self._stages = max(stages, self.learner.total_steps // _LONGEST_STAGE)
         self._seeded = self._reported = -1
         if not self._resume():
             if teacher is not None:
@@ -140,7 +140,7 @@ class Run:
         trained = {str(steps): Agent(self.problem, self.algo, own) for steps, own in checkpoints.items() if steps}
         jobs, seed = playoff_jobs(self.baselines.jobs), derived_seed(self.seed, _PLAYOFF)
         holders, challengers = (
-            {name: evaluate(self.problem, agent, jobs, seed, threads=1) for name, agent in agents.items()}
+            {name: simulate(self.problem, agent, jobs, seed) for name, agent in agents.items()}
             for agents in (untrained, trained)
         )
         holder, challenger = cheapest(holders), cheapest(challengers)
