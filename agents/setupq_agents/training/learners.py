@@ -23,6 +23,7 @@ from setupq_env.simulator.spaces import observations_of, read_observations
 
 _MOST_COPIES, _QUESTIONS, _FEWEST_ROLLOUTS = 64, 64, 32
 _WARM_UP = 0.15  # the share of the run over which the actor's rate rises, while the critic is still wrong
+_SOFTENING = 0.4  # on the pretrained logits, which are too sure to explore where they are wrong
 _GLOBAL_STATE = threading.RLock()
 
 
@@ -61,7 +62,7 @@ class AverageRewardLearner(Learner):
         torch.manual_seed(seed)
         policy, self._pace = ActorCritic(problem.n_queues), _ONWARD if onward else _AFRESH
         if onward:
-            policy.actor.adopt(shipped("actor"))
+            policy.actor.adopt(shipped("actor") | {"last": _SOFTENING * shipped("actor")["last"]})
             policy.critic.adopt(shipped("critic"))
         # A short run has fewer copies, so that it still makes enough updates.
         copies = int(np.clip(steps // (_FEWEST_ROLLOUTS * _QUESTIONS) // 16 * 16, 16, _MOST_COPIES))

@@ -19,6 +19,7 @@ STARTS = {"pretrained": "the pretrained agent", "tuned": "the tuned rule", "heur
 _NETWORK, _TEACHING, CURVE, _FINAL, _STAGE, _PLAYOFF = range(6)  # what a run's seeds are for
 _STAGES, _SLOW_STAGES, _LONGEST_STAGE = 10, 4, 2**20  # the last in steps
 _REPORTS = 200  # calls of `progress` in a run, at most, besides those for measurements
+_HEAD_START = 1.02  # the pretrained agent may cost this many times as much as a rule, and still be the start
 _GENTLE_RATE = 0.002  # at which the pretrained network copies a rule, so that it keeps what it knows
 
 
@@ -78,14 +79,15 @@ class Run:
         return ready
 
     def _best_start(self) -> str:
-        """A rule has to be copied, which loses a little, so it must be clearly the better."""
+        """A copy of a rule learns on less well than the pretrained network, so the rule must be well ahead."""
         if not self.ready:
             return "nothing"
         if self.folder and self.folder.old_run:
             return "heuristic"
         rules = {name: self.baselines.rules[name] for name in self.ready if name != "pretrained"}
-        rule = cheapest(rules)
-        return rule if beats(rules[rule], self.baselines.measure(self.ready["pretrained"])) else "pretrained"
+        rule, network = cheapest(rules), self.baselines.measure(self.ready["pretrained"])
+        close = (network.cost or math.inf) < _HEAD_START * (rules[rule].cost or math.inf)
+        return rule if beats(rules[rule], network) and not close else "pretrained"
 
     def _state(self) -> Tensors:
         kept = {"best": self.best, "first": self.first}
