@@ -24,7 +24,7 @@ JUNK = {
 def calls_to_refuse(path):
     with cProfile.Profile(builtins=False) as profile, pytest.raises(ProblemError):
         load_problem(path)
-    return sum(entry.callcount for entry in profile.getstats())
+    return sum(entry.callcount for entry in profile.getstats() if not isinstance(entry.code, str))
 
 
 @pytest.mark.parametrize("kind", JUNK)

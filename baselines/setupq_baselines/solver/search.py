@@ -182,9 +182,12 @@ class Search:
             if not converged or not self.meter.has_time:
                 return False
             error = self._truncation_error(stage) / stage.gain
-            goal = 0.999 * (self.tolerance - 2 * error) if error <= _EDGE_SHARE * self.tolerance else error
+            last = error <= _EDGE_SHARE * self.tolerance
+            goal = 0.999 * (self.tolerance - 2 * error) if last else error
             if stage.span <= goal:
                 return True
+            if stage.span <= self.tolerance or not last:  # the policy is as good as final, or the region is not
+                return stage.converge((0.9 if last else 1) * goal, go_on)
 
     def _truncation_error(self, stage: Stage) -> float:
         """The edge cost, scaled up if the last stage's proved too small for how far the cost then moved."""
