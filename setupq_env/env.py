@@ -108,7 +108,6 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
         self.observation_space = spaces.observation_space(self._n_queues)
         self.action_space = spaces.action_space(self._n_queues)
         self._system = System(self.problem, 1)
-        self._arrays = self._system.arrays
         self._blanks = np.zeros(2 * self._n_queues, np.float32), np.zeros(self._n_queues + 2, np.int8)
         self._seeded_by: np.random.Generator | None = None
 
@@ -147,10 +146,10 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
         return action
 
     def step(self, action: Any) -> tuple[Singles, float, bool, bool, dict[str, Any]]:
-        action, (parameters, setups, samples, queues, machines) = self._begin_step(action), self._arrays
+        action, system = self._begin_step(action), self._system
         observation, mask = self._blanks[0].copy(), self._blanks[1].copy()  # quicker than np.empty
         duration, holding_cost, setup_cost, clock = _step_one(
-            parameters, setups, samples, queues, machines, action, observation, mask
+            system.parameters, system.setups, system.samples, system.queues, system.machines, action, observation, mask
         )
         info = {"action_mask": mask, "duration": duration, "holding_cost": holding_cost, "setup_cost": setup_cost}
         reward = self.reference_cost * duration - holding_cost - setup_cost
