@@ -54,7 +54,7 @@ def test_the_first_format_still_opens():
 
 
 def test_a_stop_can_need_jobs(tmp_path):
-    text = "at,to,empty,By way of,If it has\nwhite,black,1,red,2\nred,black,1\nblack,white,1,red,–\n"
+    text = "at,to,empty,By way of,Needs\nwhite,black,1,red,2\nred,black,1\nblack,white,1,red,–\n"
     rule = typed(tmp_path, text)
     assert [rule.predict([0, red, 1, 1, 0, 0])[0] - 2 for red in (1, 2)] == [2, 1]
     assert rule.predict([1, 0, 0, 0, 0, 1])[0] - 2 == 1

@@ -58,7 +58,7 @@ def test_a_cheap_detour_is_taken():
 def test_a_stop_on_the_way_is_made_only_if_it_has_jobs():
     rule = tune(random_problem(3, 37, batch=3, changeovers="from-to costs"), effort=0.3)
     assert rule.evaluation.cost < 1.025 * 83.49  # the optimum; a rule that always stops, or never, costs over 87
-    assert "If it has" in rule.card().headings
+    assert "Needs" in rule.card().headings
 
 
 def test_a_threshold_of_one_job_is_raised_where_that_pays():

@@ -76,7 +76,7 @@ def _steps(
         "change over to the first queue whose number is reached."
     )
     if stops:
-        only = ", and that queue has at least the jobs under If it has" if len(stops) > 1 else ""
+        only = ", and that queue has at least the jobs under Needs" if len(stops) > 1 else ""
         steps.append(f"If that line names a queue under By way of{only}, change over to that one instead.")
     if np.count_nonzero(problem.changeovers.times) < problem.n_queues * (problem.n_queues - 1):
         steps.append("After a changeover that takes no time, start a job or wait for an arrival before you look again.")
@@ -91,7 +91,7 @@ def make_card(problem: Problem, table: RuleTable) -> Card:
     shared = shared_lines(table) if len(names) > _ONE_PAGE else None
     lines = shared or own_lines(table)
     busy = bool(np.isfinite(table.busy).any())
-    stops = ["By way of", "If it has"][: any(line.via != line.to for line in lines) + bool(table.via_jobs.any())]
+    stops = ["By way of", "Needs"][: any(line.via != line.to for line in lines) + bool(table.via_jobs.any())]
     used = [2 + k for k, column in enumerate(table.choices) if np.isfinite(column).any()]
     choices = [chr(ord("A") + k) for k in range(len(used))]
     columns = [*([0] if busy else []), 1, *used]

@@ -24,7 +24,7 @@ from setupq_env.messages import printable, quoted, suggestion
 FORMAT_VERSION = 1
 _CHOICES = [f"choice_{chr(ord('a') + k)}" for k in range(MAX_CHOICES)]
 _COLUMNS = ("at", "to", "busy", "empty", *_CHOICES, "via", "via_jobs", "notes", "format_version")
-_ON_THE_CARD = {"queue": "to", "bywayof": "via", "ifithas": "via_jobs"} | {key[-1]: key for key in _CHOICES}
+_ON_THE_CARD = {"queue": "to", "bywayof": "via", "needs": "via_jobs"} | {key[-1]: key for key in _CHOICES}
 _KEYS = {squeezed(key): key for key in _COLUMNS} | _ON_THE_CARD
 _NEVER = ("never", "inf", "∞", "")  # as `squeezed` leaves them, which takes away a dash
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,](?!000)[0-9]{3}")  # no whole number, if the mark were a decimal one
