@@ -7,7 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from benchmarks.races import OURS, stepping
+from benchmarks.races import PLAIN, stepping
 from benchmarks.timing import Stopwatch, Trial, figure, print_table
 from setupq_baselines import PaperHeuristic
 from setupq_baselines.solver.model import Model
@@ -51,7 +51,7 @@ def _jobs(stopwatch: Stopwatch) -> None:
 def _copies(stopwatch: Stopwatch) -> None:
     steps = 100
     sizes = {f"{copies:,}": copies for copies in (1024, 10_240, 102_400)}
-    makers = {name: partial(gym.make_vec, OURS, copies) for name, copies in sizes.items()}
+    makers = {name: partial(gym.make_vec, PLAIN, copies) for name, copies in sizes.items()}
     timings = stopwatch.interleave({name: stepping(make(), steps) for name, make in makers.items()})
     rows = [
         (name, timing.scaled(1e9 / steps / sizes[name]), peak_kilobytes(partial(_one_step, makers[name])))
@@ -70,11 +70,11 @@ def _queues(stopwatch: Stopwatch) -> None:
     rows = []
     for count in (4, 40, 400):
         problem = _many_queues(count)
-        make = partial(gym.make, OURS, problem=problem)
+        make = partial(gym.make, PLAIN, problem=problem)
         single, vector, evaluation = stopwatch.interleave(
             {
                 "env": stepping(make(), steps),
-                "vector env": stepping(gym.make_vec(OURS, copies, problem=problem), steps),
+                "vector env": stepping(gym.make_vec(PLAIN, copies, problem=problem), steps),
                 "evaluator": _evaluation(problem, jobs),
             }
         ).values()

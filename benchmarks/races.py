@@ -12,7 +12,7 @@ from benchmarks.timing import Stopwatch, Trial, figure, print_table, require
 from setupq_baselines import CMu, PaperHeuristic
 from setupq_env import evaluate, load_problem
 
-OURS = ("SetupQueues-v0", "SetupQueuesShaped-v0")
+PLAIN, SHAPED = "SetupQueues-v0", "SetupQueuesShaped-v0"
 
 
 def evaluator(stopwatch: Stopwatch) -> None:
@@ -70,7 +70,7 @@ def stepping(env: Any, steps: int) -> Trial:
 
 
 def _race_cartpole(stopwatch: Stopwatch, title: str, make: Any, steps: int, copies: int) -> None:
-    timings = stopwatch.interleave({name: stepping(make(name), steps) for name in ("CartPole-v1", *OURS)})
+    timings = stopwatch.interleave({name: stepping(make(name), steps) for name in ("CartPole-v1", PLAIN, SHAPED)})
     rows = [
         (name, timing.rate(steps * copies / 1000), f"{figure(timings['CartPole-v1'].median / timing.median)}×")
         for name, timing in timings.items()
@@ -98,7 +98,7 @@ def _race_vec_envs(stopwatch: Stopwatch, total: int = 2**15) -> None:
     rows = []
     for copies in (1, 8, 64, 512):
         trials = {
-            make.__name__: _vec_stepping(make(OURS[1], copies, seed=0), total // copies)
+            make.__name__: _vec_stepping(make(SHAPED, copies, seed=0), total // copies)
             for make in (make_vec_env, NativeVecEnv)
         }
         theirs, ours = stopwatch.interleave(trials).values()
