@@ -1,6 +1,7 @@
 """The native vector environment: all copies step in one compiled call."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import gymnasium as gym
@@ -55,9 +56,17 @@ def _step_all(
         ended[copy] = machine.steps >= max_steps or machine.clock >= horizon
 
 
+@cache
+def _flag(key: str) -> str:
+    return f"_{key}"
+
+
 def _infos(fields: Fields, present: Bools) -> dict[str, Any]:
     """Gymnasium's vector infos: an array for each key, and under `_key` the copies that have it."""
-    return fields | {f"_{key}": present.copy() for key in fields}
+    infos: dict[str, Any] = fields.copy()
+    for key in fields:
+        infos[_flag(key)] = present.copy()
+    return infos
 
 
 def _only(fields: Fields, kept: Bools) -> Fields:
