@@ -43,8 +43,8 @@ def wait_for_sixty(observation):
 )
 def test_it_agrees_with_simulation(problem, make_policy):
     policy = make_policy(problem)
-    exact = evaluate_exactly(problem, policy, 0.004 if policy is wait_for_sixty else 0.001)
-    simulated = evaluate(problem, policy, jobs=100_000 if policy is wait_for_sixty else 4_000_000)
+    exact = evaluate_exactly(problem, policy)
+    simulated = evaluate(problem, policy, jobs=400_000 if policy is wait_for_sixty else 4_000_000)
     assert exact.converged
     assert exact.lower - 1.3 * simulated.ci <= simulated.cost <= exact.upper + 1.3 * simulated.ci
 

@@ -164,7 +164,7 @@ def test_mean_returns_are_in_the_order_of_exact_costs_with_setup_times():
     env = gym.make(SHAPED, problem=TIMED)
     patient = [as_policy(Patient(jobs), gym.make("SetupQueues-v0", problem=TIMED)) for jobs in (0, 4, 6)]
     rules = [solve(TIMED).policy, PaperHeuristic(TIMED), CMu(TIMED), *patient]
-    exact = [evaluate_exactly(TIMED, as_policy(rule, env), 0.004).cost for rule in rules]
+    exact = [evaluate_exactly(TIMED, as_policy(rule, env)).cost for rule in rules]
     for reference_cost in (None, 30):  # a wrong figure must not favour short steps or long ones
         implied = [implied_costs(TIMED, rule, reference_cost=reference_cost).mean() for rule in rules]
         assert np.argsort(implied).tolist() == np.argsort(exact).tolist()
