@@ -7,7 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from benchmarks.races import PLAIN, stepping
+from benchmarks.races import stepping
 from benchmarks.timing import Stopwatch, Trial, figure, print_table
 from setupq_baselines import PaperHeuristic
 from setupq_baselines.solver.model import Model
@@ -15,6 +15,7 @@ from setupq_baselines.solver.region import Outline
 from setupq_baselines.solver.stage import Stage
 from setupq_env import evaluate, load_problem
 from setupq_env.kernels import Threads
+from setupq_env.specs import PLAIN
 
 
 def peak_kilobytes(work: Callable[[], Any]) -> str:

@@ -11,8 +11,7 @@ from scipy import stats
 from benchmarks.timing import Stopwatch, Trial, figure, print_table, require
 from setupq_baselines import CMu, PaperHeuristic
 from setupq_env import evaluate, load_problem
-
-PLAIN, SHAPED = "SetupQueues-v0", "SetupQueuesShaped-v0"
+from setupq_env.specs import PLAIN, SHAPED
 
 
 def evaluator(stopwatch: Stopwatch) -> None:

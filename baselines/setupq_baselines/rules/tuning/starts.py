@@ -54,10 +54,15 @@ def direct_ways(problem: Problem) -> Ways:
     return Ways(np.tile(np.arange(n), (n, 1)), problem.changeovers.costs, problem.changeovers.times)
 
 
+def _direct_lengths(problem: Problem) -> Floats:
+    """The cost of each direct switch, with time at its price."""
+    direct = direct_ways(problem)
+    return direct.costs + time_price(problem, direct) * direct.times
+
+
 def shortest_ways(problem: Problem) -> Ways:
     """The ways of least cost, with time at its price."""
-    direct = direct_ways(problem)
-    lengths = direct.costs + time_price(problem, direct) * direct.times
+    direct, lengths = direct_ways(problem), _direct_lengths(problem)
     if not detours(lengths).any():
         return direct
     from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
@@ -75,8 +80,7 @@ def shortest_ways(problem: Problem) -> Ways:
 
 def possible_stops(problem: Problem, ways: Ways) -> Ints:
     """The shortest ways' stops, or else a queue that is cheaper to take in now than from the target."""
-    direct = direct_ways(problem)
-    lengths = direct.costs + time_price(problem, direct) * direct.times
+    direct, lengths = direct_ways(problem), _direct_lengths(problem)
     savings = lengths[None] - lengths[:, None]  # [at, to, stop]
     savings[lengths.T[None] > lengths[:, :, None]] = 0  # a stop must not lead away from the target
     savings[np.arange(problem.n_queues), :, np.arange(problem.n_queues)] = 0
@@ -85,9 +89,8 @@ def possible_stops(problem: Problem, ways: Ways) -> Ints:
 
 def stop_batches(problem: Problem, stops: Ints) -> Floats:
     """The jobs that a stop needs to repay what it adds to the direct way: none, if it adds nothing."""
-    direct = direct_ways(problem)
-    lengths, at = direct.costs + time_price(problem, direct) * direct.times, direct.stops.T
-    added = (lengths[at, stops] + lengths[stops, at.T] - lengths).clip(0)
+    lengths, (at, to) = _direct_lengths(problem), np.indices(stops.shape)
+    added = (lengths[at, stops] + lengths[stops, to] - lengths).clip(0)
     batches = economic_batches(problem, np.ones(problem.n_queues))[stops] * np.sqrt(added)
     return np.where(added > 0, batches.clip(1), 0)
 
@@ -107,8 +110,7 @@ class Starts:
         priced = ways.costs + time_price(problem, ways) * ways.times
         self._batches = economic_batches(problem, 2 * priced).clip(_LEAST_BATCH)
         if ways.has_detours:  # the heuristic knows only the direct ways
-            direct = direct_ways(problem)
-            around = direct.costs + time_price(problem, direct) * direct.times
+            around = _direct_lengths(problem)
             saving = (priced + priced.T + 1e-300) / (around + around.T + 1e-300)
             self.busy = (self.busy * saving.clip(1e-9, 1) ** (2 / 3)).clip(1)
 
