@@ -1,4 +1,4 @@
-"""Muon (Jordan et al., 2024), which fits the lessons more closely than Adam does in the same time.
+"""Muon (Jordan et al., 2024), which fits the lessons more closely than Adam does in as many updates.
 
 torch's own works in bfloat16, which is several times slower on a processor with no instructions for it.
 """
