@@ -10,6 +10,7 @@ import gymnasium as gym
 from benchmarks.races import stepping
 from benchmarks.timing import Stopwatch, Trial, figure, print_table
 from setupq_baselines import PaperHeuristic
+from setupq_baselines.solver.corrections import ValueIteration
 from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.region import Outline
 from setupq_baselines.solver.stage import Stage
@@ -86,7 +87,7 @@ def _queues(stopwatch: Stopwatch) -> None:
 
 
 def _states(stopwatch: Stopwatch) -> None:
-    problem, sweeps = load_problem("paper-54"), 8
+    problem, sweeps = load_problem("paper-54"), 32
     model, rows = Model(problem, 1e-3), []
     for depth in (5, 15, 33):
         region = Outline.of(problem).region(depth)
@@ -94,9 +95,12 @@ def _states(stopwatch: Stopwatch) -> None:
             build = partial(Stage, model, region, 22.0)
             trials = {}
             for name, threads in (("one", one), ("two", two)):
-                iteration = build(threads).iteration
-                iteration.sweep(22.0, 2)  # compile
-                trials[name] = Trial(lambda _, iteration=iteration: iteration.sweep(22.0, sweeps))
+                stage = build(threads)
+                stage.measure()
+                grid, advantages = stage.layout.single_grid, stage.bellman.advantages
+                iteration = ValueIteration(model, grid, stage.steps, stage.pipeline, advantages)
+                iteration.sweep(0.0, 2)  # compile
+                trials[name] = Trial(lambda _, iteration=iteration: iteration.sweep(0.0, sweeps))
             times = [timing.scaled(1e9 / sweeps / region.size) for timing in stopwatch.interleave(trials).values()]
             rows.append((f"{region.size:,}", *times, peak_kilobytes(partial(build, one))))
     header = ("States", "ns a state in a sweep, one core", "Two cores", "Peak kB")

@@ -86,6 +86,27 @@ def lanes_of(_: object, numbers: types.UniTuple) -> Any:
     return Lanes(numbers.count)(numbers), generate
 
 
+def _converted(builder: ir.IRBuilder, vector: Any, kind: ir.Type) -> Any:
+    if isinstance(kind.element, ir.IntType):
+        return builder.fptosi(vector, kind)
+    return (builder.fpext if isinstance(kind.element, ir.DoubleType) else builder.fptrunc)(vector, kind)
+
+
+@intrinsic
+def cast(_: object, lanes: Lanes, like: Lanes) -> Any:
+    """The same numbers in the precision of `like`."""
+    return like(lanes, like), lambda context, builder, _, values: _converted(builder, values[0], values[1].type)
+
+
+@intrinsic
+def square_root(_: object, lanes: Lanes) -> Any:
+    def root(builder: ir.IRBuilder, vector: Any) -> Any:
+        name, kind = f"llvm.sqrt.v{lanes.count}f{lanes.dtype.bitwidth}", ir.FunctionType(vector.type, [vector.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [vector])
+
+    return _lanewise(root, lanes)
+
+
 @intrinsic
 def lane(_: object, lanes: Lanes, index: types.Type) -> Any:
     """The number in one lane."""
@@ -119,8 +140,11 @@ def _row_pointer(
 
 @intrinsic
 def row(_: object, array: types.Array, index: types.Type, like: Lanes) -> Any:
-    """`array[index]`, or of a flat array the numbers from there on. `like` is a tuple or lanes of the same width."""
-    lanes = Lanes(like.count, array.dtype if isinstance(array.dtype, types.Float) else types.float64)
+    """`array[index]`, or of a flat array the numbers from there on. `like` is a tuple or lanes of the same width.
+
+    Integers become floats in the precision of `like`.
+    """
+    lanes = Lanes(like.count, array.dtype if isinstance(array.dtype, types.Float) else like.dtype)
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> Any:
         loaded = builder.load(_row_pointer(context, builder, array, values[0], values[1], like.count), align=1)
@@ -152,7 +176,7 @@ def set_row(_: object, array: types.Array, index: types.Type, lanes: Lanes) -> A
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> Any:
         pointer = _row_pointer(context, builder, array, values[0], values[1], lanes.count)
         kind = ir.VectorType(context.get_data_type(array.dtype), lanes.count)
-        builder.store(values[2] if array.dtype == lanes.dtype else builder.fptosi(values[2], kind), pointer, align=1)
+        builder.store(_converted(builder, values[2], kind), pointer, align=1)
 
     return types.void(array, types.int64, lanes), generate
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from closed_forms import cobham_cost, make_problem
 from setupq_baselines import RULES, solve, stored_optimum
+from setupq_baselines.solver.corrections import ValueIteration
 from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.occupancy import PowerIteration
 from setupq_baselines.solver.region import Region
@@ -192,28 +193,29 @@ def test_passes_on_three_threads_give_the_same_bits(problem):
         with Threads(count) as threads:
             stage = Stage(Model(problem, 1e-3), Region(np.full((50, 1, 40), 40), 1), 25.0, threads)
             assert stage.pipeline.count == count
-            stage.iteration.sweep(25.0, 9)
+            grid, steps, bellman = stage.layout.single_grid, stage.steps, stage.bellman
             stage.measure()
-            PowerIteration(
-                stage.model, stage.grid, stage.steps, stage.pipeline, stage.iteration.actions, stage.mass
-            ).sweep(9)
-            found.append(np.stack([stage.iteration.values, stage.mass]))
-    assert np.array_equal(*found)
+            iteration = ValueIteration(stage.model, grid, steps, stage.pipeline, bellman.advantages)
+            iteration.sweep(0.0, 9)
+            bellman.values += bellman.advantages.unit * iteration.changes
+            stage.measure()
+            PowerIteration(stage.model, grid, steps, stage.pipeline, bellman.actions, stage.mass).sweep(9)
+            found.append(np.stack([bellman.values[:-1], bellman.advantages.idling, stage.mass[:-1]]))
+    assert np.ptp(found[0][0]) > 1 and np.array_equal(*found)
 
 
-def test_the_bounds_stay_true_however_wrong_the_rough_laws_are():
+def test_wrong_rough_laws_change_neither_the_bounds_nor_the_answer():
     problem = variant(25, setup_time=2, service="deterministic")
     exact, spoilt = Model(problem, 1e-3), Model(problem, 1e-3)
     assert len(exact.rough_laws.weights) < 0.7 * len(exact.laws.weights)
-    spoilt.rough_laws = Model(variant(25, setup_time=0.5, service="deterministic"), 1).laws
+    spoilt.rough_laws = Model(variant(25, setup_time=0.5, service="deterministic"), 1).rough_laws
     with Threads(1) as threads:
         true, rough = (Stage(model, Region(np.full((10, 1, 10), 16), 1), 60.0, threads) for model in (exact, spoilt))
-        assert true.converge(1e-4, lambda: True)
-        rough.iteration.sweep(25.0, 2000, rough=True)
-        rough.measure()
-        assert rough.bounds.lower < true.gain < rough.bounds.upper and rough.span > 0.05
-        assert rough.converge(1e-4, lambda: True)
-    assert rough.gain == pytest.approx(true.gain, rel=2e-4)
+        assert true.converge(1e-9, lambda: True)  # far past single precision
+        assert not rough.converge(1e-9, lambda: False)
+        assert rough.bounds.lower < true.gain < rough.bounds.upper
+        assert rough.converge(1e-9, lambda: True)
+    assert rough.gain == pytest.approx(true.gain, rel=2e-9)
 
 
 def test_threads_do_not_change_the_answer():

@@ -39,17 +39,17 @@ class Edge:
         floor = 0.02 * gain * self.model.job_weights
         return (self.loss_rates * (3 * worth + 0.3 * charges * self.lengths + floor)).sum(axis=1)
 
-    def forced_visits(self, values: Floats, charges: Floats, shares: Floats, caps: Ints) -> float:
-        """The most that goes on visits that a queue's cap forces.
+    def forced_visits(self, values: Floats, charges: Floats, shares: Floats, caps: Ints) -> Floats:
+        """For each queue, the most that goes on visits that its cap forces.
 
         A policy that runs to serve a rare queue whenever it is nearly full loses next to nothing, though it would
         rather wait for a larger batch. It shows in how many of the queue's jobs arrive near the cap.
         """
-        problem, total = self.model.problem, 0.0
+        problem, near = self.model.problem, np.zeros(len(caps))
+        if not charges.any():
+            return near
         for k in np.flatnonzero(charges):
             lengths = self.layout.grid.corners[:, k, None] + (k == self.layout.axis) * np.arange(WIDTH)
-            near = shares[lengths.ravel() + 1 >= min(caps[k] - 2, 0.8 * caps[k])].sum()
-            if near > 0.01:  # at 0.05 it missed two rare queues that take turns to force a visit
-                round_trip = 2 * max(problem.changeovers.costs.max(), np.ptp(values, axis=1).max())
-                total += problem.arrival_rates[k] * near * min(round_trip, charges[k])
-        return float(total)
+            near[k] = shares[lengths.ravel() + 1 >= min(caps[k] - 2, 0.8 * caps[k])].sum()
+        round_trip = 2 * max(problem.changeovers.costs.max(), np.ptp(values, axis=1).max())
+        return problem.arrival_rates * near * np.minimum(round_trip, charges)

@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from setupq_baselines.solver.region import WIDTH, Region
 from setupq_env import Problem
-from setupq_env.arrays import Floats, Ints
+from setupq_env.arrays import Floats, Ints, Singles
 
 LANES = tuple(map(float, range(WIDTH)))
 AHEAD = 6  # blocks, that a pass asks the memory for in advance
 MOST_QUEUES = 30
-ROOM = MOST_QUEUES * WIDTH  # for a block's values at every position
+ROOM = 3 * MOST_QUEUES * WIDTH  # for three of a block's rows at every position
 Numbers = NDArray[np.int32]
 _Number = TypeVar("_Number", bound=np.generic)
 
@@ -36,22 +36,33 @@ class Grid(NamedTuple):
     slots: Numbers  # [block]
     up_slots: Numbers  # [block, link]
     down_slots: Numbers
-    blocked: Floats  # [block, lane]: the share of arrivals that are lost
+    blocked: NDArray[np.floating]  # [block, lane]: the share of arrivals that are lost
     shares: tuple[float, ...]  # [link]: of the arrivals
     links: tuple[int, ...]  # [queue]
     axis: int
     reach: int  # the most blocks from one to its neighbour
 
 
+def _aligned(shape: tuple[int, ...], dtype: type[_Number]) -> NDArray[_Number]:
+    """Zeros with a last axis of lanes, no row of which lies across two lines of the cache."""
+    flat = np.zeros((math.prod(shape) + 2) * WIDTH, dtype)
+    start = -flat.ctypes.data % 64 // flat.itemsize
+    return flat[start : start + len(flat) - 2 * WIDTH].reshape(*shape, WIDTH)
+
+
 def zeros(*shape: int) -> Floats:
-    """Zeros with a last axis of lanes, each row of which is one line of the cache."""
-    flat = np.zeros((math.prod(shape) + 1) * WIDTH)
-    start = -flat.ctypes.data // flat.itemsize % WIDTH
-    return flat[start : start + len(flat) - WIDTH].reshape(*shape, WIDTH)
+    return _aligned(shape, np.float64)
+
+
+def singles(*shape: int) -> Singles:
+    return _aligned(shape, np.float32)
 
 
 class Layout:
-    """Where each state is in the `grid`. A state's number is its block × 8 + its lane."""
+    """Where each state is in the `grid`. A state's number is its block × 8 + its lane.
+
+    `single_grid` is the same in single precision.
+    """
 
     def __init__(self, region: Region, problem: Problem) -> None:
         self.axis, self._blocks = region.axis, Region(region.heights // WIDTH, region.axis)
@@ -80,6 +91,9 @@ class Layout:
         corners[:, self.axis] *= WIDTH
         tuples = tuple(shares.tolist()), tuple(np.argsort(order).tolist())
         self.grid = Grid(corners, up, down, slots, slots[up], slots[down], blocked, *tuples, self.axis, reach)
+        rough = singles(size)
+        rough[:] = blocked
+        self.single_grid = self.grid._replace(blocked=rough, shares=tuple(shares.astype(np.float32)))
 
     def lengths(self, states: Ints) -> Numbers:
         """As `[state, queue]`."""

@@ -12,7 +12,8 @@ from setupq_env.model.changeovers import setup_law
 from setupq_env.model.fluid import fluid_hessian, step_costs
 from setupq_env.model.scales import round_arrivals
 
-ROUGH_ERROR = 0.02  # the most that the rough laws move the cost, as a share of it
+Reals = NDArray[np.floating]  # in either precision
+_ROUGH_ERROR = 0.02  # the most that the rough laws move the cost, as a share of it
 
 
 class Laws(NamedTuple):
@@ -21,19 +22,18 @@ class Laws(NamedTuple):
     Law m has its series from row `starts[2m]`, and then its head, last term first, from row `starts[2m + 1]`.
     """
 
-    weights: Floats
-    ratios: Floats
+    weights: Reals
+    ratios: Reals
     starts: NDArray[np.uint32]
     plain: bool  # every service is one series, and the sweeps take those side by side
 
 
-def _end_to_end(laws: list[Law], n: int) -> Laws:
+def _end_to_end(laws: list[Law], n: int, dtype: type = np.float32) -> Laws:
     weights = [part for law in laws for part in (law.weights * (1 - law.ratios), law.head[::-1])]
     ratios = [part for law in laws for part in (law.ratios, 0 * law.head)]
     starts = np.cumsum([0, *map(len, weights)], dtype=np.uint32)
-    return Laws(
-        np.concatenate([[], *weights]), np.concatenate([[], *ratios]), starts, bool(laws) and int(starts[2 * n]) == n
-    )
+    plain = bool(laws) and int(starts[2 * n]) == n
+    return Laws(np.concatenate([[], *weights], dtype=dtype), np.concatenate([[], *ratios], dtype=dtype), starts, plain)
 
 
 class Steps(NamedTuple):
@@ -61,8 +61,8 @@ def _rougher(law: Law, rough: Law) -> Law:
 class Model:
     """`laws` count the arrivals in a step.
 
-    `rough_laws` have the same means and fewer terms, and serve wherever no proven bound depends on them. Under them,
-    `exposures` give the chance that the state after each arrival meets another.
+    `rough_laws` have the same means, fewer terms and single precision, and serve wherever no proven bound depends on
+    them. Under them, `exposures` give the chance that the state after each arrival meets another.
     """
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
@@ -75,15 +75,15 @@ class Model:
         self.job_weights = gaps + 1 / (problem.service_rates * (1 - problem.load))
         sensitivity = float(rates @ self.job_weights)
         times = [] if problem.preemptive else [queue.service_law for queue in problem.queues]
-        self._positions, self._switch_laws = list(range(len(times))), np.full((n, n), -1)
+        self.positions, self._switch_laws = list(range(len(times))), np.full((n, n), -1)
         for j, means in enumerate(changeovers.times.T):
             for mean in np.unique(means[means > 0]):
                 self._switch_laws[means == mean, j] = len(times)
                 times.append(setup_law(mean, changeovers.time_scvs[j]))
-                self._positions.append(j)
+                self.positions.append(j)
         fits = [arrivals_during(time, float(rates.sum()), tolerance / (100 * sensitivity)) for time in times]
-        self.laws = _end_to_end([law for law, _ in fits], n)
-        roughs = [arrivals_during(time, float(rates.sum()), ROUGH_ERROR / sensitivity)[0] for time in times]
+        self.laws = _end_to_end([law for law, _ in fits], n, np.float64)
+        roughs = [arrivals_during(time, float(rates.sum()), _ROUGH_ERROR / sensitivity)[0] for time in times]
         roughs = [_rougher(law, rough) for (law, _), rough in zip(fits, roughs, strict=True)]
         self.rough_laws, self.exposures = _end_to_end(roughs, n), _end_to_end([law.survival() for law in roughs], n)
         errors = np.array([error for _, error in fits])
@@ -127,7 +127,7 @@ class Model:
             switch_costs=(problem.changeovers.costs + costs.setup_constants).flatten(),
             switch_times=problem.changeovers.times.flatten(),
             switch_laws=self._switch_laws.flatten(),
-            positions=np.array(self._positions, np.int64),
+            positions=np.array(self.positions, np.int64),
             preemptive=bool(problem.preemptive),
             timed=problem.changeovers.timed,
             period=self._period(),

@@ -4,36 +4,38 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from setupq_baselines.solver.bellman import DAMPING
-from setupq_baselines.solver.grid import AHEAD, LANES, ROOM, Grid, zeros
+from setupq_baselines.solver.corrections import DAMPING
+from setupq_baselines.solver.grid import AHEAD, LANES, ROOM, Grid, singles
 from setupq_baselines.solver.model import Laws, Model, Steps
 from setupq_baselines.solver.operators import along, apply_law, arrive, inlined, narrowed, sum_series
-from setupq_baselines.solver.pipeline import CHUNK, Pipeline, Turn, may_go_on
+from setupq_baselines.solver.pipeline import CHUNK, Pipeline, Turn, may_go_on, next_pass
 from setupq_baselines.solver.region import WIDTH
 from setupq_env import IDLE, SWITCH, kernel
-from setupq_env.arrays import Bytes, Floats
-from setupq_env.kernels.lanes import double_scratch, if_equal, if_less, lanes_of, prefetch, row, set_row, whole_row
+from setupq_env.arrays import Bytes, Singles
+from setupq_env.kernels.lanes import cast, if_equal, if_less, lanes_of, prefetch, row, scratch, set_row, whole_row
+
+_FLOOR = 1e-28  # keeps the mass clear of subnormal numbers, which are slow
 
 
 class _Flows(NamedTuple):
     """Probability, by [block, position, lane]."""
 
-    mass: Floats  # at decisions
-    waiting: Floats  # at the start of a step that an arrival ends
-    serving: Floats  # at the start of one that a departure ends
-    set_up: Floats  # at the end of a set-up time
+    mass: Singles  # at decisions
+    waiting: Singles  # at the start of a step that an arrival ends
+    serving: Singles  # at the start of one that a departure ends
+    set_up: Singles  # at the end of a set-up time
     actions: Bytes
-    met: Floats  # [block, lane]: by arrivals
+    met: Singles  # [block, lane]: by arrivals
 
 
 @inlined
 def _switching(steps: Steps, flows: _Flows, n: int, block: int, target: int, law: int) -> Any:
     """The mass that switches to the target with this law of arrivals, or −1 for none."""
-    total = 0 * lanes_of(LANES)
+    total = cast(0 * lanes_of(LANES), row(flows.mass, block, LANES))
     for i in range(n):
-        if steps.switch_laws[np.uint64(i * n + target)] == law:
+        if i != target and (not steps.timed or steps.switch_laws[np.uint64(i * n + target)] == law):
             own = row(flows.mass, block * n + i, LANES)
-            total += if_equal(row(flows.actions, block * n + i, LANES), SWITCH + target, own, 0)
+            total += if_equal(row(flows.actions, block * n + i, own), SWITCH + target, own, 0)
     return total
 
 
@@ -41,16 +43,18 @@ def _switching(steps: Steps, flows: _Flows, n: int, block: int, target: int, law
 def _begin_steps(grid: Grid, steps: Steps, flows: _Flows, block: int) -> None:
     n = len(grid.shares)
     for j in range(n):
-        own, chosen = row(flows.mass, block * n + j, LANES), row(flows.actions, block * n + j, LANES)
+        own = row(flows.mass, block * n + j, LANES)
+        chosen = row(flows.actions, block * n + j, own)
         willing = _switching(steps, flows, n, block, j, np.int64(-1)) + if_less(chosen, IDLE, own, 0)
-        lengths = grid.corners[np.uint64(block), j] + (j == grid.axis) * lanes_of(LANES)
-        serving = if_less(0, lengths, willing * (1 - steps.interruptions[j]), 0)
+        serving = willing * (1 - steps.interruptions[j]) if steps.preemptive else willing
+        if grid.corners[np.uint64(block), j] == 0:
+            serving = if_less(0, (j == grid.axis) * cast(lanes_of(LANES), own), serving, 0)
         set_row(flows.serving, block * n + j, serving)
         set_row(flows.waiting, block * n + j, willing - serving + if_equal(chosen, IDLE, own, 0))
 
 
 @inlined
-def _departed(grid: Grid, serving: Floats, block: int, j: int) -> Any:
+def _departed(grid: Grid, serving: Singles, block: int, j: int) -> Any:
     """The mass that is in this block once the job in service at j has gone."""
     n = len(grid.shares)
     above = row(serving, grid.up[np.uint64(block), np.uint64(grid.links[j])] * n + j, LANES)
@@ -58,11 +62,12 @@ def _departed(grid: Grid, serving: Floats, block: int, j: int) -> Any:
 
 
 @kernel()
-def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows, count: int, turn: Turn) -> int:
+def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows, count: int, turn: Turn) -> Any:
     """Damped steps, in place and from the bottom up. Pass 0 only begins them. The pass after `count` fills in `met`."""
     n, size, done, shares = len(grid.shares), len(grid.up), turn.done, grid.shares
-    ending = double_scratch(ROOM)
-    for number in range(turn.first, turn.last):
+    ending = scratch(ROOM)
+    number = turn.first
+    while number < turn.last:
         moving = number <= count
         chosen = laws if moving else exposures
         due = steps.timed and ((number - 1) % steps.period == 0 or not moving)
@@ -70,7 +75,7 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows,
         ring = narrowed(turn.ring, chosen, count_due, done == 0)
         while may_go_on(turn.counters, number, done, size, grid.reach) and done < size:
             for block in range(done, min(size, done + CHUNK)):
-                for j in range(n):
+                for j in range(0, n, 2):
                     prefetch(flows.mass, (block + AHEAD) * n + j, LANES)
                     prefetch(flows.waiting, (block + AHEAD) * n + j, LANES)
                     prefetch(flows.serving, (grid.up[np.uint64(block), n - 1] + AHEAD) * n + j, LANES)
@@ -111,16 +116,16 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows,
                             arrived += row(flows.set_up, block * n + j, LANES)
                         met += arrived
                         if moving:
-                            set_row(flows.mass, block * n + j, (1 - DAMPING) * own + DAMPING * arrived)
+                            set_row(flows.mass, block * n + j, (1 - DAMPING) * own + _FLOOR + DAMPING * arrived)
                     if not moving:
                         set_row(flows.met, block, met)
                 if moving:
                     _begin_steps(grid, steps, flows, block)
             done = min(size, done + CHUNK)
         if done < size:
-            return done
-        done = 0
-    return size
+            break
+        number, done = next_pass(turn.counters, turn.helps, turn.last), 0
+    return number, done
 
 
 class PowerIteration:
@@ -131,10 +136,10 @@ class PowerIteration:
     """
 
     def __init__(
-        self, model: Model, grid: Grid, steps: Steps, pipeline: Pipeline, actions: Bytes, mass: Floats
+        self, model: Model, grid: Grid, steps: Steps, pipeline: Pipeline, actions: Bytes, mass: Singles
     ) -> None:
-        self.pipeline, self.met = pipeline, zeros(len(actions))
-        waiting, serving, set_up = zeros(3, *mass.shape[:2])  # what goes unused is never given memory
+        self.pipeline, self.met = pipeline, singles(len(actions))
+        waiting, serving, set_up = singles(3, *mass.shape[:2])  # what goes unused is never given memory
         flows = _Flows(mass, waiting, serving, set_up, actions, self.met)
         self._arguments = (grid, steps, model.rough_laws, model.exposures, flows)
 

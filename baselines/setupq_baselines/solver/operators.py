@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from setupq_baselines.solver.grid import LANES
-from setupq_baselines.solver.model import Laws
+from setupq_baselines.solver.model import Laws, Reals
 from setupq_env import kernel
-from setupq_env.arrays import Floats
-from setupq_env.kernels.lanes import if_less, lane, lanes_of, row, set_row, shifted
+from setupq_env.kernels.lanes import cast, if_less, lane, lanes_of, row, set_row, shifted
 
 # For parts that only kernels call. Their wrappers for Python would take longer to compile than they do.
 inlined = kernel(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -28,7 +27,7 @@ def along(own: Any, neighbour: Any, upward: bool) -> Any:
 
 
 @inlined
-def arrive(total: Any, array: Floats, entry: int, own: Any, around: Around) -> Any:
+def arrive(total: Any, array: Reals, entry: int, own: Any, around: Around) -> Any:
     """`total` plus A applied to `array[:, entry]`, which is `own` in this block."""
     places, shares, blocked, upward = around
     for k in range(1, len(shares)):
@@ -37,21 +36,19 @@ def arrive(total: Any, array: Floats, entry: int, own: Any, around: Around) -> A
 
 
 @inlined
-def sum_series(array: Floats, entry: int, start: Any, ratio: float, around: Around) -> Any:
+def sum_series(array: Reals, entry: int, start: Any, ratio: float, around: Around) -> Any:
     """Solve y = start + ratio × A y in this block. Along the axis, each step doubles the lanes that are summed."""
     places, shares, blocked, upward = around
     # Lanes are turned round and masked, since shifting in zeros compiles to an instruction that stalls AMD's cores.
-    away = 7 - lanes_of(LANES) if upward else lanes_of(LANES)  # from the next block along the axis
+    away = cast(7 - lanes_of(LANES) if upward else lanes_of(LANES), start)  # from the next block along the axis
     nearest = lane(row(array, places[0] * array.shape[1] + entry, LANES), 0 if upward else 7)
     others = if_less(0, away, 0, shares[0]) * nearest
     for k in range(1, len(shares)):
         others += shares[k] * row(array, places[k] * array.shape[1] + entry, LANES)
     total, repeats = start + ratio * others, 1 / (1 - ratio * blocked)
-    step = ratio * shares[0] * repeats  # the same in all lanes but the last
+    step = ratio * shares[0] * lane(repeats, 0)  # only the last lane repeats differently
     if upward:
         total *= repeats
-    else:
-        step = shifted(step, step, 7)
     total += if_less(0, away, step, 0) * along(total, total, upward)
     step *= step
     total += if_less(1, away, step, 0) * (shifted(total, total, 2) if upward else shifted(total, total, 6))
@@ -60,17 +57,20 @@ def sum_series(array: Floats, entry: int, start: Any, ratio: float, around: Arou
 
 
 @kernel(inline="always")
-def narrowed(ring: Floats, laws: Laws, count: int, fresh: bool) -> Floats:
-    """The ring with rows for only the first laws, which keeps it in the cache. A `fresh` pass clears its last slot."""
+def narrowed(ring: Reals, laws: Laws, count: int, fresh: bool) -> Reals:
+    """The ring with rows for only the first laws, which keeps it in the cache. A `fresh` pass clears its last slot.
+
+    It takes the precision of the laws.
+    """
     slots, rows = len(ring), np.int64(laws.starts[2 * count])
-    narrow = ring.reshape(-1)[: slots * rows * len(LANES)].reshape((slots, rows, len(LANES)))
+    narrow = ring.reshape(-1).view(laws.weights.dtype)[: slots * rows * len(LANES)].reshape((slots, rows, len(LANES)))
     for entry in range(rows * fresh):
         set_row(narrow, (slots - 1) * rows + entry, 0 * lanes_of(LANES))
     return narrow
 
 
 @inlined
-def apply_law(laws: Laws, law: int, base: Any, ring: Floats, slot: int, around: Around) -> Any:
+def apply_law(laws: Laws, law: int, base: Any, ring: Reals, slot: int, around: Around) -> Any:
     """Σₙ P(n) Aⁿ base in this block: the series, then the head by Horner's rule. Each takes a row of the ring."""
     first, middle, last = laws.starts[2 * law], laws.starts[2 * law + 1], laws.starts[2 * law + 2]
     own = slot * ring.shape[1]

@@ -16,6 +16,7 @@ from numba import types
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from setupq_baselines.solver.grid import Grid, zeros
 from setupq_env import kernel
@@ -24,17 +25,19 @@ from setupq_env.kernels import Threads
 
 CHUNK = 128  # blocks between two looks at the pass ahead
 _APART = 16  # counters, so that no two share a line of the cache
+_FREE, _BUSY = 1, 2  # places among the counters: the next free pass, and whether a thread has waited long
 _SPINS = 2_000_000  # a few milliseconds
 _GRAIN = 3000  # blocks for each thread; with fewer, handing over costs as much as it saves
 _Result = TypeVar("_Result")
 
 
 class Turn(NamedTuple):
-    """A thread's share: the passes from `first` to before `last`, the first of them with `done` blocks done."""
+    """A thread's share: pass `first`, which has `done` blocks done, and then any free one before `last`."""
 
     first: int
     last: int
     done: int
+    helps: bool  # false on the caller's thread
     ring: Floats  # [slot, row, lane]
     counters: Ints  # the blocks that each pass has done, after an entry for the pass before the first
 
@@ -55,6 +58,21 @@ def _release(_: object, counters: types.Array, index: types.Type, value: types.T
         builder.store_atomic(values[2], builder.gep(data, [values[1]]), "release", 8)
 
     return types.void(counters, types.int64, types.int64), generate
+
+
+@intrinsic
+def _count_up(_: object, counters: types.Array, index: types.Type) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> Any:
+        data = context.make_array(counters)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", builder.gep(data, [values[1]]), values[1].type(1), "monotonic")
+
+    return types.int64(counters, types.int64), generate
+
+
+@kernel()
+def next_pass(counters: Ints, helps: bool, last: int) -> int:
+    """Claim a pass. From `last` on, there is none."""
+    return last if helps and _acquire(counters, _BUSY) else _count_up(counters, _FREE)
 
 
 @kernel()
@@ -79,35 +97,43 @@ class Pipeline:
         self._rings = [zeros(grid.reach + 2, rows) for _ in range(self.count)]
         self._rest = self._last_rest = 0  # runs on one thread
 
-    def run(self, work: Callable[[Turn], int], first: int, last: int) -> None:
-        """`work(turn)` returns the blocks done in its last pass, which is fewer than all if it had to wait."""
+    def run(self, work: Callable[[Turn], tuple[int, int]], first: int, last: int) -> None:
+        """`work(turn)` returns when no pass is free, or else with the pass and the blocks done where it had to wait."""
         counters = np.zeros((last + 1) * _APART, np.int64)
-        counters[first * _APART] = self.size
-        if self.count == 1 or self._rest:
-            self._rest = max(0, self._rest - 1)
-            work(Turn(first, last, 0, self._rings[0], counters))
-            return
-        numbers = itertools.count(first)
-        waits: list[int] = []
+        counters[first * _APART], counters[_FREE] = self.size, first
+        abandoned = False
 
         def take_turns(thread: int) -> None:
-            while not (thread and waits) and (number := next(numbers)) < last:
-                done = 0
-                try:
-                    while (done := work(Turn(number, number + 1, done, self._rings[thread], counters))) < self.size:
-                        waits.append(number)
+            nonlocal abandoned
+            try:
+                number, done = next_pass(counters, thread > 0, last), 0
+                while number < last and not abandoned:
+                    number, done = work(Turn(number, last, done, thread > 0, self._rings[thread], counters))
+                    if number < last:
+                        counters[_BUSY] = 1
                         time.sleep(1e-4)
-                finally:  # even after Ctrl-C, or the others would wait for ever
-                    counters[(number + 1) * _APART] = self.size
+            except BaseException:  # such as Ctrl-C, after which the others would wait for ever
+                counters[_BUSY], abandoned = 1, True
+                raise
 
-        work(Turn(first, first, 0, self._rings[0], counters))  # compile on this thread
+        if self.count == 1 or self._rest:
+            self._rest = max(0, self._rest - 1)
+            take_turns(0)
+            return
+        work(Turn(last, last, 0, False, self._rings[0], counters))  # compile on this thread
         others = [self.threads.submit(take_turns, thread) for thread in range(1, self.count)]
         take_turns(0)
         for other in others:
             if not other.cancel():
                 other.result()
-        self._last_rest = 2 * self._last_rest + 1 if waits else self._last_rest // 2
-        self._rest = self._last_rest if waits else 0
+        self._last_rest = 2 * self._last_rest + 1 if counters[_BUSY] else self._last_rest // 2
+        self._rest = self._last_rest if counters[_BUSY] else 0
+
+    def share(self, work: Callable[[Floats, int, int], None], edges: NDArray[np.uint32]) -> None:
+        """Call `work(ring, start, stop)` on slices of some jobs. Their sizes are the gaps between the `edges`."""
+        count = 1 if self._rest else self.count
+        cuts = [int(np.abs(edges - int(edges[-1]) * part / count).argmin()) for part in range(count + 1)]
+        self.threads.split(lambda part, _: work(self._rings[part], cuts[part], cuts[part + 1]), count)
 
     def split(self, work: Callable[[int, int], _Result]) -> list[_Result]:
         """Call `work(start, stop)` on slices of the blocks, which are the same however busy the cores are."""

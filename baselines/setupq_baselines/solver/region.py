@@ -63,18 +63,18 @@ class Region:
         """The place, in that list, of each state in `lengths[state, queue]`."""
         return self.offsets[lengths @ self.strides] + lengths[:, self.axis]
 
-    def grown(self, core: NDArray[np.int32], factor: float) -> "Region":
-        """This region, and all that lies below the states `core[state, queue]` stretched by `factor`."""
+    def grown(self, core: NDArray[np.int32], factors: Floats) -> "Region":
+        """This region, and all that lies below the states `core[state, queue]` stretched by `factors[queue]`."""
         heights: Ints = np.zeros(self.heights.size, np.int64)
         np.maximum.at(heights, core @ self.strides, core[:, self.axis].astype(np.int64) + 1)
         heights = heights.reshape(self.heights.shape)
         for k in range(heights.ndim):
             heights = np.flip(np.maximum.accumulate(np.flip(heights, k), k), k)
         sources = []
-        for k, size in enumerate(self.heights.shape):
+        for k, (size, factor) in enumerate(zip(self.heights.shape, factors, strict=True)):
             stretched = math.ceil(factor * (core[:, k].max() + 1)) if size > 1 else 1
             sources.append((np.arange(stretched) / factor).astype(np.int64))
-        heights = _whole_blocks(factor * heights[np.ix_(*sources)])
+        heights = _whole_blocks(factors[self.axis] * heights[np.ix_(*sources)])
         both = np.zeros(np.maximum(heights.shape, self.heights.shape), np.int64)
         for each in (heights, self.heights):
             corner = both[tuple(map(slice, each.shape))]

@@ -26,5 +26,5 @@ def solve_regrets(problem: Problem, budget: Budget, progress: Progress | None = 
     search = Search(problem, budget, progress)
     outcome, stage = search.run(1), search.stage
     assert stage is not None
-    values = stage.action_values()
+    values = stage.advantages()
     return Regrets(stage.region, values - values.min(axis=2, keepdims=True), stage.gain, outcome.error)

@@ -201,5 +201,5 @@ class Search:
 
     def _outcome(self, stage: Stage) -> Outcome:
         error = self._truncation_error(stage) if stage.lost_share <= _HEAVY_LOSS or not self.actions_of else math.inf
-        actions = stage.layout.listed(stage.iteration.actions)
+        actions = stage.layout.listed(stage.bellman.actions)
         return Outcome(stage.region, stage.bounds._replace(estimate=stage.gain), error, actions)

@@ -8,21 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from setupq_baselines.solver.anderson import Anderson
-from setupq_baselines.solver.bellman import Bounds, ValueIteration
+from setupq_baselines.solver.bellman import Bellman, Bounds
+from setupq_baselines.solver.corrections import ValueIteration
 from setupq_baselines.solver.edge import Edge
-from setupq_baselines.solver.grid import Layout, Numbers, zeros
-from setupq_baselines.solver.model import ROUGH_ERROR, Model
+from setupq_baselines.solver.grid import Layout, Numbers, singles
+from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.occupancy import PowerIteration
 from setupq_baselines.solver.pipeline import Pipeline
 from setupq_baselines.solver.region import WIDTH, Region
-from setupq_env import SWITCH, kernel
+from setupq_env import IDLE, SERVE, SWITCH, kernel
 from setupq_env.arrays import Bools, Bytes, Floats
 from setupq_env.kernels import Threads
 
 FixedActions = Callable[[NDArray[np.int32]], Bytes]  # from lengths[state, queue] to actions[state, position]
-_SWEEPS = 32  # between two mixes; 16 saves few sweeps, and a mix costs about six
+_SWEEPS = 32  # between two mixes; 48 take more sweeps in all, and a measure with its mix costs about eight
 _PATIENCE = 150  # mixes with no gain, at least, before an iteration counts as stalled
-_ROUGH_PATIENCE = 10  # the same, before it gives up the rough laws
 
 
 def bytes_per_state(n_queues: int) -> int:
@@ -67,7 +67,10 @@ class Stage:
                 actions_of(self.layout.lengths(np.arange(region.size))).reshape(-1, WIDTH, n).swapaxes(1, 2).copy()
             )
         self.pipeline = Pipeline(threads, self.grid, len(model.laws.weights))
-        self._charge(actions)
+        self._fixed = actions is not None
+        self._charge()
+        longest = max(self.steps.durations[:-1].max(), self.steps.switch_times.max())
+        self.bellman = Bellman(model, self.grid, self.pipeline, gain * longest, actions)
         self.sweeps = self._flow_sweeps = 0
         # News must cross the region: the time to drain it, or for the rarest queue to fill.
         problem, rates = model.problem, model.problem.arrival_rates
@@ -76,19 +79,19 @@ class Stage:
         )
         self._patience = _PATIENCE + 2 * crossing / _SWEEPS
 
-        self.mass = zeros(len(self.grid.up) + 1, n)
+        self.mass = singles(len(self.grid.up) + 1, n)
         totals = np.einsum("ij->i", self.grid.corners) + WIDTH
-        self.shares = np.outer(np.exp(-8 * totals / totals.max()), np.exp(-8 * np.arange(WIDTH) / totals.max())).ravel()
-        self.shares /= self.shares.sum()  # of the time in each state; a guess until `settle`
+        guess = np.outer(np.exp(-8 * totals / totals.max()), np.exp(-8 * np.arange(WIDTH) / totals.max())).ravel()
+        self.shares: Floats = guess / guess.sum()  # of the time in each state; a guess until `settle`
         self.mass[:-1] = self.shares.reshape(-1, 1, WIDTH) / n
         self.edge_cost = math.inf
+        self._forced = np.zeros(n)  # the part of it that each queue's forced visits make
 
-    def _charge(self, actions: Bytes | None = None) -> None:
-        """Make the edge dearer than the cost so far, and begin an iteration. A fixed policy cannot seek the edge."""
-        self._to_beat = 1.1 * self.gain * (actions is None)
+    def _charge(self) -> None:
+        """Make the edge dearer than the cost so far. A fixed policy cannot seek the edge."""
+        self._to_beat = 1.1 * self.gain * (not self._fixed)
         self.charges = self.model.edge_charges(self.edge.lengths, self.edge.loss_rates, self._to_beat)
         self.steps = self.model.steps(self.charges)
-        self.iteration = ValueIteration(self.model, self.grid, self.steps, self.pipeline, actions)
         self.bounds = Bounds(-math.inf, self.gain, math.inf)
 
     def _recharged(self, values: Floats, corners: Numbers, charges: Floats) -> Floats:
@@ -100,10 +103,10 @@ class Stage:
     def continue_from(self, other: "Stage") -> None:
         """Start from a smaller region's values and distribution."""
         blocks = self.layout.states(other.grid.corners) // WIDTH
-        self.iteration.values[blocks] = self._recharged(other.iteration.values, other.grid.corners, other.charges)
+        self.bellman.values[blocks] = self._recharged(other.bellman.values, other.grid.corners, other.charges)
         known = np.zeros(len(self.grid.up), np.bool_)
         known[blocks] = True
-        _extend(self.iteration.values, known, self.grid.down)
+        _extend(self.bellman.values, known, self.grid.down)
         self.mass[:] = 0
         self.mass[blocks] = other.mass[:-1]
 
@@ -126,36 +129,36 @@ class Stage:
                 return
 
     def measure(self) -> float:
-        """Update the actions and the bounds from the values. Returns the cost as `mass` weighs it."""
-        bounds = self.iteration.measure(self.gain, self.mass)
+        """Update the actions, the advantages and the bounds from the values. Returns how far the estimate rose."""
+        gain, bounds = self.gain, self.bellman.measure(self.steps, self.gain, self.mass)
         lower = min(max(self.bounds.lower, bounds.lower), bounds.upper)  # any lower bound stays true
         self.bounds = Bounds(lower, max(lower, bounds.estimate), bounds.upper)
         if self.bounds.estimate > 0:
             self.gain = self.bounds.estimate
-        return bounds.estimate
+        return bounds.estimate - gain
 
-    def action_values(self) -> Floats:
-        """Q, as `[state, position, action]`, with the states in the region's own order."""
-        blocks, n = self.grid.up.shape
-        table = zeros(blocks, n, SWITCH + n)
-        self.iteration.measure(self.gain, self.mass, table)
-        return self.layout.listed(table)
+    def advantages(self) -> Floats:
+        """Q − V, as `[state, position, action]`, with the states in the region's own order."""
+        found = self.bellman.advantages
+        table = np.zeros((*found.idling.shape[:2], SWITCH + self.model.problem.n_queues, WIDTH))
+        table[:, :, IDLE], table[:, :, SWITCH:] = found.idling, found.entering
+        table[:, :, SERVE] = np.einsum("biil->bil", found.entering)
+        return self.layout.listed(table) * found.unit
 
     def converge(self, goal: float, go_on: Callable[[], bool]) -> bool:
         """Iterate until `span` is within `goal`. False if it stalled first, or was told to stop."""
-        iteration = self.iteration
-        mixer = Anderson(
-            iteration.values,
-            8,
-            self.pipeline,
-            self.gain * max(self.steps.durations[:-1].max(), self.steps.switch_times.max()),
-        )
-        gain, narrowest, mixes, last_gain, rough = self.gain, math.inf, 0, 0, True
+        values, advantages = self.bellman.values, self.bellman.advantages
+        iteration = ValueIteration(self.model, self.layout.single_grid, self.steps, self.pipeline, advantages)
+        mixer = Anderson(iteration.changes, 8, self.pipeline, values, advantages.unit)
+        weights = self.mass[:: mixer.stride].ravel() + np.float32(1e-20)
+        weights /= weights.sum()
+        self.bellman.measure(self.steps, self.gain, self.mass)  # whose estimate is too raw to use
+        rise, narrowest, mixes, last_gain = 0.0, math.inf, 0, 0
         while True:
-            rough = rough and self.span > ROUGH_ERROR and mixes - last_gain < _ROUGH_PATIENCE
-            self._sweep(partial(iteration.sweep, gain, rough=rough), go_on)
+            self._sweep(partial(iteration.sweep, rise), go_on)
             self.sweeps += _SWEEPS
-            estimate = self.measure()
+            mixer.mix(float(np.einsum("i,i->", iteration.changes[:: mixer.stride].ravel(), weights)))
+            rise = self.measure()
             mixes += 1
             if (width := self.bounds.upper - self.bounds.lower) < 0.99 * narrowest:
                 narrowest, last_gain = width, mixes
@@ -164,21 +167,22 @@ class Stage:
             if mixes % 16 == 0 and self.charges.any() and self.gain > self._to_beat / 1.03:
                 charges = self.charges  # the cost has risen, and the edge has become a trap
                 self._charge()
-                self.iteration.values[:-1] = self._recharged(iteration.values, self.grid.corners, charges)
+                values[:-1] = self._recharged(values, self.grid.corners, charges)
                 del iteration, mixer
                 return self.converge(goal, go_on)
-            gain = mixer.mix(iteration.level, estimate)
 
     def settle(self, negligible: float, go_on: Callable[[], bool]) -> bool:
         """Find the time in each state under the present actions, and `edge_cost`. False if it did not settle."""
-        rates = self.edge.rates(self.iteration.values, self.charges, self.gain)
-        power = PowerIteration(self.model, self.grid, self.steps, self.pipeline, self.iteration.actions, self.mass)
-        mixer = Anderson(self.mass, 6, self.pipeline, roots=True)
+        rates = self.edge.rates(self.bellman.values, self.charges, self.gain)
+        power = PowerIteration(
+            self.model, self.layout.single_grid, self.steps, self.pipeline, self.bellman.actions, self.mass
+        )
+        mixer = Anderson(self.mass, 6, self.pipeline)
         history: list[float] = []
         while True:
             self._sweep(power.sweep, go_on)
             total = float(power.met.sum())
-            self.shares = power.met.ravel() / total
+            self.shares = power.met.ravel().astype(np.float64) / total
             history.append(float(np.einsum("i,i->", self.shares[self.edge.states], rates)))
             recent = history[-max(2, len(history) // 3) :]
             # The same chain took `sweeps` to mix in value iteration, so a pause before then proves little.
@@ -188,8 +192,8 @@ class Stage:
             fading = max(recent) < negligible * (1 if recent[-1] < recent[0] else 1e-9)
             wandering = len(history) > self._patience + self.sweeps / 4
             if (waited and (steady or fading)) or wandering:
-                forced = self.edge.forced_visits(self.iteration.values, self.charges, self.shares, self.region.caps)
-                self.edge_cost = max(recent) + forced
+                self._forced = self.edge.forced_visits(self.bellman.values, self.charges, self.shares, self.region.caps)
+                self.edge_cost = max(recent) + float(self._forced.sum())
                 return True
             if not go_on():
                 self.edge_cost = math.inf
@@ -197,14 +201,18 @@ class Stage:
             mixer.mix(total)
 
     def next_region(self, size: float, factor: float) -> Region:
-        """A region of about this size: the states that hold the most time, stretched by `factor`, and this one."""
+        """A region of about this size: the states that hold the most time, stretched by `factor`, and this one.
+
+        A policy keeps clear of a cap that forces visits, so that queue is stretched up to twice over.
+        """
         shares = self.shares.reshape(-1, WIDTH)
         ordered = np.sort(shares.max(axis=1))
+        factors = factor ** (1 + self._forced / max(self.edge_cost, 1e-300))
 
         def grown(rank: float) -> Region:
             core = shares >= ordered[int((1 - rank) * len(ordered))]
             core[:, :-1] &= ~core[:, 1:]  # the highest are enough
-            return self.region.grown(self.layout.lengths(np.flatnonzero(core)), factor)
+            return self.region.grown(self.layout.lengths(np.flatnonzero(core)), factors)
 
         few, many, region = 0.0, 1.0, grown(1.0)
         for _ in range(8):
