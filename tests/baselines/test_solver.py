@@ -237,6 +237,33 @@ def test_a_cap_that_forces_early_visits_is_noticed(problem, monkeypatch):
     assert_contains(solve(problem, 1e-2), roomy.cost)
 
 
+def test_forced_visits_count_though_the_queue_is_seldom_near_its_cap():
+    problem = make_problem([2.5, 0.6, 0.025], [5, 2, 0.5], [1, 1, 1], [1, 1000, 1])
+    with Threads(1) as threads:
+        tight, roomy = (
+            Stage(Model(problem, 1e-3), Region(np.full((1, 72, lengths), 112), 0), 45.0, threads) for lengths in (9, 12)
+        )
+        assert tight.converge(1e-5, lambda: True) and roomy.converge(1e-5, lambda: True)
+        assert tight.settle(1e-6, lambda: True)
+    assert 3e-5 * tight.gain < tight.gain - roomy.gain < tight.edge_cost
+
+
+def test_jobs_lost_during_a_rare_long_service_are_worth_what_they_delay():
+    problem = make_problem([0.00176, 0.00412, 0.994], [0.475, 0.104, 5.49], [2.47, 7.05, 1.36], [246, 6.7, 860])
+    rough, fine = solve(problem), solve(problem, 1e-5)
+    assert abs(rough.cost - fine.cost) < rough.truncation_error
+
+
+@pytest.mark.parametrize("time", [1e-4, 1e-6])
+@pytest.mark.parametrize("by_origin", [False, True])
+def test_free_set_ups_that_take_next_to_no_time_give_cobhams_cost(time, by_origin):
+    free = make_problem([0.3, 0.05, 0.4], [1, 0.5, 2], [3, 1, 0.1], [0, 0, 0])
+    times = np.array([[0, 1, 5], [2, 0, 1], [1, 3, 0]] if by_origin else [[0, 2, 3], [1, 0, 3], [1, 2, 0]]) * time
+    solution = solve(free.to_dict() | {"setup_times": times.tolist()}, max_seconds=None)
+    assert solution.converged and solution.upper > cobham_cost(free)
+    assert solution.cost == pytest.approx(cobham_cost(free), rel=2e-4 + 20 * time)
+
+
 def test_keeping_a_rare_queue_long_to_shut_out_the_others_does_not_pay():
     problem = make_problem([0.6, 0.36, 0.001], [1.1, 2.4, 0.9], [0.036, 0.8, 0.15], [198, 277, 3])
     solution = solve(problem, 1e-2, max_seconds=None)

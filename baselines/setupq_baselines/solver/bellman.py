@@ -128,8 +128,11 @@ def _measure(
                     value, speed = row(found, (3 * j + 1) * WIDTH, LANES), row(found, (3 * j + 2) * WIDTH, LANES)
                     if steps.timed and steps.switch_laws[i * n + j] >= 0:
                         law, time = steps.switch_laws[i * n + j], steps.switch_times[i * n + j]
-                        value = time * rate + row(arrays.expected, block * arrays.expected.shape[1] + law, LANES)
-                        speed = 0 * waits + 1 / time
+                        after = time * rate + row(arrays.expected, block * arrays.expected.shape[1] + law, LANES)
+                        if steps.joined[i * n + j]:
+                            value += after - row(arrays.values, block * n + j, LANES)
+                        else:
+                            value, speed = after, 0 * waits + 1 / time
                     value += steps.switch_costs[i * n + j]
                     held, change = _consider(held, SWITCH + j, value - own, speed, fixed)
                     set_row(out.entering, place * n + j, scale * change)

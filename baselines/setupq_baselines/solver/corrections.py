@@ -71,7 +71,7 @@ def _improve(n: int, steps: Steps, advantages: Advantages, arrays: _Arrays, bloc
         for j in range(n):
             if j != i:
                 switch = row(found, (2 * j + 1) * WIDTH, LANES)
-                if steps.timed and steps.switch_laws[i * n + j] >= 0:
+                if steps.timed and steps.switch_laws[i * n + j] >= 0 and not steps.joined[i * n + j]:
                     law = steps.switch_laws[i * n + j]
                     switch = row(arrays.expected, block * arrays.expected.shape[1] + law, LANES)
                     switch -= arrays.savings[n + 1 + i * n + j]

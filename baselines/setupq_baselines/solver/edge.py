@@ -27,10 +27,11 @@ class Edge:
         keep the error honest.
         """
         worth = np.zeros(self.lengths.shape)
-        for inwards in (0.5, 0.75):
-            inner, places = np.unique(
-                self.layout.states((inwards * self.lengths).astype(np.int32)), return_inverse=True
-            )
+        for inwards in (
+            self.lengths // 2,
+            self.lengths - self.lengths // 4,
+        ):  # the second leaves a short queue its jobs
+            inner, places = np.unique(self.layout.states(inwards), return_inverse=True)
             here = values[inner // WIDTH, :, inner % WIDTH]
             for k, own in enumerate(worth.T):
                 above = self.layout.above(inner, k)

@@ -7,13 +7,14 @@ from numpy.typing import NDArray
 
 from setupq_baselines.solver.arrivals import Law, arrivals_during
 from setupq_env import Problem
-from setupq_env.arrays import Floats, Ints
-from setupq_env.model.changeovers import setup_law
+from setupq_env.arrays import Bools, Floats, Ints
+from setupq_env.model.changeovers import detours, setup_law
 from setupq_env.model.fluid import fluid_hessian, step_costs
 from setupq_env.model.scales import round_arrivals
 
 Reals = NDArray[np.floating]  # in either precision
 _ROUGH_ERROR = 0.02  # the most that the rough laws move the cost, as a share of it
+_BRIEF = 0.1  # of the time between arrivals
 
 
 class Laws(NamedTuple):
@@ -46,6 +47,7 @@ class Steps(NamedTuple):
     switch_costs: Floats  # [from × N + to]: all that does not grow with the time
     switch_times: Floats  # [from × N + to]
     switch_laws: Ints  # [from × N + to]; −1 if it takes no time
+    joined: Bools  # [from × N + to]: whether the switch is one action with the service after it; see `_brief_setups`
     positions: Ints  # [law]: where the machine is meanwhile
     preemptive: bool
     timed: bool
@@ -56,6 +58,18 @@ def _rougher(law: Law, rough: Law) -> Law:
     """The rough law, if it is shorter and its tail no lighter, so that it hides no loss at the edge."""
     shorter = len(rough.head) + len(rough.weights) < len(law.head) + len(law.weights)
     return rough if shorter and rough.ratios.max() >= law.ratios.max() else law
+
+
+def _brief_setups(problem: Problem) -> Bools:
+    """The set-ups, as `[from, to]`, so short that going round them is nearly standing still.
+
+    Values that are too low would rise by only that much in a sweep. Joined to the service that follows, they make no
+    such loop. The first leg of a short cut must stay free.
+    """
+    times = problem.changeovers.times
+    brief = (times > 0) & (times * problem.arrival_rates.sum() < _BRIEF)
+    brief &= brief.any(axis=1)  # with no brief way on from its target, a set-up is in no such loop
+    return brief & ~detours(times) & ~detours(problem.changeovers.costs)
 
 
 class Model:
@@ -86,6 +100,7 @@ class Model:
         roughs = [arrivals_during(time, float(rates.sum()), _ROUGH_ERROR / sensitivity)[0] for time in times]
         roughs = [_rougher(law, rough) for (law, _), rough in zip(fits, roughs, strict=True)]
         self.rough_laws, self.exposures = _end_to_end(roughs, n), _end_to_end([law.survival() for law in roughs], n)
+        self.brief = _brief_setups(problem).flatten()
         errors = np.array([error for _, error in fits])
         self.law_error = sensitivity * float(errors[:n].max(initial=0) + errors[n:].max(initial=0))
 
@@ -115,7 +130,7 @@ class Model:
             charges += np.max(unpaid[:, None] * (rates > 0), axis=0, initial=0.0)
         return charges
 
-    def steps(self, charges: Floats) -> Steps:
+    def steps(self, charges: Floats, joined: bool = False) -> Steps:
         """Adding `charges @ x` to Φ changes no stable policy's cost, but a lost job is never paid back."""
         problem, costs = self.problem, self.costs
         total = problem.arrival_rates.sum()
@@ -127,6 +142,7 @@ class Model:
             switch_costs=(problem.changeovers.costs + costs.setup_constants).flatten(),
             switch_times=problem.changeovers.times.flatten(),
             switch_laws=self._switch_laws.flatten(),
+            joined=self.brief & joined,
             positions=np.array(self.positions, np.int64),
             preemptive=bool(problem.preemptive),
             timed=problem.changeovers.timed,

@@ -27,7 +27,7 @@ _PATIENCE = 150  # mixes with no gain, at least, before an iteration counts as s
 
 def bytes_per_state(n_queues: int) -> int:
     """At the peak, with one law of arrivals for each queue."""
-    return 70 + 125 * n_queues
+    return 70 + (85 + 4 * n_queues) * n_queues
 
 
 def bytes_needed(region: Region, model: Model, threads: int) -> int:
@@ -35,7 +35,7 @@ def bytes_needed(region: Region, model: Model, threads: int) -> int:
     n, caps = region.heights.ndim, np.array(region.heights.shape)
     slab = int(np.moveaxis(region.heights, caps.argmax(), 0)[0].sum()) if caps.max() > 1 else 3 * WIDTH
     rings = 8 * len(model.laws.weights) * min(threads * slab, max(slab, region.size // 2))
-    return region.size * (bytes_per_state(n) + 8 * max(0, len(model.laws.starts) // 2 - n)) + rings
+    return region.size * (bytes_per_state(n) + 12 * max(0, len(model.laws.starts) // 2 - n)) + rings
 
 
 @kernel()
@@ -67,7 +67,8 @@ class Stage:
                 actions_of(self.layout.lengths(np.arange(region.size))).reshape(-1, WIDTH, n).swapaxes(1, 2).copy()
             )
         self.pipeline = Pipeline(threads, self.grid, len(model.laws.weights))
-        self._fixed = actions is not None
+        self._fixed, self._joined = actions is not None, False
+        self._may_join = model.brief.any() and not self._fixed
         self._charge()
         longest = max(self.steps.durations[:-1].max(), self.steps.switch_times.max())
         self.bellman = Bellman(model, self.grid, self.pipeline, gain * longest, actions)
@@ -91,8 +92,7 @@ class Stage:
         """Make the edge dearer than the cost so far. A fixed policy cannot seek the edge."""
         self._to_beat = 1.1 * self.gain * (not self._fixed)
         self.charges = self.model.edge_charges(self.edge.lengths, self.edge.loss_rates, self._to_beat)
-        self.steps = self.model.steps(self.charges)
-        self.bounds = Bounds(-math.inf, self.gain, math.inf)
+        self._join(self._joined)
 
     def _recharged(self, values: Floats, corners: Numbers, charges: Floats) -> Floats:
         """Values that were found with other charges."""
@@ -147,6 +147,24 @@ class Stage:
 
     def converge(self, goal: float, go_on: Callable[[], bool]) -> bool:
         """Iterate until `span` is within `goal`. False if it stalled first, or was told to stop."""
+        if self._may_join:
+            # The true bounds divide by a brief set-up's time, so the values must be that much nearer.
+            share = self.steps.switch_times[self.model.brief].min() / self.steps.durations[:-1].max()
+            self._join(True)
+            self._iterate(max(min(1, share) * goal, 1e-12), go_on)
+            self._join(False)
+            self.measure()
+            if self.span <= goal or not go_on():
+                return self.span <= goal
+            self._may_join = False  # two switches in a row pay somewhere
+        return self._iterate(goal, go_on)
+
+    def _join(self, joined: bool) -> None:
+        """Joining brief set-ups to their services rules out a second switch, so it proves no bound."""
+        self._joined, self.steps = joined, self.model.steps(self.charges, joined)
+        self.bounds = Bounds(-math.inf, self.gain, math.inf)
+
+    def _iterate(self, goal: float, go_on: Callable[[], bool]) -> bool:
         values, advantages = self.bellman.values, self.bellman.advantages
         iteration = ValueIteration(self.model, self.layout.single_grid, self.steps, self.pipeline, advantages)
         mixer = Anderson(iteration.changes, 8, self.pipeline, values, advantages.unit)
@@ -169,7 +187,7 @@ class Stage:
                 self._charge()
                 values[:-1] = self._recharged(values, self.grid.corners, charges)
                 del iteration, mixer
-                return self.converge(goal, go_on)
+                return self._iterate(goal, go_on)
 
     def settle(self, negligible: float, go_on: Callable[[], bool]) -> bool:
         """Find the time in each state under the present actions, and `edge_cost`. False if it did not settle."""
