@@ -9,7 +9,6 @@ import numpy as np
 from setupq_baselines.solver.grid import MOST_QUEUES
 from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.region import WIDTH, Outline, Region
-from setupq_baselines.solver.stage import bytes_needed, bytes_per_state
 from setupq_env import SetupqError
 from setupq_env.arguments import finite_number
 from setupq_env.resources import free_memory
@@ -21,6 +20,19 @@ _BYTES_PER_COLUMN = 48  # a region's heights and offsets, and the copies made wh
 
 class ProblemTooLargeError(SetupqError):
     """The problem has far more states than the memory budget can hold."""
+
+
+def _bytes_per_state(n_queues: int) -> int:
+    """At the peak, with one law of arrivals for each queue."""
+    return 70 + (85 + 4 * n_queues) * n_queues
+
+
+def _bytes_needed(region: Region, model: Model, threads: int) -> int:
+    """With each further law, and each thread's ring. That spans the states with one length of the second queue."""
+    n, caps = region.heights.ndim, np.array(region.heights.shape)
+    slab = int(np.moveaxis(region.heights, caps.argmax(), 0)[0].sum()) if caps.max() > 1 else 3 * WIDTH
+    rings = 8 * len(model.laws.weights) * min(threads * slab, max(slab, region.size // 2))
+    return region.size * (_bytes_per_state(n) + 12 * max(0, len(model.laws.starts) // 2 - n)) + rings
 
 
 def _about(log_count: float) -> str:
@@ -56,7 +68,7 @@ class Meter:
         return time.monotonic() - self._start < self.seconds
 
     def fits(self, region: Region, model: Model, threads: int) -> bool:
-        need = bytes_needed(region, model, threads) + region.heights.size * _BYTES_PER_COLUMN
+        need = _bytes_needed(region, model, threads) + region.heights.size * _BYTES_PER_COLUMN
         return need <= self.memory and region.size < _MOST_STATES
 
     def check(self, outline: Outline, first_depth: float, tolerance: float) -> None:
@@ -67,7 +79,7 @@ class Meter:
             columns = log_sides.sum() - log_sides.max() + math.log(_BYTES_PER_COLUMN)
             height = 1 + outline.caps(depth).max() / (1 + (n - 1) / 2)  # about; a short column is made a whole block
             states = outline.log_size(depth) + math.log(max(1, WIDTH / height))
-            return float(np.logaddexp(states + math.log(bytes_per_state(n)), columns))
+            return float(np.logaddexp(states + math.log(_bytes_per_state(n)), columns))
 
         n, depth = len(outline.batches), first_depth + math.log(1 / tolerance)
         if n > MOST_QUEUES or max(log_bytes(first_depth), log_bytes(depth) - math.log(4)) > math.log(self.memory):

@@ -25,19 +25,6 @@ _SWEEPS = 32  # between two mixes; 48 take more sweeps in all, and a measure wit
 _PATIENCE = 150  # mixes with no gain, at least, before an iteration counts as stalled
 
 
-def bytes_per_state(n_queues: int) -> int:
-    """At the peak, with one law of arrivals for each queue."""
-    return 70 + (85 + 4 * n_queues) * n_queues
-
-
-def bytes_needed(region: Region, model: Model, threads: int) -> int:
-    """With each further law, and each thread's ring. That spans the states with one length of the second queue."""
-    n, caps = region.heights.ndim, np.array(region.heights.shape)
-    slab = int(np.moveaxis(region.heights, caps.argmax(), 0)[0].sum()) if caps.max() > 1 else 3 * WIDTH
-    rings = 8 * len(model.laws.weights) * min(threads * slab, max(slab, region.size // 2))
-    return region.size * (bytes_per_state(n) + 12 * max(0, len(model.laws.starts) // 2 - n)) + rings
-
-
 @kernel()
 def _extend(values: Floats, known: Bools, down: NDArray[np.int32]) -> None:
     """Give each new state the greatest value among the states just below it."""
@@ -53,6 +40,8 @@ def _extend(values: Floats, known: Bools, down: NDArray[np.int32]) -> None:
 
 class Stage:
     """`actions_of(lengths)` gives a fixed policy's actions. Without it, the best policy is sought."""
+
+    bounds: Bounds
 
     def __init__(
         self, model: Model, region: Region, gain: float, threads: Threads, actions_of: FixedActions | None = None
@@ -160,7 +149,7 @@ class Stage:
         return self._iterate(goal, go_on)
 
     def _join(self, joined: bool) -> None:
-        """Joining brief set-ups to their services rules out a second switch, so it proves no bound."""
+        """Set the steps and forget the bounds. With brief set-ups `joined` to services, those only guide the sweeps."""
         self._joined, self.steps = joined, self.model.steps(self.charges, joined)
         self.bounds = Bounds(-math.inf, self.gain, math.inf)
 
