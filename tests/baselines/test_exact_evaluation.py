@@ -129,9 +129,9 @@ def test_a_bad_argument_is_named(argument):
 def test_a_second_process_compiles_nothing():
     program = """
 from setupq_baselines import solve
-from setupq_baselines.solver import bellman, occupancy
+from setupq_baselines.solver import bellman, corrections, occupancy
 solve("paper-4")
-print([len(kernel.stats.cache_misses) for kernel in (bellman._sweep, bellman._measure, occupancy._sweep)])
+print([len(kernel.stats.cache_misses) for kernel in (corrections._sweep, bellman._measure, occupancy._sweep)])
 """
     solve("paper-4")
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[0, 0, 0]\n"
