@@ -60,8 +60,9 @@ def _step_changes(grid: Grid, steps: Steps, arrays: _Arrays, block: int, idles: 
 
 
 @inlined
-def _improve(n: int, steps: Steps, advantages: Advantages, arrays: _Arrays, block: int, found: Singles) -> None:
+def _improve(grid: Grid, steps: Steps, advantages: Advantages, arrays: _Arrays, block: int, found: Singles) -> None:
     """Move δ towards the best action's, at each position."""
+    n = len(grid.shares)  # as an argument, it would not be a constant when the loops are unrolled
     for i in range(n):
         place = block * n + i
         best = row(advantages.entering, place * n + i, LANES) + row(found, (2 * i + 1) * WIDTH, LANES)
@@ -106,7 +107,7 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, advantages: Advantages, arrays:
                     prefetch(changes, (block - AHEAD) * n + j, LANES)
                     prefetch(expected, lowest * expected.shape[1] + j, LANES)
                 _step_changes(grid, steps, arrays, block, advantages.idles[np.uint64(block)], found)
-                _improve(n, steps, advantages, arrays, block, found)
+                _improve(grid, steps, advantages, arrays, block, found)
                 if laws.plain:
                     around = (whole_row(grid.up, block, shares), shares, blocked, True)
                     for j in range(n):

@@ -29,9 +29,9 @@ class _Flows(NamedTuple):
 
 
 @inlined
-def _switching(steps: Steps, flows: _Flows, n: int, block: int, target: int, law: int) -> Any:
+def _switching(grid: Grid, steps: Steps, flows: _Flows, block: int, target: int, law: int) -> Any:
     """The mass that switches to the target with this law of arrivals, or −1 for none."""
-    total = cast(0 * lanes_of(LANES), row(flows.mass, block, LANES))
+    n, total = len(grid.shares), cast(0 * lanes_of(LANES), row(flows.mass, block, LANES))
     for i in range(n):
         if i != target and (not steps.timed or steps.switch_laws[np.uint64(i * n + target)] == law):
             own = row(flows.mass, block * n + i, LANES)
@@ -45,7 +45,7 @@ def _begin_steps(grid: Grid, steps: Steps, flows: _Flows, block: int) -> None:
     for j in range(n):
         own = row(flows.mass, block * n + j, LANES)
         chosen = row(flows.actions, block * n + j, own)
-        willing = _switching(steps, flows, n, block, j, np.int64(-1)) + if_less(chosen, IDLE, own, 0)
+        willing = _switching(grid, steps, flows, block, j, np.int64(-1)) + if_less(chosen, IDLE, own, 0)
         serving = willing * (1 - steps.interruptions[j]) if steps.preemptive else willing
         if grid.corners[np.uint64(block), j] == 0:
             serving = if_less(0, (j == grid.axis) * cast(lanes_of(LANES), own), serving, 0)
@@ -103,7 +103,7 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows,
                         if law < n:
                             base = _departed(grid, flows.serving, block, j)
                         else:
-                            base = _switching(steps, flows, n, block, j, law)
+                            base = _switching(grid, steps, flows, block, j, law)
                         own = apply_law(chosen, law, base, ring, slot, around)
                         if law < n:
                             set_row(ending, j * WIDTH, row(ending, j * WIDTH, LANES) + own)
