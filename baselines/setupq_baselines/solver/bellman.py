@@ -174,7 +174,8 @@ class Bellman:
     def measure(self, steps: Steps, gain: float, weights: Singles) -> Bounds:
         """Set `advantages` and the greedy `actions`, and bound the cost. The estimate uses the `weights`."""
         grid, arrays, laws = self.grid, self._arrays, self.model.laws
-        self.pipeline.share(lambda *own: _expect(grid, steps, laws, arrays, *own), laws.starts[::2])
+        if len(laws.weights):
+            self.pipeline.share(lambda *own: _expect(grid, steps, laws, arrays, *own), laws.starts[::2])
         parts = self.pipeline.split(lambda *own: _measure(grid, steps, arrays, self.advantages, gain, weights, *own))
         lowest, highest, residual, duration = zip(*parts, strict=True)
         return Bounds(gain + min(lowest), gain + sum(residual) / sum(duration), gain + max(highest))

@@ -27,10 +27,8 @@ class Edge:
         keep the error honest.
         """
         worth = np.zeros(self.lengths.shape)
-        for inwards in (
-            self.lengths // 2,
-            self.lengths - self.lengths // 4,
-        ):  # the second leaves a short queue its jobs
+        # The second of these leaves a short queue its jobs.
+        for inwards in (self.lengths // 2, self.lengths - self.lengths // 4):
             inner, places = np.unique(self.layout.states(inwards), return_inverse=True)
             here = values[inner // WIDTH, :, inner % WIDTH]
             for k, own in enumerate(worth.T):
@@ -52,5 +50,5 @@ class Edge:
         for k in np.flatnonzero(charges):
             lengths = self.layout.grid.corners[:, k, None] + (k == self.layout.axis) * np.arange(WIDTH)
             near[k] = shares[lengths.ravel() + 1 >= min(caps[k] - 2, 0.8 * caps[k])].sum()
-        round_trip = 2 * max(problem.changeovers.costs.max(), np.ptp(values, axis=1).max())
+        round_trip = 2 * max(self.model.changeovers.costs.max(), np.ptp(values, axis=1).max())
         return problem.arrival_rates * near * np.minimum(round_trip, charges)

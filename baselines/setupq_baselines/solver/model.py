@@ -1,5 +1,6 @@
 """A problem as the figures that the sweeps need."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from setupq_baselines.solver.arrivals import Law, arrivals_during
 from setupq_env import Problem
 from setupq_env.arrays import Bools, Floats, Ints
-from setupq_env.model.changeovers import detours, setup_law
+from setupq_env.model.changeovers import Changeovers, detours, setup_law
 from setupq_env.model.fluid import fluid_hessian, step_costs
 from setupq_env.model.scales import round_arrivals
 
@@ -60,16 +61,16 @@ def _rougher(law: Law, rough: Law) -> Law:
     return rough if shorter and rough.ratios.max() >= law.ratios.max() else law
 
 
-def _brief_setups(problem: Problem) -> Bools:
+def _brief_setups(changeovers: Changeovers, rate: float) -> Bools:
     """The set-ups, as `[from, to]`, so short that going round them is nearly standing still.
 
     Values that are too low would rise by only that much in a sweep. Joined to the service that follows, they make no
     such loop. The first leg of a short cut must stay free.
     """
-    times = problem.changeovers.times
-    brief = (times > 0) & (times * problem.arrival_rates.sum() < _BRIEF)
+    times = changeovers.times
+    brief = (times > 0) & (times * rate < _BRIEF)
     brief &= brief.any(axis=1)  # with no brief way on from its target, a set-up is in no such loop
-    return brief & ~detours(times) & ~detours(problem.changeovers.costs)
+    return brief & ~detours(times) & ~detours(changeovers.costs)
 
 
 class Model:
@@ -82,7 +83,7 @@ class Model:
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.problem = problem
         n, rates, changeovers = problem.n_queues, problem.arrival_rates, problem.changeovers
-        self.costs = step_costs(problem)
+        self.changeovers, self.costs, self._hessian = changeovers, step_costs(problem), fluid_hessian(problem)
 
         # One job too many or too few costs about g times this: a gap between arrivals, and the delay to others.
         gaps = np.divide(1, rates, out=np.zeros(n), where=rates > 0)
@@ -100,13 +101,13 @@ class Model:
         roughs = [arrivals_during(time, float(rates.sum()), _ROUGH_ERROR / sensitivity)[0] for time in times]
         roughs = [_rougher(law, rough) for (law, _), rough in zip(fits, roughs, strict=True)]
         self.rough_laws, self.exposures = _end_to_end(roughs, n), _end_to_end([law.survival() for law in roughs], n)
-        self.brief = _brief_setups(problem).flatten()
+        self.brief = _brief_setups(changeovers, rates.sum()).flatten()
         errors = np.array([error for _, error in fits])
         self.law_error = sensitivity * float(errors[:n].max(initial=0) + errors[n:].max(initial=0))
 
     def _period(self) -> int:
         """Set-up times have long laws and are few among the steps, so their news can wait for a few sweeps."""
-        if not self.problem.changeovers.timed:
+        if not self.changeovers.timed:
             return 1
         n = self.problem.n_queues
         services = int(self.laws.starts[2 * n])
@@ -120,7 +121,7 @@ class Model:
         Otherwise a policy could gain by staying there: by giving up on a queue, or by keeping one so long that the
         others have no room. Both arrays are indexed [state on the edge, queue].
         """
-        fluid = np.einsum("ik,kj,ij->i", lengths, fluid_hessian(self.problem), loss_rates)
+        fluid = np.einsum("ij,ij->i", np.einsum("ik,kj->ij", lengths, self._hessian), loss_rates)
         shortfall = cost - np.einsum("ik,k->i", lengths, self.problem.holding_costs) - fluid
         charges = np.zeros(self.problem.n_queues)
         losing = np.count_nonzero(loss_rates, axis=1)
@@ -132,19 +133,24 @@ class Model:
 
     def steps(self, charges: Floats, joined: bool = False) -> Steps:
         """Adding `charges @ x` to Φ changes no stable policy's cost, but a lost job is never paid back."""
-        problem, costs = self.problem, self.costs
+        constants = self.costs.constants + self.costs.drifts @ charges
+        return self._uncharged._replace(constants=constants, joined=self.brief & joined)
+
+    @cached_property
+    def _uncharged(self) -> Steps:
+        problem, costs, changeovers = self.problem, self.costs, self.changeovers
         total = problem.arrival_rates.sum()
         return Steps(
             slopes=np.ascontiguousarray(costs.slopes),
-            constants=costs.constants + costs.drifts @ charges,
+            constants=costs.constants,
             durations=costs.durations,
             interruptions=total / (total + problem.service_rates) * problem.preemptive,
-            switch_costs=(problem.changeovers.costs + costs.setup_constants).flatten(),
-            switch_times=problem.changeovers.times.flatten(),
+            switch_costs=(changeovers.costs + costs.setup_constants).flatten(),
+            switch_times=changeovers.times.flatten(),
             switch_laws=self._switch_laws.flatten(),
-            joined=self.brief & joined,
+            joined=self.brief,
             positions=np.array(self.positions, np.int64),
             preemptive=bool(problem.preemptive),
-            timed=problem.changeovers.timed,
+            timed=changeovers.timed,
             period=self._period(),
         )

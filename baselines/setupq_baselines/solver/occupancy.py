@@ -40,17 +40,21 @@ def _switching(grid: Grid, steps: Steps, flows: _Flows, block: int, target: int,
 
 
 @inlined
-def _begin_steps(grid: Grid, steps: Steps, flows: _Flows, block: int) -> None:
+def _begin_steps(grid: Grid, steps: Steps, flows: _Flows, block: int, held: Singles) -> None:
     n = len(grid.shares)
-    for j in range(n):
+    for j in range(n):  # all reading comes first, since a write would make the compiler read again
         own = row(flows.mass, block * n + j, LANES)
         chosen = row(flows.actions, block * n + j, own)
         willing = _switching(grid, steps, flows, block, j, np.int64(-1)) + if_less(chosen, IDLE, own, 0)
-        serving = willing * (1 - steps.interruptions[j]) if steps.preemptive else willing
+        set_row(held, 2 * j * WIDTH, willing)
+        set_row(held, (2 * j + 1) * WIDTH, if_equal(chosen, IDLE, own, 0))
+    for j in range(n):
+        willing = row(held, 2 * j * WIDTH, LANES)
+        serving = willing - steps.interruptions[j] * willing
         if grid.corners[np.uint64(block), j] == 0:
-            serving = if_less(0, (j == grid.axis) * cast(lanes_of(LANES), own), serving, 0)
+            serving = if_less(0, (j == grid.axis) * cast(lanes_of(LANES), willing), serving, 0)
         set_row(flows.serving, block * n + j, serving)
-        set_row(flows.waiting, block * n + j, willing - serving + if_equal(chosen, IDLE, own, 0))
+        set_row(flows.waiting, block * n + j, willing - serving + row(held, (2 * j + 1) * WIDTH, LANES))
 
 
 @inlined
@@ -65,7 +69,7 @@ def _departed(grid: Grid, serving: Singles, block: int, j: int) -> Any:
 def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows, count: int, turn: Turn) -> Any:
     """Damped steps, in place and from the bottom up. Pass 0 only begins them. The pass after `count` fills in `met`."""
     n, size, done, shares = len(grid.shares), len(grid.up), turn.done, grid.shares
-    ending = scratch(ROOM)
+    ending, held = scratch(ROOM), scratch(ROOM)
     number = turn.first
     while number < turn.last:
         moving = number <= count
@@ -120,7 +124,7 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows,
                     if not moving:
                         set_row(flows.met, block, met)
                 if moving:
-                    _begin_steps(grid, steps, flows, block)
+                    _begin_steps(grid, steps, flows, block, held)
             done = min(size, done + CHUNK)
         if done < size:
             break

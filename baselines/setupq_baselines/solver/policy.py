@@ -38,13 +38,13 @@ def _look_up(lengths: Ints, position: int, memory: Ints, figures: Floats, table:
 
 def obeying_theorems(problem: Problem, region: Region, actions: Bytes) -> Bytes:
     """Where the paper's theorems hold, settle ties and the edge's distortions as they say. The cost cannot rise."""
-    if problem.changeovers.timed:
+    if (changeovers := problem.changeovers).timed:
         return actions
-    lengths, costs, actions = region.lengths().T, problem.changeovers.costs, actions.copy()
+    lengths, costs, actions = region.lengths().T, changeovers.costs, actions.copy()
     if (costs[:, None, :] <= costs[:, :, None] + costs[None, :, :]).all():  # Theorem 2
         for j, own in enumerate(lengths):
             actions[(actions == SWITCH + j) & (own == 0)[:, None]] = IDLE
-    if not problem.changeovers.from_to:  # Theorem 1
+    if not changeovers.from_to:  # Theorem 1
         values = priorities(problem)
         for i in np.flatnonzero(values == values.max()):
             actions[lengths[i] > 0, i] = SERVE
