@@ -148,10 +148,11 @@ class Search:
                 before = (self._earlier.states / size) ** (1 / dimensions)
                 fall = min(fall, math.log(self._earlier.edge_cost / stage.edge_cost) / (1 - before))
             needed = (1 + max(0, math.log(error / (_AIM * self.tolerance)) / fall)) ** dimensions
-            if self._earlier and 1.5 * stage.edge_cost >= self._earlier.edge_cost:
-                needed = math.inf  # it is not in its tail yet
             leap = min(_STEP if charged else _LEAP, 2**dimensions)  # with charges, a long leap overshoots
-            growth = max(1.25, needed) if needed <= leap else min(growth, max(1.5, needed / growth))
+            if self._earlier and 1.5 * stage.edge_cost >= self._earlier.edge_cost:  # it is not in its tail yet
+                growth = min(growth, max(1.5, needed, (size / self._earlier.states) ** 1.5))
+            else:
+                growth = max(1.25, needed) if needed <= leap else min(growth, max(1.5, needed / growth))
             self._expected = error * math.exp(-fall * (growth ** (1 / dimensions) - 1))
         while True:
             region = stage.next_region(growth * size, _SPARE * growth ** (1 / dimensions))

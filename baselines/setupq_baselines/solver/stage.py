@@ -210,11 +210,12 @@ class Stage:
     def next_region(self, size: float, factor: float) -> Region:
         """A region of about this size: the states that hold the most time, stretched by `factor`, and this one.
 
-        A policy keeps clear of a cap that forces visits, so that queue is stretched up to twice over.
+        A policy keeps clear of a cap that forces visits, so that queue is stretched up to twice over. So is one with a
+        tenth of those visits, which would take them over.
         """
         shares = self.shares.reshape(-1, WIDTH)
         ordered = np.sort(shares.max(axis=1))
-        factors = factor ** (1 + self._forced / max(self.edge_cost, 1e-300))
+        factors = factor ** (1 + np.minimum(10 * self._forced, self._forced.sum()) / max(self.edge_cost, 1e-300))
 
         def grown(rank: float) -> Region:
             core = shares >= ordered[int((1 - rank) * len(ordered))]
