@@ -20,8 +20,8 @@ from setupq_env import Problem, load_problem
 from setupq_env.arrays import Floats
 
 TOLERANCE = 1e-4
-# The smallest boxes found that keep the optimum within TOLERANCE, for examples 39 and 42.
-BOX, FOUR_QUEUE_BOX = (16, 14, 27), (10, 12, 10, 29)
+# The smallest boxes found that keep the optimum within TOLERANCE, for examples 39 and 45.
+BOX, FOUR_QUEUE_BOX = (16, 14, 27), (17, 19, 17, 32)
 
 
 @dataclass(frozen=True)
@@ -136,9 +136,9 @@ def _run(number: int, box: tuple[int, ...], stopwatch: Stopwatch, peer_rounds: i
 
 
 def solver_races(stopwatch: Stopwatch) -> None:
-    """Both tables. On four queues the peers take minutes, so they run once."""
+    """Both tables. On four queues the peers take minutes and 5 GB, so they run once."""
     _run(39, BOX, stopwatch, stopwatch.repeats)
-    _run(42, FOUR_QUEUE_BOX, stopwatch, 1)
+    _run(45, FOUR_QUEUE_BOX, stopwatch, 1)
 
 
 def smallest_box(number: int, near: tuple[int, ...]) -> tuple[int, ...]:
@@ -159,4 +159,4 @@ def smallest_box(number: int, near: tuple[int, ...]) -> tuple[int, ...]:
 
 
 if __name__ == "__main__":
-    print("box =", smallest_box(42, FOUR_QUEUE_BOX) if "--large" in sys.argv else smallest_box(39, BOX))
+    print("box =", smallest_box(45, FOUR_QUEUE_BOX) if "--large" in sys.argv else smallest_box(39, BOX))

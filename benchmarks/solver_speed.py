@@ -87,7 +87,7 @@ def cores() -> None:
     from setupq_baselines import solve
 
     table = []
-    for problem in ("paper-39", "paper-79", "paper-82", "paper-54", "paper-47", "paper-55", str(ROOT / SLOW)):
+    for problem in (*(f"paper-{number}" for number in (39, 79, 54, 44, 47, 55, 45, 59)), str(ROOT / SLOW)):
         solve(problem, 0.5, threads=1)  # compile
         trials = {str(count): Trial(lambda _, p=problem, count=count: solve(p, threads=count)) for count in (1, 2)}
         one, two = Stopwatch(3, time.perf_counter).interleave(trials).values()
