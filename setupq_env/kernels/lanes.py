@@ -113,12 +113,6 @@ def lane(_: object, lanes: Lanes, index: types.Type) -> Any:
     return lanes.dtype(lanes, types.int64), lambda context, builder, _, values: builder.extract_element(*values)
 
 
-@intrinsic
-def with_lane(_: object, lanes: Lanes, number: types.Type, index: types.Type) -> Any:
-    """A copy with this number in one lane."""
-    return lanes(lanes, lanes.dtype, types.int64), lambda context, builder, _, values: builder.insert_element(*values)
-
-
 @intrinsic(prefer_literal=True)
 def shifted(_: object, low: Lanes, high: Lanes, count: types.IntegerLiteral) -> Any:
     """With `low` and `high` laid end to end, the lanes from this constant place on."""
