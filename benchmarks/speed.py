@@ -1,4 +1,4 @@
-"""Measure speed against peers, growth and start-up, and print the tables of docs/speed.md."""
+"""Measure speed against peers, growth and start-up, and print the tables of docs/results.md."""
 
 import argparse
 import platform

@@ -17,7 +17,10 @@ from setupq_baselines import tune
 from setupq_train import cli
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {
+    page.relative_to(ROOT).as_posix(): page
+    for page in [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+}
 PROGRAMS = {
     name: "\n".join(blocks)
     for name, page in PAGES.items()
@@ -53,7 +56,7 @@ def test_each_command_has_the_flags_that_the_manual_gives_it():
     assert benchmarks and [name for name in benchmarks if not (ROOT / f"{name.replace('.', '/')}.py").exists()] == []
 
 
-@pytest.mark.parametrize("name", ["README.md", "your-machine.md"])
+@pytest.mark.parametrize("name", ["README.md", "docs/your-machine.md"])
 def test_the_quick_commands_run_in_the_order_given(name, tmp_path, monkeypatch):
     """Training and sweeps take minutes, so the first is left out of a command and the second is skipped."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")

@@ -1,1 +1,1 @@
-"""The exact solver. docs/solver.md gives the method; `search.py` is the place to start reading."""
+"""The exact solver. docs/ground-truth.md gives the method; `search.py` is the place to start reading."""

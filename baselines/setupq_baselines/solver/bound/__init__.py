@@ -1,4 +1,4 @@
-"""A proven lower bound on the optimum, for any number of queues. docs/bound.md gives the argument.
+"""A proven lower bound on the optimum, for any number of queues. docs/internals/bound.md gives the argument.
 
 `search` picks the forms, `reduced` and `full` find a function V by linear programming, and `proof` works out what V
 proves.

@@ -2,7 +2,7 @@
 
 If every move, from every state, has  cost + E[V after] − V before ≥ g × its expected duration,  then no policy costs
 less than g. The left side is a constant and a term for each queue's length, so the least values of the terms give g.
-Nothing here trusts the programme that found V. docs/bound.md has the argument in full.
+Nothing here trusts the programme that found V. docs/internals/bound.md has the argument in full.
 """
 
 import numpy as np
