@@ -61,7 +61,7 @@ def test_the_quick_commands_run_in_the_order_given(name, tmp_path, monkeypatch):
     """Training and sweeps take minutes, so the first is left out of a command and the second is skipped."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("setupq_train.comparison.run.tune", partial(tune, effort=0.05))
+    monkeypatch.setattr("setupq_train.comparison.tuning.tune", partial(tune, effort=0.05))
     quick = [words[1:] for words in shell_lines(PAGES[name]) if words[0] == "setupq" and "--agent" not in words]
     quick = [
         [word for word in words if word != "--train"]

@@ -8,7 +8,7 @@ import pytest
 
 from setupq_baselines import lower_bound, tune
 from setupq_train import cli
-from setupq_train.comparison import bounds, run
+from setupq_train.comparison import bounds, tuning
 from setupq_train.tasks import measurements
 
 
@@ -16,7 +16,7 @@ from setupq_train.tasks import measurements
 def quick_tuning_and_bounds():
     """They have tests of their own, so here they run at a small share of their usual effort."""
     with pytest.MonkeyPatch.context() as patch:
-        for module in (run, measurements):
+        for module in (tuning, measurements):
             patch.setattr(module, "tune", partial(tune, effort=0.02))
         patch.setattr(bounds, "lower_bound", lambda problem, max_seconds: lower_bound(problem, max_seconds=1.5))
         patch.setattr(measurements, "lower_bound", partial(lower_bound, max_seconds=1.5))

@@ -14,7 +14,7 @@ from setupq_baselines import CMu, Exhaustive, PaperHeuristic, solve
 from setupq_env import IDLE, SERVE, SWITCH, SetupqError, evaluate, load_problem
 from setupq_train import compare
 from setupq_train.output import plotting, text
-from setupq_train.output.files import write_csv
+from setupq_train.output.files import to_csv
 from setupq_train.report import maps, timeline
 from setupq_train.report.contenders import Shown
 from setupq_train.report.curves import spread
@@ -137,7 +137,8 @@ def test_names_stay_text_in_a_spreadsheet(odd):
 
 
 def test_a_csv_guards_formulas_but_not_negative_figures(tmp_path):
-    write_csv(tmp_path / "a.csv", [{"a": " @cmd", "b": -1.5, "c": float("nan"), "d": "x\r=1", "e": np.True_}])
+    row = {"a": " @cmd", "b": -1.5, "c": float("nan"), "d": "x\r=1", "e": np.True_}
+    (tmp_path / "a.csv").write_bytes(to_csv([row]))
     assert rows(tmp_path / "a.csv") == [{"a": "' @cmd", "b": "-1.5", "c": "", "d": "x\\r=1", "e": "true"}]
 
 

@@ -9,8 +9,9 @@ from setupq_baselines.solver.reference import OptimumChoice, find_reference
 from setupq_env import load_problem
 from setupq_env.evaluation.adapters import Policy
 from setupq_env.files.loading import ProblemSource
+from setupq_train.comparison.measurement import check_policies, measure
 from setupq_train.comparison.result import Settings, Standings
-from setupq_train.comparison.run import check_policies, measure, tuned_rule
+from setupq_train.comparison.tuning import tuned_rule
 from setupq_train.output.progress import Progress, solver_progress, unwatched
 from setupq_train.report.files import write_report
 from setupq_train.report.printout import comparison_text
@@ -44,7 +45,7 @@ def compare(
     tune: bool = False,
     progress: Progress | None = None,
 ) -> Comparison:
-    """Simulate the four rules and your own `policies` on the same jobs, and measure each against the optimum.
+    """Simulate the rules, the pretrained agent and your `policies` on the same jobs, and give their gaps.
 
     - `policies`: names, each with anything that `evaluate` takes: an agent, an SB3 model or a function.
     - `seed`, `jobs`, `precision`: as for `evaluate`. A compiled policy near the optimum is simulated for longer.
@@ -57,10 +58,8 @@ def compare(
     problem = load_problem(problem)
     policies = {} if policies is None else policies
     check_policies(problem, policies)
-    settings, progress = (
-        Settings(seed, jobs, precision, Budget(tolerance, max_seconds, max_memory)),
-        progress or unwatched,
-    )
+    settings = Settings(seed, jobs, precision, Budget(tolerance, max_seconds, max_memory))
+    progress = progress or unwatched
     reference = find_reference(problem, optimum, settings.budget, solver_progress(settings.budget, progress))
     tuned = tuned_rule(problem, settings.seed, progress) if tune else None
     return Comparison(**vars(measure(problem, policies, tuned, reference, settings, progress)))

@@ -44,7 +44,8 @@ def main() -> NoReturn:
     for name in ("stdout", "stderr"):
         if getattr(sys, name) is None:  # closed by the caller
             setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
-    gc.set_threshold(100_000)  # at the usual 700, searching our libraries for garbage takes a quarter of a short run
+    # At the usual threshold of 700, the garbage collector takes a quarter of a short run, mostly during imports.
+    gc.set_threshold(100_000)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are tiny, and each thread takes memory
     try:
         from setupq_train.commands.app import run, show_notes_and_warnings
@@ -55,7 +56,8 @@ def main() -> NoReturn:
         if not interruption.heard:
             raise
         code = INTERRUPTED
-    if code:  # what a closed pipe or a full disk refused must not be tried again on the way out
+    if code:
+        # Python flushes standard output as it exits, which would fail again on a closed pipe or a full disk.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    gc.freeze()  # and the last search is needless
+    gc.freeze()  # skips the garbage collection at exit, which only takes time
     sys.exit(code)

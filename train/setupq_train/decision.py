@@ -54,9 +54,11 @@ def read_waiting(problem: Problem, text: str) -> list[int]:
 
 
 def decision(problem: Problem, policy: Policy, at: int, waiting: list[int]) -> Decision:
-    action, here = int(actions_in(policy, problem, [waiting], at)[0]), problem.names[at]
+    action = int(actions_in(policy, problem, [waiting], at)[0])
+    here = problem.names[at]
     if action >= SWITCH and action != SWITCH + at:
-        there, jobs = problem.names[action - SWITCH], waiting[action - SWITCH]
+        there = problem.names[action - SWITCH]
+        jobs = waiting[action - SWITCH]
         holds = f"which has {count(jobs, 'job')} waiting" if jobs else "although it is empty"
         return Decision("switch", there, f"Change over from {plain(here)} to {plain(there)}, {holds}.")
     if action == IDLE or waiting[at] == 0:

@@ -6,11 +6,24 @@ This module imports no numerical library, since `--help` reads it.
 from typing import NamedTuple
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
-INK, MUTED, FAINT, BROWN, WINE, VIOLET = "#1c2430", "#5b6573", "#e3e7ec", "#8c6d31", "#882255", "#6644cc"
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+GREEN = "#009e73"
+VERMILION = "#d55e00"
+PURPLE = "#cc79a7"
+SKY = "#56b4e9"
+# Greys for text and lines, and darker colours for when those six are taken.
+INK = "#1c2430"
+MUTED = "#5b6573"
+FAINT = "#e3e7ec"
+BROWN = "#8c6d31"
+WINE = "#882255"
+VIOLET = "#6644cc"
 
 
 class Entry(NamedTuple):
+    """How a policy is named and drawn, and how to make it."""
+
     title: str  # in a table or a legend
     phrase: str  # in a sentence
     colour: str = BLUE
@@ -20,30 +33,46 @@ class Entry(NamedTuple):
     remark: str = ""  # what a table adds in brackets
 
 
-OPTIMAL, TUNED = "optimal", "tuned"
+OPTIMAL = "optimal"
+TUNED = "tuned"
 BASELINES = {
     "heuristic": Entry(
-        *("Heuristic", "the heuristic", VERMILION, "s"),
+        "Heuristic",
+        "the heuristic",
+        VERMILION,
+        "s",
         "Change over at the thresholds above, after Duenyas and Van Oyen (1995).",
         "setupq_baselines:PaperHeuristic",
     ),
     "exhaustive": Entry(
-        *("Exhaustive", "the exhaustive rule", GREEN, "^"),
+        "Exhaustive",
+        "the exhaustive rule",
+        GREEN,
+        "^",
         "Empty the queue, then go to the next one that has jobs.",
         "setupq_baselines:Exhaustive",
     ),
     "gated": Entry(
-        *("Gated", "the gated rule", ORANGE, "v"),
+        "Gated",
+        "the gated rule",
+        ORANGE,
+        "v",
         "Serve the jobs that were there when the set-up ended, then go to the next queue that has jobs.",
         "setupq_baselines:Gated",
     ),
     "cmu": Entry(
-        *("cμ", "the cμ rule", PURPLE, "D"),
+        "cμ",
+        "the cμ rule",
+        PURPLE,
+        "D",
         "Always serve the queue with the largest holding cost × service rate, whatever the changeover costs.",
         "setupq_baselines:CMu",
     ),
     "pretrained": Entry(
-        *("Pretrained", "the pretrained agent", VIOLET, "X"),
+        "Pretrained",
+        "the pretrained agent",
+        VIOLET,
+        "X",
         "A neural network that the solver taught on other problems. It was not trained on this one.",
         "setupq_agents:pretrained",
         "taught by the solver",
@@ -62,6 +91,6 @@ _OTHERS = {
 
 
 def entry(name: str, own: bool = False) -> Entry:
-    """How a policy is shown. One of the user's `own` goes by its bare name, whatever that means here."""
+    """How a policy is shown. The user's `own` policy is shown by its name, even if one of ours has that name too."""
     known = {"agent": _AGENT} if own else _OTHERS | BASELINES | TRAINED
     return known.get(name) or Entry(name, f"“{name}”")

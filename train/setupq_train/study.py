@@ -10,8 +10,9 @@ from setupq_baselines.solver.reference import OptimumChoice, check_choice, find_
 from setupq_env import Problem
 from setupq_env.evaluation.adapters import Policy
 from setupq_train.comparison.agents import AGENT_FOLDER, Recipe, open_agent
+from setupq_train.comparison.measurement import measure
 from setupq_train.comparison.result import Origin, Settings, Standings
-from setupq_train.comparison.run import measure, tuned_rule
+from setupq_train.comparison.tuning import tuned_rule
 from setupq_train.output.folders import check_output_files
 from setupq_train.output.progress import Progress, solver_progress
 from setupq_train.output.text import command_line, plain
@@ -50,7 +51,7 @@ class Study:
                 self.reused = self.recipe.reusable(self.problem, self.folders["agent"])
 
     def _entries(self) -> dict[str, Entry]:
-        """Rules go by their files, and agents by their folders if there are several."""
+        """A rule is labelled with its file. So is an agent with its folder, if there are several agents."""
         entries = {}
         for name, path in self.files.items():
             entries[name] = Entry("Your rule", f"your rule in {plain(path, 40)}", remark=plain(path, 24))
@@ -59,7 +60,9 @@ class Study:
         return entries
 
     def run(self, arguments: Sequence[str], progress: Progress) -> Standings:
-        problem, settings, own = self.problem, self.settings, self.saved
+        problem = self.problem
+        settings = self.settings
+        own = self.saved
         reference = find_reference(problem, self.optimum, settings.budget, solver_progress(settings.budget, progress))
         tuned = tuned_rule(problem, settings.seed, progress) if self.tune else None
         if self.recipe:
@@ -67,6 +70,7 @@ class Study:
             rivals = {"optimum": reference.optimum, "tuned": tuned or "auto"}
             own = {"agent": self.reused or self.recipe.train(problem, folder, progress, **rivals)} | own
         comparison = measure(problem, own, tuned, reference, settings, progress)
-        folders, files = ({name: str(path) for name, path in paths.items()} for paths in (self.folders, self.files))
+        folders = {name: str(path) for name, path in self.folders.items()}
+        files = {name: str(path) for name, path in self.files.items()}
         origin = Origin(command_line("setupq", *arguments), Path(self.source).name, folders, files)
         return replace(comparison, origin=origin, entries=comparison.entries | self._entries())

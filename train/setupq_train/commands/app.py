@@ -17,7 +17,9 @@ from setupq_train.commands.solve import solve
 from setupq_train.commands.sweep import sweep
 from setupq_train.commands.train import train
 
-FAILED, BAD_INPUT = 1, 2
+# Exit codes.
+FAILED = 1
+BAD_INPUT = 2
 
 app = typer.Typer(
     add_completion=False,
@@ -84,7 +86,8 @@ def _complaint(error: Exception) -> tuple[str, int] | None:
         return "Out of memory. Close other programs, or give the solver less with --max-memory.", FAILED
     if isinstance(error, OSError) and error.strerror:
         return error.strerror + (f": {error.filename}" if error.filename else ""), FAILED
-    errors = sys.modules.get("setupq_env.errors")  # slow to import, and loaded already if it raised
+    # The package is slow to import. If the error is one of its own, it has been imported already.
+    errors = sys.modules.get("setupq_env.errors")
     return (str(error), BAD_INPUT) if errors and isinstance(error, errors.SetupqError) else None
 
 

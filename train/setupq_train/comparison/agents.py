@@ -39,7 +39,7 @@ class Recipe:
     overwrite: bool
 
     def __post_init__(self) -> None:
-        """`train` would refuse these too, but only after solving and tuning."""
+        """Check the flags now. `train` would refuse bad ones too, but only after solving and tuning."""
         find_algorithm(self.algo)
         if self.teacher not in (None, *RULES, OPTIMAL):
             raise SetupqError(f"Unknown teacher {quoted(self.teacher)}. Use one of {', '.join(RULES)} or {OPTIMAL}.")
@@ -57,7 +57,7 @@ class Recipe:
         progress("Training", None, "")
         agent = train(problem, out=folder, progress=report, **asdict(self), **options)
         if folder is not None:
-            agent.result["settings"] = self.flags  # as asked: the agent's own `steps` are rounded up
+            agent.result["settings"] = self.flags  # the agent's own `steps` are rounded up, so keep the flags too
             agent.save(folder, overwrite=True)
         return agent
 

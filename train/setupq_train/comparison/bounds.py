@@ -12,13 +12,13 @@ _SECONDS = 30.0  # the default of `lower_bound`
 
 
 def find_bound(problem: Problem, progress: Progress, solver_seconds: float | None = None) -> LowerBound:
-    """Whoever gives the solver more time than usual gets a stronger bound too."""
+    """The bound gets half of the solver's time budget, and no less than its own default."""
     progress("Proving a lower bound", None, "")
     return lower_bound(problem, max_seconds=max(_SECONDS, (solver_seconds or 0) / 2))
 
 
 def solve_or_bound(problem: Problem, budget: Budget, progress: Progress) -> Solution:
-    """A refusal for size still says what no policy can beat."""
+    """Solve the problem. If it is too large, add a lower bound on its cost to the refusal."""
     try:
         return solve(problem, **asdict(budget), progress=solver_progress(budget, progress))
     except ProblemTooLargeError as refusal:

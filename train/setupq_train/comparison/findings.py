@@ -8,7 +8,7 @@ from setupq_env import Estimate
 from setupq_train.comparison.result import Standings, cost_of
 from setupq_train.output.text import duration, left_to_win, listed, number, per, percent, plain, with_interval
 
-_MUCH_SHORTER = 0.9  # as a share; well beyond the intervals of a usual run
+_MUCH_SHORTER = 0.9  # A time under this share of another is shorter by well over the intervals of a usual run.
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,8 @@ def findings(comparison: Standings) -> Findings:
 
 
 def _longest_wait(comparison: Standings, best: str) -> str:
-    problem, stays = comparison.problem, comparison.results[best].times_in_system
+    problem = comparison.problem
+    stays = comparison.results[best].times_in_system
     if problem.n_queues == 1 or not stays or not any(stays):
         return ""
     k = max(range(problem.n_queues), key=lambda k: stays[k] or 0)
@@ -92,7 +93,8 @@ def _headline(comparison: Standings, best: str) -> str:
 
 
 def _distance(comparison: Standings, best: str) -> str:
-    optimal, gap = comparison.optimal, comparison.gap(best)
+    optimal = comparison.optimal
+    gap = comparison.gap(best)
     if (bound := comparison.lower_bound) is not None:
         highest = sum(cost_of(comparison.results[best]))
         return f". {left_to_win(bound.cost, comparison.problem.time_unit, comparison.phrase(best), highest)}"
@@ -107,7 +109,9 @@ def _distance(comparison: Standings, best: str) -> str:
 
 
 def _saving(comparison: Standings, name: str) -> str:
-    result, saving, phrase = comparison.results[name], comparison.saving(name), comparison.phrase
+    result = comparison.results[name]
+    saving = comparison.saving(name)
+    phrase = comparison.phrase
     if saving is None:
         verdict = "is unstable" if result.status == "unstable" else "is undetermined"
         return sentence(f"{phrase(name)} {verdict}: {result.reason}")
@@ -124,7 +128,8 @@ def _saving(comparison: Standings, name: str) -> str:
 
 
 def _cautions(comparison: Standings) -> list[str]:
-    settings, phrase = comparison.settings, comparison.phrase
+    settings = comparison.settings
+    phrase = comparison.phrase
     results = {name: result for name, result in comparison.results.items() if result.status == "ok"}
     cautions = [f"The intervals may not hold: {doubt}." for doubt in _doubts(comparison)]
     for name in results:
@@ -144,7 +149,9 @@ def _cautions(comparison: Standings) -> list[str]:
 
 def rule_verdict(comparison: Standings, name: str) -> str:
     """What a rule on a card costs, and what it gives up against the best policy and against the tuned rule."""
-    result, best, tuned = comparison.results[name], comparison.best, comparison.tuned
+    result = comparison.results[name]
+    best = comparison.best
+    tuned = comparison.tuned
     if result.status != "ok" or best is None:
         return sentence(f"do not follow {comparison.phrase(name)}, which is {result.status}: {result.reason}")
     cost = cost_of(result)

@@ -135,7 +135,8 @@ class Standings:
     def difference(self, name: str, other: str) -> Estimate:
         """One stable policy's cost less another's. It is paired, unless their shared runs were too short to tell."""
         paired = self.results[name].difference(self.results[other])
-        first, second = cost_of(self.results[name]), cost_of(self.results[other])
+        first = cost_of(self.results[name])
+        second = cost_of(self.results[other])
         plain = Estimate(first.value - second.value, first.ci + second.ci)
         return plain if abs(paired.value - plain.value) > paired.ci + plain.ci else paired
 

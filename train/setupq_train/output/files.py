@@ -4,12 +4,10 @@ import csv
 import io
 import json
 import math
-import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from setupq_env.files.cells import as_text
-from setupq_env.files.storage import write_atomically
 from setupq_train.output.text import plain
 
 Json = dict[str, Any]  # a result, or a part of one, as its JSON holds it
@@ -56,7 +54,3 @@ def to_csv(rows: Iterable[Mapping[str, object]], first: Iterable[str] = ()) -> b
     writer.writerow(map(_cell, columns))
     writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
     return file.getvalue().encode("utf-8-sig")
-
-
-def write_csv(path: str | os.PathLike[str], rows: Iterable[Mapping[str, object]], first: Iterable[str] = ()) -> None:
-    write_atomically(path, to_csv(rows, first))

@@ -67,7 +67,7 @@ def style() -> Iterator[None]:
 def look(policy: str) -> dict[str, Any]:
     """A policy's colour and marker, as arguments of `plot`."""
     marks = {"color": entry(policy).colour, "marker": entry(policy).marker}
-    if policy == OPTIMAL:  # fine, and on top: good policies lie right on it
+    if policy == OPTIMAL:  # thin and on top, because good policies are drawn over the same points
         return marks | {"markersize": 3, "linewidth": 1, "zorder": 3}
     return marks | {"markersize": 5, "linewidth": 1.7}
 

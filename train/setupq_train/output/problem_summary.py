@@ -37,7 +37,8 @@ def _service(queue: Queue) -> str:
 
 def queue_table(problem: Problem) -> tuple[list[str], list[list[str]]]:
     """The headers, and a row for each queue. The first column is its name and the last its kind of service."""
-    queues, unit = problem.queues, problem.time_unit
+    queues = problem.queues
+    unit = problem.time_unit
     rate = f" ({per(unit)})" if unit else ""
     columns = {
         "Queue": list(problem.names),
@@ -72,7 +73,8 @@ def _from_to(problem: Problem, title: str, table: Floats, verb: str, most: int) 
 
 def from_to_tables(problem: Problem, most: int) -> list[FromTo]:
     """The tables that the problem gave, for the first `most` queues."""
-    tables, changeovers = [], problem.changeovers
+    tables = []
+    changeovers = problem.changeovers
     if problem.setup_costs is not None:
         tables.append(_from_to(problem, "Set-up cost", changeovers.costs, "costs", most))
     if problem.from_to_times is not None:

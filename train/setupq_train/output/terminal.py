@@ -134,7 +134,8 @@ class ProgressBar:
         if self._task is None or stage != self._stage:
             if self._task is not None:
                 self._display.remove_task(self._task)
-            self._stage, self._task = stage, self._display.add_task(stage, total=None, note="")
+            self._stage = stage
+            self._task = self._display.add_task(stage, total=None, note="")
             self._display.start()
         self._display.update(self._task, total=None if share is None else 1, completed=share, note=note)
 

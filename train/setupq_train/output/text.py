@@ -14,7 +14,7 @@ _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
 
 
 def plain(text: object, longest: int | None = None) -> str:
-    """One line with control characters spelt out. Past `longest` columns the middle goes, as ends tell most."""
+    """The text on one line, with control characters spelt out. If it is over `longest` columns, its middle is cut."""
     line = "".join(ascii(char)[1:-1] if _is_control(char) else char for char in str(text))
     if longest is None or _fitting(line, longest) == line:
         return line
@@ -93,7 +93,7 @@ def duration(time: str, time_unit: str | None) -> str:
 
 
 def rounded_down(value: float) -> str:
-    """A lower bound, which must stay one as it is shown."""
+    """A lower bound as text. It is rounded down, so that the figure shown is still a bound."""
     return number(float(Context(4, ROUND_FLOOR).create_decimal(value)))
 
 

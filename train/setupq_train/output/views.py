@@ -12,7 +12,10 @@ from setupq_train.output.problem_summary import from_to_tables, overview, queue_
 from setupq_train.output.text import count, left_to_win, listed, number, per, percent, plain, with_interval
 from setupq_train.policies import entry
 
-_MOST_ROWS, _WIDEST_MATRIX, _LONGEST_NAME = 40, 10, 40  # about what a terminal holds
+# About as much as a terminal holds.
+_MOST_ROWS = 40
+_WIDEST_MATRIX = 10
+_LONGEST_NAME = 40
 
 
 def show_problem(problem: Problem, source: str) -> None:
@@ -59,7 +62,8 @@ def show_solution(solution: Solution) -> None:
 
 
 def show_training(agent: Agent, bound: LowerBound | None) -> None:
-    result, per_time = agent.result, per(agent.problem.time_unit)
+    result = agent.result
+    per_time = per(agent.problem.time_unit)
     own = result["status"] if result["cost"] is None else number(result["cost"])
     rows = [["agent", own, ""]]
     for name, cost in result["baselines"].items():

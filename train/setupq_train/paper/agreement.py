@@ -35,7 +35,9 @@ def _gap(found: Mapping[str, Any], optimum: Mapping[str, Any]) -> Estimate | tup
 def example_row(example: int, found: Mapping[Key, Measurement]) -> Json:
     cells: dict[str, Cell] = {}
     for policy in (policy for policy in POLICIES if (example, policy, None) in found):
-        own, value, reading = found[example, policy, None], printed(example, policy), reading_of(example, policy)
+        own = found[example, policy, None]
+        value = printed(example, policy)
+        reading = reading_of(example, policy)
         gap, gap_ci = (None, None) if policy == "optimal" else _gap(own, found[example, "optimal", None])
         cells[policy] = {
             "printed": value and value.cost,
@@ -59,7 +61,8 @@ def is_explained(cell: Cell) -> bool:
 
 def tally(cells: list[Cell]) -> dict[str, int]:
     compared = [cell for cell in cells if cell["agrees"] is not None]
-    agree, explained = sum(cell["agrees"] for cell in compared), sum(map(is_explained, compared))
+    agree = sum(cell["agrees"] for cell in compared)
+    explained = sum(map(is_explained, compared))
     differ = len(compared) - agree - explained
     return {"compared": len(compared), "agree": agree, "fit_other_reading": explained, "differ": differ}
 
@@ -75,7 +78,8 @@ def _printed_noise(examples: range, policy: str) -> float:
     """The error that the printed intervals and rounding leave in the paper's own mean gap."""
     errors = []
     for example in examples:
-        value, optimum = printed(example, policy), printed(example, "optimal")
+        value = printed(example, policy)
+        optimum = printed(example, "optimal")
         assert value and optimum
         errors.append(value.error / optimum.cost)
     return math.hypot(*errors) / len(errors)

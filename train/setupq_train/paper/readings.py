@@ -46,7 +46,8 @@ class RoundTripHeuristic(PaperHeuristic):
         for i, j in permutations(range(self.problem.n_queues), 2):
             pair = Problem(queues=(self.problem.queues[i], self.problem.queues[j]))
             table.thresholds[0, i, j] = heuristic_table(pair).thresholds[0, 0, 1]
-        self.idle_thresholds, self.figures = table.thresholds[0], table.packed()
+        self.idle_thresholds = table.thresholds[0]
+        self.figures = table.packed()
 
 
 def simulate_round_trip(problem: Problem, seed: int, **budget: Any) -> Measurement:

@@ -51,7 +51,8 @@ def _error(found: Json) -> str:
 
 
 def _shown(example: int, policy: str, cell: Cell) -> ShownCell:
-    value, other = printed(example, policy), cell["other_reading"]
+    value = printed(example, policy)
+    other = cell["other_reading"]
     verdict = "explained" if is_explained(cell) else {True: "agrees", False: "differs", None: ""}[cell["agrees"]]
     return ShownCell(
         printed="" if value is None else f"{value.cost:.{value.decimals}f}",
@@ -113,7 +114,8 @@ def verdict(result: Json) -> str:
     sentence = f"{tally['agree']} of {count(tally['compared'], 'printed value')} agree within both errors."
     if tally["agree"] == tally["compared"]:
         return sentence
-    fitting, differing = tally["fit_other_reading"], tally["differ"]
+    fitting = tally["fit_other_reading"]
+    differing = tally["differ"]
     return f"{sentence} Of the rest, another reading of the paper fits {fitting}, which leaves {differing}."
 
 

@@ -10,11 +10,22 @@ from setupq_train.comparison.findings import rule_names, rule_verdict
 from setupq_train.comparison.result import Standings
 from setupq_train.output.text import plain
 
-_PAGE_WIDTH, _PAGE_HEIGHT = 690, 830  # CSS pixels on both A4 and Letter, less the margins, the title and the footer
-_LINE_OF_WORDS, _WORDS_HEIGHT = 88, 17.6  # characters and pixels, in the print style of report/style.css
-_CHARACTER, _PADDING, _LINE = 0.62, 0.9, 1.36  # in ems: a wide font's mean character, a cell's padding, a row
-_SMALLEST, _LARGEST, _LEGIBLE = 6.0, 20.0, 11.0  # type sizes in pixels
-_NAME_LENGTHS, _SMALL = (28, 18, 12), 8.0  # names are shortened further until the type is no smaller than this
+# The room for a card on both A4 and Letter, in CSS pixels, less the margins, the title and the footer.
+_PAGE_WIDTH = 690
+_PAGE_HEIGHT = 830
+# A line of the instructions, in the print style of report/style.css.
+_LINE_OF_WORDS = 88  # characters
+_WORDS_HEIGHT = 17.6  # pixels
+# The parts of a table, in ems.
+_CHARACTER = 0.62  # the mean width in a wide font
+_PADDING = 0.9
+_LINE = 1.36
+# Type sizes, in pixels.
+_SMALLEST = 6.0
+_SMALL = 8.0
+_LEGIBLE = 11.0
+_LARGEST = 20.0
+_NAME_LENGTHS = (28, 18, 12)  # Names are shortened in these steps until the type is no smaller than _SMALL.
 
 
 class PrintedCard(NamedTuple):
@@ -53,10 +64,12 @@ def _layout(card: Card, labels: dict[str, str], verdict: str) -> tuple[int, floa
 
 
 def _printed(comparison: Standings, name: str) -> PrintedCard:
-    card, verdict = cast(ThresholdRule, comparison.policies[name]).card(), rule_verdict(comparison, name)
+    card = cast(ThresholdRule, comparison.policies[name]).card()
+    verdict = rule_verdict(comparison, name)
     choices = [_labels(comparison.problem.names, longest) for longest in _NAME_LENGTHS]
     layouts = [PrintedCard(name, verdict, card, labels, *_layout(card, labels, verdict)) for labels in choices]
-    best, full = max(layouts, key=lambda layout: min(layout.size, _SMALL)), layouts[0]
+    best = max(layouts, key=lambda layout: min(layout.size, _SMALL))
+    full = layouts[0]
     if best.size >= _SMALLEST:
         return best
     across = max(1, int(_PAGE_WIDTH / (_LEGIBLE * (full.width + 1.5))))  # too much for one page, so take several

@@ -31,7 +31,9 @@ class Shown:
 
 def contenders(comparison: Standings, progress: Progress) -> tuple[list[Shown], str]:
     """The optimal policy and then the ranking, and why the optimal policy is missing if it is."""
-    problem, settings, reference = comparison.problem, comparison.settings, comparison.reference
+    problem = comparison.problem
+    settings = comparison.settings
+    reference = comparison.reference
     if reference.solvable:
         reference = find_reference(problem, "solve", settings.budget, solver_progress(settings.budget, progress))
 

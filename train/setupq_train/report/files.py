@@ -17,13 +17,12 @@ from setupq_train.report.contenders import contenders
 from setupq_train.report.rule_files import RULE_FILE, replaceable_rules, rule_file_name
 from setupq_train.report.thresholds import threshold_rows
 
-PAGE, JSON, POLICIES, QUEUES, THRESHOLDS = REPORT_FILES = (
-    "report.html",
-    "report.json",
-    "report.csv",
-    "report-queues.csv",
-    "report-thresholds.csv",
-)
+PAGE = "report.html"
+JSON = "report.json"
+POLICIES = "report.csv"
+QUEUES = "report-queues.csv"
+THRESHOLDS = "report-thresholds.csv"
+REPORT_FILES = (PAGE, JSON, POLICIES, QUEUES, THRESHOLDS)
 _POLICY_COLUMNS = (
     *("status", "cost", "ci", "gap", "gap_ci", "saving", "saving_ci", "holding_cost", "holding_cost_ci"),
     *("setup_cost", "setup_cost_ci", "switch_rate", "switch_rate_ci", "idle_share", "idle_share_ci", "jobs", "reason"),
@@ -54,12 +53,15 @@ def check_report_folder(folder: Path, inputs: Sequence[str]) -> None:
 def write_report(comparison: Standings, folder: str | os.PathLike[str], progress: Progress = unwatched) -> Written:
     from setupq_train.report.page import draw_plots, report_page  # loads matplotlib, which a comparison does not need
 
-    folder, inputs = Path(folder), list(comparison.origin.files.values())
+    folder = Path(folder)
+    inputs = list(comparison.origin.files.values())
     check_report_folder(folder, inputs)
     policies, note = contenders(comparison, progress)
-    plots, record = draw_plots(comparison, policies, progress), comparison.to_dict()
+    plots = draw_plots(comparison, policies, progress)
+    record = comparison.to_dict()
 
-    earlier_rules, rule_file = replaceable_rules(folder / JSON, inputs), None
+    earlier_rules = replaceable_rules(folder / JSON, inputs)
+    rule_file = None
     contents: dict[str, str | bytes | None] = dict.fromkeys(earlier_rules)
     if isinstance(rule := comparison.policies.get(comparison.tuned or ""), ThresholdRule):
         rule_file = rule_file_name(folder, rule.to_csv(), earlier_rules)

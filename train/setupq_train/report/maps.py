@@ -29,9 +29,16 @@ COLOURS = (BLUE, INK, ORANGE, PURPLE)
 USUAL_SHARE = 0.99  # of the decisions at a position: the states outside it are faded
 FADED = 0.3
 
-_COPIES, _STEPS, _MOST_NUMBERS = 48, 2400, 4_000_000  # enough visits for a smooth fade, in about 16 MB a policy
-_GOOD = 1.5  # times the least cost; a dearer policy's long queues would crowd the others into a corner
-_FEWEST_CELLS, _MOST_CELLS, _MOST_ROWS = 8, 160, 4  # a cell stays wider than a pixel, and the page short
+# The short runs that show which states are usual. These sizes fade a map smoothly, in about 16 MB for each policy.
+_COPIES = 48
+_STEPS = 2400
+_MOST_NUMBERS = 4_000_000
+# Only policies within this multiple of the least cost set the axes. A dearer one has much longer queues, which would
+# crowd the others into a corner.
+_GOOD = 1.5
+_FEWEST_CELLS = 8  # along an axis
+_MOST_CELLS = 160  # so that a cell stays wider than a pixel
+_MOST_ROWS = 4  # of maps, to keep the page short
 
 
 @dataclass(frozen=True)
@@ -66,7 +73,8 @@ class _Visits:
         starts = np.outer(multiples, shown.result.queue_lengths or np.zeros(n)).clip(max=MAX_START_LENGTH)
         run = trace(problem, shown.policy, seed, starts, _STEPS)
         self.lengths = run.lengths[_STEPS // 4 :].reshape(-1, n)
-        self.positions, self.actions = run.positions[_STEPS // 4 :].ravel(), run.actions[_STEPS // 4 :].ravel()
+        self.positions = run.positions[_STEPS // 4 :].ravel()
+        self.actions = run.actions[_STEPS // 4 :].ravel()
 
     def at(self, position: int) -> Ints:
         return self.lengths[self.positions == position]
@@ -76,7 +84,8 @@ def decisions(problem: Problem, policy: Policy, view: Slice) -> Ints:
     """What the policy does in each cell, as SERVES, IDLES, SWITCHES or LEAVES, indexed [up, across]."""
     across, up = np.meshgrid(view.across, view.up)
     lengths = np.tile(view.held, (across.size, 1))
-    lengths[:, view.here], lengths[:, view.there] = across.ravel(), up.ravel()
+    lengths[:, view.here] = across.ravel()
+    lengths[:, view.there] = up.ravel()
     actions = actions_in(policy, problem, lengths, view.here).reshape(across.shape)
     moves = (actions >= SWITCH) & (actions != SWITCH + view.here)
     idles = (actions == IDLE) | (across == 0)
@@ -104,7 +113,8 @@ def _axis(samples: list[Ints], landmark: float = math.inf) -> range:
 
 def _slices(problem: Problem, visits: list[_Visits]) -> list[Slice]:
     """The busiest positions, each with the queue to which the first policy goes most often from there."""
-    leader, slices = visits[0], []
+    leader = visits[0]
+    slices = []
     thresholds = PaperHeuristic(problem).switch_thresholds
     for here in sorted(np.argsort(-problem.loads, kind="stable")[:_MOST_ROWS].tolist()):
         departures = np.bincount(leader.actions[leader.positions == here], minlength=SWITCH + problem.n_queues)[SWITCH:]
@@ -145,7 +155,8 @@ def _draw(problem: Problem, shown: Shown, view: Slice, kinds: Ints, usual: Bools
     if max(kinds.shape) <= 32:
         axes.vlines(across, up[0], up[-1], "white", linewidth=0.4)
         axes.hlines(up, across[0], across[-1], "white", linewidth=0.4)
-    here, there = problem.names[view.here], problem.names[view.there]
+    here = problem.names[view.here]
+    there = problem.names[view.there]
     axes.set_xlabel(_axis_title(here), fontsize=9)
     axes.set_ylabel(_axis_title(there), fontsize=9)
     axes.set_title(plotting.label(shown.short_title, 25), fontsize=9.5)
@@ -169,6 +180,7 @@ def policy_maps(problem: Problem, policies: list[Shown], seed: int) -> list[MapR
             _draw(problem, shown, view, kinds, usual_cells(each.at(view.here), view))
             for shown, kinds, each in zip(policies, grids, visits, strict=True)
         ]
-        here, there = problem.names[view.here], problem.names[view.there]
+        here = problem.names[view.here]
+        there = problem.names[view.there]
         rows.append(MapRow(here, there, _held_in_words(problem, view), np.unique(grids).tolist(), plots))
     return rows

@@ -37,7 +37,8 @@ class Bar:
 def _bars(comparison: Standings, policies: list[Shown]) -> list[Bar]:
     bars = []
     if (optimal := comparison.optimal) is not None:
-        leader, holding = policies[0], None
+        leader = policies[0]
+        holding = None
         if leader.name == OPTIMAL and leader.result.cost and leader.result.holding_cost:
             holding = optimal.cost * leader.result.holding_cost / leader.result.cost
         source = "stored" if optimal.stored else "solved"
@@ -73,7 +74,8 @@ def _python_to_repeat(comparison: Standings) -> list[str]:
 
 
 def draw_plots(comparison: Standings, policies: list[Shown], progress: Progress) -> dict[str, object]:
-    problem, seed = comparison.problem, comparison.settings.seed
+    problem = comparison.problem
+    seed = comparison.settings.seed
     mapped = [each for each in policies if each.name == "heuristic" or each.name not in RULES]
     progress(_STAGE, 0.0, "policy maps")
     map_rows = maps.policy_maps(problem, mapped, seed)
@@ -93,8 +95,10 @@ def report_page(
     plots: dict[str, object],
     rule_file: str | None,
 ) -> str:
-    problem, heuristic = comparison.problem, comparison.heuristic
-    bars, command = _bars(comparison, policies), comparison.origin.command
+    problem = comparison.problem
+    heuristic = comparison.heuristic
+    bars = _bars(comparison, policies)
+    command = comparison.origin.command
     fits = problem.n_queues <= _WIDEST_MATRIX
     return render_page(
         "report.html",

@@ -18,7 +18,8 @@ def _ranking(comparison: Standings) -> Table:
     if comparison.lower_bound is not None:
         rows.append(["lower bound", rounded_down(comparison.lower_bound.cost), "", "", ""])
     for name in comparison.ranking:
-        result, gap = comparison.results[name], comparison.gap(name)
+        result = comparison.results[name]
+        gap = comparison.gap(name)
         label = plain(name + comparison.remark(name), 44)
         if gap is None:
             rows.append([label, result.status, "", "", ""])

@@ -14,9 +14,11 @@ def threshold_rows(problem: Problem) -> Iterator[Json]:
 
     Among the queues that have reached their threshold, the heuristic takes the largest `priority - charge / jobs`.
     """
-    names, table = problem.names, heuristic_table(problem)
+    names = problem.names
+    table = heuristic_table(problem)
     for at, to in permutations(range(len(names)), 2):
-        (empty, busy), (empty_charge, busy_charge) = table.thresholds[:, at, to], table.charges[:, at, to]
+        empty, busy = table.thresholds[:, at, to]
+        empty_charge, busy_charge = table.charges[:, at, to]
         leaves_busy = math.isfinite(busy)
         yield {
             "at": names[at],

@@ -18,11 +18,17 @@ from setupq_train.report.traces import Trace, trace
 
 SERVING, IDLING, SETTING_UP = range(3)
 COLOURS = (BLUE, "#ffffff", ORANGE)
-LENGTH_COLOUR, _SHADE = "#b4c0cd", "#edf1f5"
+LENGTH_COLOUR = "#b4c0cd"
+_SHADE = "#edf1f5"
 
-# Past these, single visits and lanes cannot be made out at the page's width.
-_FEWEST_JOBS, _MOST_JOBS, _MOST_STEPS, _MOST_LANES = 60, 1500, 10_000, 24
-_PEAK, _BAND = 0.74, 0.16  # shares of a lane's height
+_FEWEST_JOBS = 60
+# Beyond these limits, single visits and lanes cannot be made out at the page's width.
+_MOST_JOBS = 1500
+_MOST_STEPS = 10_000
+_MOST_LANES = 24
+# The shares of a lane's height that its longest queue and the machine's band take.
+_PEAK = 0.74
+_BAND = 0.16
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,8 @@ class Timelines:
 
 def activities(problem: Problem, run: Trace) -> Ints:
     """SERVING, IDLING or SETTING_UP, for each step of a run of one copy."""
-    before, after = run.positions[:-1, 0], run.positions[1:, 0]
+    before = run.positions[:-1, 0]
+    after = run.positions[1:, 0]
     sets_up = problem.changeovers.times[before, after] > 0
     idles = (run.actions[:-1, 0] == IDLE) | (run.lengths[np.arange(len(after)), 0, after] == 0)
     return np.select([sets_up, idles], [SETTING_UP, IDLING], SERVING)
@@ -52,7 +59,9 @@ def _jobs_to_show(problem: Problem, policies: list[Shown]) -> int:
 
 def _draw_machine(axes: Axes, problem: Problem, run: Trace, floors: Floats) -> None:
     """A band under the queue that the machine is at, and an upright line for each changeover."""
-    times, positions, doing = run.times[:, 0], run.positions[:, 0], activities(problem, run)
+    times = run.times[:, 0]
+    positions = run.positions[:, 0]
+    doing = activities(problem, run)
     starts = np.flatnonzero(np.diff(3 * positions[1:] + doing, prepend=-1))
     durations = np.diff(times[[*starts, -1]])
     for activity in (IDLING, SERVING, SETTING_UP):
@@ -66,7 +75,8 @@ def _draw_machine(axes: Axes, problem: Problem, run: Trace, floors: Floats) -> N
     moves = np.flatnonzero(np.diff(positions))
     ends = floors[positions[[moves, moves + 1]]] - _BAND / 2
     gaps = np.full(len(moves), np.nan)
-    xs, ys = np.column_stack([times[moves], times[moves], gaps]), np.column_stack([*ends, gaps])
+    xs = np.column_stack([times[moves], times[moves], gaps])
+    ys = np.column_stack([*ends, gaps])
     axes.plot(xs.ravel(), ys.ravel(), color=INK, linewidth=0.5, alpha=0.6)
 
 

@@ -23,7 +23,8 @@ class Trace(NamedTuple):
 def trace(problem: Problem, policy: Policy, seed: int, starts: Floats, steps: int, until: float = math.inf) -> Trace:
     """Run a copy from each row of queue lengths, for this many steps or until all have passed the time `until`."""
     copies, n = starts.shape
-    env, act = SetupQueuesVectorEnv(copies, problem), batch_actor(policy, problem)
+    env = SetupQueuesVectorEnv(copies, problem)
+    act = batch_actor(policy, problem)
     observations, info = env.reset(seed=seed)
     for copy in np.flatnonzero(starts.any(axis=1)):
         start = {"queue_lengths": starts[copy].round(), "reset_mask": np.arange(copies) == copy}

@@ -35,13 +35,15 @@ def _with_gaps(rows: list[Json], bound: float | None) -> list[Json]:
         known = row["mean"] is not None and least > 0
         row["gap"] = _gap(row["mean"], least) if known else None
         row["gap_reference"] = reference if known else None
-        row["lower_bound"], row["gap_to_bound"] = bound, _gap(row["mean"], bound) if known and bound else None
+        row["lower_bound"] = bound
+        row["gap_to_bound"] = _gap(row["mean"], bound) if known and bound else None
     return rows
 
 
 def _tabulate(plan: Plan, outcomes: list[Outcome], bounds: dict[Case, float]) -> dict[str, list[Json]]:
     measurements = {outcome.task.key: measured(outcome) for outcome in outcomes}
-    results, runs = [], []
+    results = []
+    runs = []
     for case, by_policy in plan:
         rows = []
         for policy, tasks in by_policy.items():
@@ -74,7 +76,8 @@ def sweep(
 ) -> Json:
     """Measure each policy on each problem with each seed, write the report to `out`, and return its JSON.
 
-    - `policies`: "optimal", rules and training algorithms, by name. The optimum and the four rules by default.
+    - `policies`: "optimal", rules and training algorithms, by name. By default: the optimum, the paper's four rules
+      and the pretrained agent.
     - `seeds`, `seed`: how many seeds, and the first.
     - `vary`: a parameter to set to each of `values`, or to multiply by each of `factors`, in `queue` or in all.
     - `precision` is for each simulation of a rule, `steps` for each training, and `max_seconds` and `max_memory`
@@ -103,7 +106,8 @@ def sweep(
     check_output_files(Path(out), FILES, named)
     run = partial(run_tasks, folder=Path(out, "tasks"), workers=workers, scheduler=scheduler)
     outcomes = run(tasks, progress=progress)
-    wanted, first_round = bound_tasks(plan, outcomes), len({task.key for task in tasks})
+    wanted = bound_tasks(plan, outcomes)
+    first_round = len({task.key for task in tasks})
     go_on = progress and (lambda done, total: progress(first_round + done, first_round + total))
     proofs = run(wanted.values(), progress=go_on) if wanted else []
     bounds = {case: proof.result["cost"] for case, proof in zip(wanted, proofs, strict=True) if proof.result}

@@ -19,7 +19,8 @@ from setupq_train.sweeps.wording import place_name
 from setupq_train.tasks.measurements import Measurement, find_bound, find_optimum, measured, simulate_rule, train_agent
 from setupq_train.tasks.runner import Outcome, Task
 
-_EARLIER_MEMORY = 2_000_000_000  # the command's default in the first release, whose saved solves still serve
+# The command's default in the first release. Solves that were saved with it are still reused.
+_EARLIER_MEMORY = 2_000_000_000
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def _expanded(source: ProblemSource) -> Sequence[ProblemSource]:
     if not isinstance(source, str) or os.path.exists(source) or not {"*", "?"} & set(source):
         return [source]
     found = sorted(glob.glob(source.replace("[", "[[]")))
-    if files := [path for path in found if not Path(path).name.startswith("~$")]:  # Excel's mark of an open file
+    if files := [path for path in found if not Path(path).name.startswith("~$")]:  # not Excel's lock files
         return files
     raise SetupqError(f"No file matches {quoted(source)}. Check the folder and the ending.")
 
@@ -99,9 +100,11 @@ def case_tasks(case: Case, policy: str, settings: Json) -> dict[int | None, Task
         return {None: task}
     function: Callable[..., Measurement]
     if policy not in ALGORITHMS:
-        function, own = simulate_rule, {"rule": policy, "precision": settings["precision"]}
+        function = simulate_rule
+        own = {"rule": policy, "precision": settings["precision"]}
     else:
-        function, own = train_agent, {"algo": policy, "steps": settings["steps"]}
+        function = train_agent
+        own = {"algo": policy, "steps": settings["steps"]}
     return {
         seed: Task(function, {"problem": case.problem, "seed": seed, **own}, f"{label}, seed {seed}")
         for seed in settings["seeds"]

@@ -77,7 +77,8 @@ def range_figure(result: Json, names: list[str], width: float = 7.5) -> Figure:
 @style()
 def gap_figure(result: Json, width: float = 7.5) -> Figure:
     """A band for each problem, with a mark for each policy. Gaps put problems of any scale on one axis."""
-    policies, names = result["settings"]["policies"], list(result["problems"])
+    policies = result["settings"]["policies"]
+    names = list(result["problems"])
     figure = new_figure(width, 1.6 + len(names) * (0.16 + 0.11 * len(policies)))
     axes = figure.add_subplot()
     drawn = [row for row in result["results"] if row["gap"] is not None]

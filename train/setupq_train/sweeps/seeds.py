@@ -10,7 +10,7 @@ from setupq_env.evaluation.estimates import CONFIDENCE
 from setupq_train.output.files import Json
 from setupq_train.tasks.measurements import Measurement
 
-_RESAMPLES = 10_000  # 50 fall in each tail
+_RESAMPLES = 10_000  # so that 50 fall in each tail of a 99% interval
 _SUMMARY = ("mean", "lower", "upper", "worst", "worst_seed")
 
 
@@ -21,7 +21,9 @@ def bootstrap_interval(costs: Sequence[float]) -> tuple[float, float]:
     one time in four. Each side is stretched by the ratio of Student's interval to the normal one that the
     bootstrap tends to, which keeps its skew.
     """
-    count, mean, tail = len(costs), float(np.mean(costs)), (1 - CONFIDENCE) / 2
+    count = len(costs)
+    mean = float(np.mean(costs))
+    tail = (1 - CONFIDENCE) / 2
     plain = stats.bootstrap(
         [costs], np.mean, n_resamples=_RESAMPLES, confidence_level=CONFIDENCE, method="percentile", rng=0
     )
@@ -52,7 +54,8 @@ def across_seeds(runs: Mapping[int | None, Measurement]) -> Json:
         lower, upper = bootstrap_interval(list(costs.values()))
     else:
         error = next(iter(finished.values()))["ci"] or 0.0
-        lower, upper = max(0.0, mean - error), mean + error
+        lower = max(0.0, mean - error)
+        upper = mean + error
     worst = max(costs, key=costs.__getitem__)
     failed = len(runs) - len(finished)
     warning = next((run["reason"] for run in finished.values() if run["reason"]), "")

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from distributed import Client
     from distributed import Future as RemoteFuture
 
-_ATTEMPTS, _FALSE_STARTS = 2, 3  # one death may be chance, such as another program taking the memory
+_ATTEMPTS = 2  # A worker can die once by chance, as when another program takes the memory.
+_FALSE_STARTS = 3  # After this many workers in a row fail to start, no more are tried.
 _CONNECT_SECONDS = 10  # a third of Dask's own wait, which feels like a hang
 _GUARD = 'A script must start its tasks under `if __name__ == "__main__":`.'
 # Sums in these libraries can depend on the number of threads, so it is always 1.
@@ -45,7 +46,7 @@ def _start_worker(lifeline: Connection) -> None:
 
 
 class _LocalProcesses(Executor):
-    """A pool of one process for each worker, since a shared pool (loky's too) fails all its tasks when one dies."""
+    """Each worker has a process pool of its own, because a shared pool fails all its tasks when one process dies."""
 
     def __init__(self, count: int) -> None:
         self._context = multiprocessing.get_context("spawn")
@@ -118,7 +119,7 @@ def local_executor(workers: int) -> Iterator[Executor]:
 
 
 class _Cluster(Executor):
-    """Dask's own executor waits for ever if the scheduler goes while a result is being fetched."""
+    """Runs tasks on Dask. Its own executor would hang if the scheduler were lost while a result was being fetched."""
 
     def __init__(self, client: "Client") -> None:
         self._client = client

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import chain, count
 from pkgutil import resolve_name
 
-from setupq_baselines import RULES, ThresholdRule, tune
+from setupq_baselines import RULES, ThresholdRule
 from setupq_baselines.solver.reference import Reference
 from setupq_env import Problem, SetupqError
 from setupq_env.evaluation.adapters import Policy, batch_actor, is_compiled
@@ -15,8 +15,9 @@ from setupq_train.comparison.result import Settings, Standings
 from setupq_train.output.progress import Progress
 from setupq_train.policies import BASELINES, OPTIMAL, TUNED, entry
 
-# Near the optimum, the interval is this many times narrower, within this many jobs: about a second of simulation.
-_CLOSER, _CLOSER_JOBS = 4, 16_000_000
+# A policy near the optimum is simulated again, until its interval is this many times narrower or these jobs are spent.
+_CLOSER = 4
+_CLOSER_JOBS = 16_000_000
 
 
 def check_policies(problem: Problem, policies: Mapping[str, Policy]) -> None:
@@ -28,11 +29,6 @@ def check_policies(problem: Problem, policies: Mapping[str, Policy]) -> None:
         if name.strip().lower() in (*RULES, OPTIMAL):
             raise SetupqError(f"The name {quoted(name)} belongs to a built-in policy. Choose another.")
         batch_actor(policy, problem)
-
-
-def tuned_rule(problem: Problem, seed: int, progress: Progress) -> ThresholdRule:
-    progress("Tuning a rule", 0.0, "")
-    return tune(problem, seed, progress=lambda share: progress("Tuning a rule", share, ""))
 
 
 def numbered(name: str, taken: Container[str]) -> str:
@@ -48,7 +44,7 @@ def measure(
     settings: Settings,
     progress: Progress,
 ) -> Standings:
-    """If one of the caller's `own` has the name of a policy of ours, ours takes a number."""
+    """Simulate our policies and the caller's `own`. If two share a name, ours gets a number, as in "tuned-2"."""
     ours = {kind: resolve_name(each.maker)(problem) for kind, each in BASELINES.items()}
     ours |= {TUNED: tuned} if tuned else {}
     names = {kind: numbered(kind, own) for kind in ours}
@@ -69,7 +65,8 @@ def measure(
 
 def _deserves_closer_look(comparison: Standings, name: str) -> bool:
     """Whether the policy's gap to the optimum is lost in its interval, and a narrower one would come cheap."""
-    gap, result = comparison.gap(name), comparison.results[name]
+    gap = comparison.gap(name)
+    result = comparison.results[name]
     if gap is None or comparison.optimal is None or comparison.settings.jobs is not None:
         return False
     cheap = is_compiled(comparison.policies[name]) and result.converged and 4 * result.jobs <= _CLOSER_JOBS
