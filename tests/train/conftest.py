@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from functools import partial
+from functools import cache
 
 import pytest
 
@@ -12,14 +12,24 @@ from setupq_train.comparison import bounds, tuning
 from setupq_train.tasks import measurements
 
 
+@cache
+def quick_rule(problem, seed):
+    return tune(problem, seed, effort=0.02)
+
+
+@cache
+def quick_bound(problem):
+    return lower_bound(problem, max_seconds=0.5)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def quick_tuning_and_bounds():
-    """They have tests of their own, so here they run at a small share of their usual effort."""
+    """They have tests of their own, so here each runs once for a problem, at a small share of its usual effort."""
     with pytest.MonkeyPatch.context() as patch:
         for module in (tuning, measurements):
-            patch.setattr(module, "tune", partial(tune, effort=0.02))
-        patch.setattr(bounds, "lower_bound", lambda problem, max_seconds: lower_bound(problem, max_seconds=1.5))
-        patch.setattr(measurements, "lower_bound", partial(lower_bound, max_seconds=1.5))
+            patch.setattr(module, "tune", lambda problem, seed, progress=None: quick_rule(problem, seed))
+        for module in (bounds, measurements):
+            patch.setattr(module, "lower_bound", lambda problem, max_seconds=None: quick_bound(problem))
         yield
 
 

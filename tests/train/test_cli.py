@@ -20,6 +20,7 @@ from setupq_env import load_problem
 from setupq_train.comparison import agents
 
 PROGRAM = [sys.executable, "-m", "setupq_train"]
+SAVED_AGENT = Path(__file__).parents[1] / "samples" / "report-agent-v1"
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 
 
@@ -84,6 +85,7 @@ def test_a_table_given_the_wrong_way_round_reads_differently(setupq):
         "sweep --seeds 1 --vary setup_cost --values 1 --workers 1",
     ],
 )
+@pytest.mark.slow
 def test_every_result_is_per_hour_if_the_problem_is(setupq, command, monkeypatch):
     runner_tasks.run_in_this_process(monkeypatch)
     problem = write_problem("hours.json", {}, {"holding_cost": 2}, time_unit="hour")
@@ -100,6 +102,7 @@ def test_solve_says_when_it_did_not_converge(setupq):
     assert setupq("solve", "paper-39", "--max-seconds", 1e-9, "--json")["converged"] is False
 
 
+@pytest.mark.slow
 def test_train_saves_an_agent_and_never_replaces_it_unasked(setupq):
     command = ["train", "paper-4", "--out", "run", "--steps", 1000]
     result = setupq(*command, "--json")
@@ -111,11 +114,7 @@ def test_train_saves_an_agent_and_never_replaces_it_unasked(setupq):
     assert "It is worse than the heuristic" in out
 
 
-def test_train_gives_the_bound_where_there_is_no_optimum(setupq):
-    out = setupq("train", "large-1", "--out", "run", "--steps", 1).out
-    assert re.search(r"No policy can cost less than [0-9.]+, so the agent is within", out)
-
-
+@pytest.mark.slow
 def test_compare_with_training_can_be_run_again(setupq):
     command = ["compare", "paper-4", *QUICK, "--train", "--steps", 1000, "--out", "demo"]
     first = setupq(*command)
@@ -147,6 +146,7 @@ def agent():
     return train("paper-4", steps=1000, optimum=None)
 
 
+@pytest.mark.slow
 def test_train_and_compare_say_when_training_gained_nothing(setupq, agent, monkeypatch):
     monkeypatch.setitem(agent.result, "note", "Training gained nothing.")
     monkeypatch.setattr(agents, "train", lambda *arguments, **options: agent)
@@ -154,8 +154,15 @@ def test_train_and_compare_say_when_training_gained_nothing(setupq, agent, monke
     assert "Training gained nothing." in setupq("compare", "paper-4", *QUICK, "--agent", "run").out
 
 
+@pytest.mark.slow
+def test_train_gives_the_bound_where_there_is_no_optimum(setupq, agent, monkeypatch):
+    monkeypatch.setattr(agents, "train", lambda *arguments, **options: agent)
+    out = setupq("train", "paper-4", "--out", "run").out
+    assert re.search(r"No policy can cost less than [0-9.]+, so the agent is within", out)
+
+
 @pytest.fixture
-def bad_files(setupq, agent):
+def bad_files(setupq):
     write_problem("overloaded.json", {"arrival_rate": 0.6}, {"arrival_rate": 0.6})
     write_problem("nan.json", {"holding_cost": float("nan")})
     write_problem("negative.json", {"arrival_rate": -1})
@@ -166,8 +173,8 @@ def bad_files(setupq, agent):
     Path("matrix.json").write_text(json.dumps({"queue": [queue, queue], "setup_costs": [[0, 1]]}))
     Path("empty.toml").touch()
     Path("deep.json").write_text("[" * 100_000 + "]" * 100_000)
-    agent.save("sound")
-    agent.save("damaged")
+    for name in ("sound", "damaged"):
+        shutil.copytree(SAVED_AGENT, name)
     Path("damaged/weights.safetensors").write_bytes(b"cut short")
 
 
@@ -250,6 +257,7 @@ def test_the_help_loads_no_numerical_library():
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_huge_file_is_refused_under_a_memory_cap(tmp_path):
     import resource
 
@@ -262,6 +270,7 @@ def test_a_huge_file_is_refused_under_a_memory_cap(tmp_path):
     assert not modules & {"torch", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_names_stay_plain_even_on_an_ascii_terminal(setupq, tmp_path):
     names = ["[red]a", ":smile:", "塗装", "=1+1"]
     problem = write_problem(tmp_path / "names.json", *({"name": name} for name in names))
@@ -279,6 +288,7 @@ def test_names_stay_plain_even_on_an_ascii_terminal(setupq, tmp_path):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_closed_pipe_ends_quietly():
     reader, writer = os.pipe()
     os.close(reader)
@@ -288,6 +298,7 @@ def test_a_closed_pipe_ends_quietly():
 
 
 @posix_only
+@pytest.mark.slow
 def test_the_first_run_says_that_it_compiles_and_ctrl_c_ends_it_quietly(tmp_path):
     with subprocess.Popen(
         [*PROGRAM, "compare", "paper-4", "--json"],

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 import setupq_train
-from setupq_baselines import RULES, Exhaustive, solve, stored_optimum
+from setupq_baselines import RULES, Exhaustive, lower_bound, solve, stored_optimum
 from setupq_baselines.solver import reference
 from setupq_env import IDLE, SERVE, SWITCH, Evaluation, SetupqError, evaluate, load_problem
 from setupq_train import compare
@@ -124,6 +124,13 @@ def test_without_an_optimum_the_bound_says_how_much_is_left_to_win(free):
     claim = re.search(r"less than ([0-9.]+), so the exhaustive rule is within ([0-9.]+)% of", findings(only).cost)
     assert bound - 0.001 < float(claim[1]) <= bound
     assert 0 <= float(claim[2]) / 100 - exhaustive["gap_to_bound"] - exhaustive["gap_to_bound_ci"] <= 0.001
+
+
+def test_a_loose_bound_is_called_loose_and_gives_no_share(free):
+    loose = replace(lower_bound(FREE, max_seconds=0.1), cost=FREE_OPTIMUM / 3.82)
+    words = str(replace(free, reference=reference.Reference(), lower_bound=loose))
+    assert "too loose to tell" in words
+    assert "is within" not in words
 
 
 @pytest.mark.parametrize(("error", "expected"), [(0.005, "optimal"), (0.2, "best")])

@@ -118,6 +118,7 @@ main()
 
 
 @posix_only
+@pytest.mark.slow
 def test_ctrl_c_does_not_reach_a_worker_that_is_still_starting(capfd):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

@@ -78,6 +78,7 @@ def odd(tmp_path_factory):
     return comparison, comparison.write_report(tmp_path_factory.mktemp("odd"))
 
 
+@pytest.mark.slow
 def test_the_page_opens_with_the_answer_and_has_every_part(full):
     comparison, path = full
     page = Page(path)
@@ -91,6 +92,7 @@ def test_the_page_opens_with_the_answer_and_has_every_part(full):
     assert all(part in page.words for part in ("for an operator", "Arrival rate", "Repeat this run", "numba"))
 
 
+@pytest.mark.slow
 def test_the_files_hold_the_same_figures(full):
     comparison, path = full
     assert sorted(file.name for file in path.parent.iterdir()) == sorted(REPORT_FILES)
@@ -106,6 +108,7 @@ def test_the_files_hold_the_same_figures(full):
     assert lengths @ comparison.problem.holding_costs == pytest.approx(float(table["gated"]["holding_cost"]))
 
 
+@pytest.mark.slow
 def test_no_key_or_column_of_the_first_format_is_lost(full):
     def keys(figures, prefix=""):
         inner = (keys(value, f"{prefix}{key}.") for key, value in figures.items() if isinstance(value, dict))
@@ -119,6 +122,7 @@ def test_no_key_or_column_of_the_first_format_is_lost(full):
         assert rows(sample / name)[0].keys() <= rows(folder / name)[0].keys()
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_page_and_the_plots(odd):
     page = Page(odd[1])
     assert not {"script", "iframe"} & {tag for tag, _ in page.tags}
@@ -131,6 +135,7 @@ def test_names_stay_text_in_the_page_and_the_plots(odd):
     assert len(ids) == len(set(ids))
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_a_spreadsheet(odd):
     names = [row["queue"] for row in rows(odd[1].parent / "report-queues.csv") if row["policy"] == "heuristic"]
     assert names == [f"'{name}" if name == "=1+1" else name for name in NAMES]
@@ -142,6 +147,7 @@ def test_a_csv_guards_formulas_but_not_negative_figures(tmp_path):
     assert rows(tmp_path / "a.csv") == [{"a": "' @cmd", "b": "-1.5", "c": "", "d": "x\\r=1", "e": "true"}]
 
 
+@pytest.mark.slow
 def test_the_page_says_what_is_missing_or_unstable(odd):
     words = Page(odd[1]).words
     for phrase in ("The cμ rule is unstable", "Gap to best", "No policy can cost less", "our extension", "Setting up"):
@@ -158,6 +164,7 @@ def test_the_page_says_what_is_missing_or_unstable(odd):
     ids=["one queue", "no arrivals and tiny rates", "32 queues"],
 )
 @pytest.mark.filterwarnings("ignore:This problem is far")
+@pytest.mark.slow
 def test_edge_cases_have_a_report(problem, tmp_path):
     comparison = compare(problem, jobs=30_000, optimum=None)
     page = Page(comparison.write_report(tmp_path))
@@ -167,6 +174,7 @@ def test_edge_cases_have_a_report(problem, tmp_path):
     assert len(rows(tmp_path / "report-thresholds.csv")) == n * (n - 1)
 
 
+@pytest.mark.slow
 def test_a_folder_that_cannot_be_written_is_refused(full):
     with pytest.raises(SetupqError, match="Cannot write"):
         full[0].write_report(full[1] / "inside")
@@ -190,6 +198,7 @@ def test_only_the_rarest_states_are_faded():
     assert maps.usual_cells(visits, view).tolist() == [[True, False, False], [False, True, False]]
 
 
+@pytest.mark.slow
 def test_at_a_high_load_the_maps_visit_queues_as_long_as_the_long_runs():
     comparison = compare({"queue": [queue("a", 0.5, 2, 0), queue("b", 0.48, 1, 0)]}, jobs=2_000_000, optimum=None)
     shown = Shown("cmu", "", "", comparison.policies["cmu"], comparison.results["cmu"])
@@ -225,6 +234,7 @@ def test_changeovers_that_are_all_much_alike_make_no_families():
     assert not families(load_problem({"queue": queues, "setup_times": times.tolist()})).any()
 
 
+@pytest.mark.slow
 def test_each_queues_time_in_the_system_and_run_length_are_reported(full):
     comparison, path = full
     table, problem = rows(path.parent / "report-queues.csv"), comparison.problem
@@ -291,6 +301,7 @@ MEASURE_FIGURES = """() => [...document.querySelectorAll("svg")].map(svg => {
 
 
 @pytest.mark.parametrize("report", ["full", "odd"])
+@pytest.mark.slow
 def test_in_a_browser_every_figure_is_drawn_with_no_error_and_no_request(browser, report, request):
     path = request.getfixturevalue(report)[1]
     page, complaints, requests = browser.new_page(offline=True), [], []

@@ -67,6 +67,7 @@ def test_part_of_a_table_is_not_held_against_the_text():
     assert {mean["printed"] for mean in agreement.mean_gaps(rows_as_printed(range(1, 22)))} == {None}
 
 
+@pytest.mark.slow
 def test_the_command_on_an_example_of_each_kind(tmp_path, capsys):
     arguments = ["reproduce", "--examples", "4,13,26,84", "--out", str(tmp_path)]
     assert cli.run([*arguments, "--json"]) == 0
@@ -108,6 +109,7 @@ def test_another_seed_gives_other_jobs(tmp_path):
     assert first["exhaustive"]["cost"] != second["exhaustive"]["cost"]
 
 
+@pytest.mark.slow
 def test_training_adds_the_agent(tmp_path):
     result = reproduce(tmp_path, "3", train=True, steps=1)
     agent = result["examples"][0]["policies"]["agent"]

@@ -56,6 +56,7 @@ def test_todays_practice_is_scored_and_its_saving_stated(setupq):
     assert "Do not follow your rule in stuck.csv" in Path("out/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_an_edited_rule_outlives_every_later_run(setupq, caplog):
     def rules():
         return {path.name: path.read_text(encoding="utf-8-sig") for path in Path("out").glob("rule*")}
@@ -143,6 +144,7 @@ OVERFLOWS = (
 
 
 @pytest.mark.parametrize(("n", "choices"), [(2, 0), (4, 3), (10, 5)])
+@pytest.mark.slow
 def test_a_card_prints_on_one_page(browser, tmp_path, monkeypatch, n, choices):
     queue = {"arrival_rate": 0.05, "service_rate": 1, "holding_cost": 1, "setup_cost": 5}
     problem = load_problem(

@@ -97,6 +97,7 @@ def test_a_worker_with_another_version_is_refused():
         runner._perform(leave, {}, "0.0.1")
 
 
+@pytest.mark.slow
 def test_dying_workers_take_no_other_task_with_them(tmp_path, monkeypatch):
     monkeypatch.setenv("SETUPQ_THREADS", "7")
     monkeypatch.setenv("OMP_NUM_THREADS", "5")
@@ -110,6 +111,7 @@ def test_dying_workers_take_no_other_task_with_them(tmp_path, monkeypatch):
     assert not multiprocessing.active_children()
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_is_told_so_at_once(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
@@ -123,6 +125,7 @@ def test_a_script_without_a_main_guard_is_told_so_at_once(tmp_path):
     assert (shown.count("imported"), shown.count('under `if __name__ == "__main__":`')) == (4, 20)
 
 
+@pytest.mark.slow
 def test_an_interruption_ends_a_running_task(tmp_path):
     flag = tmp_path / "pid"
     with pytest.raises(KeyboardInterrupt), executors.local_executor(1) as executor:

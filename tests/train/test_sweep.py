@@ -83,6 +83,7 @@ def test_measured_service_times_keep_their_shape():
         varied(document, "service_scv", value=2)
 
 
+@pytest.mark.slow
 def test_costs_follow_pollaczek_khinchine_over_a_range_of_variability(tmp_path):
     document = {"queue": [queue(arrival_rate=0.5)]}
     result = sweep(document, tmp_path, policies="cmu", seeds=6, vary="service_scv", values=[2, 0, 1], precision=0.02)
@@ -134,6 +135,7 @@ def test_the_command_reports_an_overload_and_keeps_names_as_text(tmp_path, monke
     assert Path("out/sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_failed_task_loses_nothing_and_other_settings_stay_apart(tmp_path, monkeypatch, capsys):
     arguments = ["sweep", "paper-1", "--policies", "cmu,gated", "--seeds", "1", "--json", "--out", str(tmp_path)]
     with monkeypatch.context() as broken:
@@ -153,6 +155,7 @@ def test_a_failed_task_loses_nothing_and_other_settings_stay_apart(tmp_path, mon
     assert json.loads(capsys.readouterr().out)["runs"][0]["ci"] > 1.5 * first["runs"][0]["ci"]
 
 
+@pytest.mark.slow
 def test_agents_are_trained_for_each_seed_as_train_would(tmp_path):
     from setupq_agents import train
 

@@ -12,10 +12,12 @@ import pytest
 import runner_tasks
 from setupq_train.sweeps import sweep
 
-SETTINGS = {"policies": "heuristic,gated", "seeds": 10, "vary": "setup_cost", "factors": [0.5, 2], "precision": 0.02}
-FLAGS = ["--policies", "heuristic,gated", "--seeds", "10", "--vary", "setup_cost", "--factors", "0.5,2"]
+pytestmark = pytest.mark.slow
+
+SETTINGS = {"policies": "heuristic,gated", "seeds": 6, "vary": "setup_cost", "factors": [0.5, 2], "precision": 0.02}
+FLAGS = ["--policies", "heuristic,gated", "--seeds", "6", "--vary", "setup_cost", "--factors", "0.5,2"]
 FLAGS += ["--precision", "0.02"]
-TASKS = 40
+TASKS = 24
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 

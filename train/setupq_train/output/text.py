@@ -11,6 +11,7 @@ from itertools import accumulate
 
 _JOINERS = "\u200c\u200d"  # invisible, but part of the spelling in Persian and in Indic scripts
 _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
+_TELLING_GAP = 0.5  # A larger gap to a lower bound says more about the bound than about the policy.
 
 
 def plain(text: object, longest: int | None = None) -> str:
@@ -102,9 +103,11 @@ def no_less_than(bound: float, time_unit: str | None) -> str:
 
 
 def left_to_win(bound: float, time_unit: str | None, subject: str, highest: float) -> str:
-    """`highest` is the top of the interval for the subject's cost. The share is rounded up."""
+    """What a lower bound says about a policy. `highest` is the top of the interval for that policy's cost."""
+    floor = no_less_than(bound, time_unit)
     if highest < bound:
-        return f"{no_less_than(bound, time_unit)}, so the simulation of {subject} was too short or lucky."
-    share = math.ceil(1000 * (highest / bound - 1)) / 1000 if bound > 0 else math.inf
-    within = f", so {subject} is within {percent(share)} of the best possible" if share < math.inf else ""
-    return f"{no_less_than(bound, time_unit)}{within}."
+        return f"{floor}, so the simulation of {subject} was too short or lucky."
+    if highest > (1 + _TELLING_GAP) * bound or bound <= 0:
+        return f"{floor}, but that bound is too loose to tell how close {subject} is to the best possible."
+    rounded_up = math.ceil(1000 * (highest / bound - 1)) / 1000
+    return f"{floor}, so {subject} is within {percent(rounded_up)} of the best possible."
