@@ -15,10 +15,8 @@ MAX_UNPACKED_BYTES = 50_000_000
 MAX_ELEMENTS = 1_000_000  # a cell with a number takes two, and its row one
 
 _CHUNK_BYTES = 8192
-_WRAPPERS = (
-    "AlternateContent",
-    "Fallback",
-)  # what is in them stands in their place
+# These tags only wrap other elements, which are read as if the wrapper were not there.
+_WRAPPERS = ("AlternateContent", "Fallback")
 
 
 class Link(NamedTuple):
@@ -32,13 +30,15 @@ class Archive:
         self.renew_limits()
 
     def renew_limits(self) -> None:
-        self._bytes = self._elements = 0
+        """Start counting the bytes and elements read from zero."""
+        self._bytes = 0
+        self._elements = 0
 
     def __contains__(self, part: str) -> bool:
         return part in self._zip.NameToInfo
 
     def links(self, part: str) -> dict[str, Link]:
-        """The parts that one refers to, by their ids."""
+        """The other parts that this part refers to, by the ids of its links."""
         folder, name = posixpath.split(part)
         return {
             link.attrib["Id"]: Link(
@@ -52,7 +52,8 @@ class Archive:
         """The elements that are named as parent/tag, in the order of the part. Tags come without their namespace."""
         picker = _Picker(paths)
         with self._open(part) as file:
-            while chunk := file.read(max(_CHUNK_BYTES, file.tell() // 8)):  # expat scans a long tag anew at each chunk
+            # expat scans an unfinished tag again at each chunk, so the chunks grow, to keep a huge tag from being slow.
+            while chunk := file.read(max(_CHUNK_BYTES, file.tell() // 8)):
                 self._bytes += len(chunk)
                 _check_bytes(self._bytes)
                 picker.allowance = MAX_ELEMENTS - self._elements

@@ -14,10 +14,12 @@ from setupq_env.files.numbers import is_number
 
 _LITERALS = re.compile(r'"[^"]*"|[\\_*].|\[(?!(?:h+|m+|s+)\])[^\]]*\]', re.IGNORECASE)
 _EAST_ASIAN_FORMATS = dict.fromkeys([*range(27, 37), *range(50, 59)], "yyyy-mm-dd") | {32: "h:mm", 33: "h:mm:ss"}
-_SECONDS_SHOWN = {"h": 86_400, "m": 3600, "s": 60}  # by a format's largest unit; it drops any more, as a clock does
+# A format with no brackets wraps round as a clock does: h:mm shows 30 hours as 6:00. These are the seconds at which it
+# wraps, by the largest unit in the format.
+_SECONDS_SHOWN = {"h": 86_400, "m": 3600, "s": 60}
 _LAST_DATE = 2_958_465  # 31 December 9999
 
-Shown = tuple[str | float | bool, str]  # a value, and its fault if it has one
+Shown = tuple[str | float | bool, str]  # a cell's value, and why it cannot be trusted (see `Cell.fault`)
 
 
 class Style(NamedTuple):
@@ -53,14 +55,14 @@ def _is_raised(font: Element | None) -> bool:
 
 
 def plain_text(text: str) -> str:
-    """Without Excel's escapes, such as _x000D_ for a carriage return. A rare character takes two of them."""
+    """The text without Excel's escapes, such as _x000D_. They are UTF-16, so an emoji is a pair of them."""
     if "_x" in text:
         text = unescape(text).encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
     return tidy(text)
 
 
 def shown_text(string: Element) -> Shown:
-    """Text whose parts, the runs, may each have a font of their own."""
+    """The text of a string element. Rich text is made of runs, each with its own font, which may strike or raise it."""
     runs = [(run.findtext("t", ""), run.find("rPr")) for run in string.findall("r")]
     text = plain_text(string.findtext("t", "") + "".join(words for words, _ in runs))
     if any(_is_struck(font) and plain_text(words) for words, font in runs):
@@ -88,7 +90,8 @@ def _shown_time(days: float, code: str) -> Shown:
         return str(from_excel(min(max(days, 0), _LAST_DATE))), fault
     minutes, milliseconds = divmod(round(days * 86_400_000), 60_000)
     text = f"{minutes // 60}:{minutes % 60:02}"
-    # A time of day, or one with no seconds, is what a spreadsheet makes of 2:30, whatever its typist meant.
+    # A spreadsheet stores a typed 2:30 as hours and minutes, even if minutes and seconds were meant. So seconds are
+    # added only if the cell holds or shows them, and otherwise the column's heading decides what 2:30 means.
     if milliseconds or (("s" in code or "h" not in code) and "am/pm" not in code):
         text += f":{milliseconds / 1000:06.3f}".removesuffix(".000")
     largest = next(unit for unit in "hms" if unit in code)

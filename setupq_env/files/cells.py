@@ -28,7 +28,7 @@ class Cell(NamedTuple):
     row: int
     column: int
     value: str | float | bool
-    fault: str = ""  # why the value cannot be trusted, and the remedy; it matters only if the cell is used
+    fault: str = ""  # why the value cannot be trusted, and the remedy. It is raised only if the cell is used.
     format_words: str = ""  # what a workbook prints beside the number
 
     @property
@@ -44,7 +44,7 @@ class Cell(NamedTuple):
             raise ProblemError(f"cell {self.address} {self.fault}")
 
     def check_as_text(self) -> None:
-        if self.fault != RAISED:  # which matters only in a number
+        if self.fault != RAISED:  # raised digits change a number, but do no harm in a name
             self.check()
 
     def refusal(self, reason: str) -> ProblemError:
@@ -55,7 +55,7 @@ Row = list[Cell]  # never empty
 
 
 class Sheet(NamedTuple):
-    """A sheet of a workbook. Its top is enough to tell what it holds."""
+    """A sheet of a workbook. `top` has its first rows, which tell what it holds, and `rows` reads all of them."""
 
     top: list[Row]
     rows: Callable[[], Iterator[Row]]
@@ -78,10 +78,11 @@ class Names:
 
 def top_rows(rows: Iterable[Row]) -> list[Row]:
     """The rows in which a header is looked for. Their size is limited, so that a wrong file is refused at once."""
-    top, cells = [], 0
+    top = []
+    cells = 0
     for row in rows:
         top.append(row)
-        cells += sum(1 + len(cell.text) // 50 for cell in row)  # a long one counts as several
+        cells += sum(1 + len(cell.text) // 50 for cell in row)  # a cell with a long text counts as several
         if len(top) == MAX_TITLE_ROWS or cells > MAX_TITLE_CELLS:
             break
     return top

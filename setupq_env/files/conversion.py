@@ -15,31 +15,42 @@ _DOLLARS = {"US$": "USD", "C$": "CAD", "CA$": "CAD", "A$": "AUD", "AU$": "AUD", 
 
 
 class Converter:
-    """Knows the problem's unit of time, and holds its files to one currency, one kind of job and one working day."""
+    """Converts figures to the problem's unit of time.
+
+    It also checks that all the problem's files use one currency, count the same kind of job, and agree on the working
+    hours of a day, a week and so on.
+    """
 
     def __init__(self, time_unit: str | None = None) -> None:
         self.time_unit = time_unit  # None if the problem names no unit
         self.bare_headings: list[str] = []  # a sheet's headings that need a unit of time and have none
-        self.is_sheet = False  # if so, nothing but a unit of its own says what a figure is in
+        self.is_sheet = False  # a spreadsheet has no time_unit key, so each of its figures needs its own unit
         self._currencies: dict[str, Unit] = {}
         self._job = Unit()
         self._working_hours: dict[str, tuple[Fraction, str]] = {}
         self._factors: dict[Unit, Fraction] = {}
 
     def settle(self, units: Iterable[Unit], bare_headings: list[str]) -> None:
-        """Choose the unit of time from those in a sheet: hours, unless all is in days, say, of unknown length."""
-        self.is_sheet, self.bare_headings = True, bare_headings
+        """Choose the problem's unit of time from the units in a sheet.
+
+        It is the hour, unless the whole sheet is in one longer unit, such as days, whose working hours are not given.
+        """
+        self.is_sheet = True
+        self.bare_headings = bare_headings
         timed = []
         for unit in units:
             self.note(unit)
-            timed += [unit] if unit.time else []
+            if unit.time:
+                timed.append(unit)
         if timed and bare_headings:
             raise self._lack_of_units(timed[0])
         if timed:
-            (time, *others), known = {unit.time for unit in timed}, IN_AN_HOUR.keys() | self._working_hours.keys()
-            self.time_unit = "hour" if others or time in known else time
+            time, *others = {unit.time for unit in timed}
+            has_known_length = time in IN_AN_HOUR or time in self._working_hours
+            self.time_unit = "hour" if others or has_known_length else time
 
     def note(self, unit: Unit) -> None:
+        """Remember the unit's currency, kind of job and working hours, and refuse any that clash with earlier ones."""
         if unit.currency and unit.currency not in self._currencies:
             for other in self._currencies.values():
                 if not _may_be_one_currency(unit.currency, other.currency):
@@ -67,7 +78,7 @@ class Converter:
         number, unit = quantity
         if unit.currency or unit.job or unit.working_hours:
             self.note(unit)
-        if not unit.time or number <= 0:  # a negative one is refused later, as it was typed
+        if not unit.time or number <= 0:  # a negative figure is refused later, and the message quotes it as typed
             return number
         if (kind := unit._replace(place="")) not in self._factors:
             self._factors[kind] = self._length(unit) ** unit.power
@@ -87,10 +98,12 @@ class Converter:
             return self._working_hours[time][0]
         hours = {"shift": 8, "day": 16, "week": 80, "month": 340, "year": 4000}[time]
         if time != unit.time:
-            doubt, example = f"the problem is in {time}s", f"{unit.time}s, {time} of {hours} h"
+            doubt = f"the problem is in {time}s"
+            example = f"{unit.time}s, {time} of {hours} h"
         else:
             per = f"{unit.currency}/" if unit.currency else "per "
-            doubt, example = "other figures are not", f"{per + time if unit.power < 0 else time + 's'} of {hours} h"
+            doubt = "other figures are not"
+            example = f"{per + time if unit.power < 0 else time + 's'} of {hours} h"
         raise ProblemError(
             f"{unit.place} is in {unit.time}s and {doubt}, so the working hours of a {time} are needed. Write the "
             f"hours in which the machine works into that unit, as in ({example})."

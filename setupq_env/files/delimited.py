@@ -12,7 +12,8 @@ from setupq_env.files.numbers import is_number
 
 DELIMITERS = ",;\t|"
 
-_END = "\ud800"  # no decoded text holds it; a quote that is never closed swallows it
+# This is put after the last line. No decoded text holds it, so a cell that ends with it has a quote that never closed.
+_END = "\ud800"
 _DECLARATION = re.compile(rf'"?sep=([{DELIMITERS}])"?[ ,;\t]*\n', re.IGNORECASE)
 
 

@@ -51,12 +51,13 @@ def read_problem_file(path: Path, remarks: list[str]) -> Problem:
 
 
 def read_structure(data: object, folder: Path | None, remarks: list[str]) -> Problem:
-    """A dict, or what TOML or JSON gave."""
+    """The problem in a dict, or in parsed TOML or JSON. The files that it names lie in `folder`."""
     time_unit = None
     if isinstance(data, Mapping) and isinstance(given := data.get("time_unit"), str):
         unit = parse_unit(given)
         if unit and unit.time in TIME_UNITS and unit == Unit(unit.time, power=1):  # such as "Hours" or "min"
-            time_unit, data = unit.time, {**data, "time_unit": unit.time}
+            time_unit = unit.time
+            data = {**data, "time_unit": time_unit}
     files = NamedFiles(folder, Converter(time_unit), remarks)
     return build_problem(Document(data), files.samples, files.table)
 
@@ -72,7 +73,8 @@ def _read_csv(text: str, folder: Path, remarks: list[str]) -> Problem:
 
 
 def _read_workbook(sheets: dict[str, Sheet], folder: Path, remarks: list[str]) -> Problem:
-    title, converter = _queue_sheet(sheets), Converter()
+    title = _queue_sheet(sheets)
+    converter = Converter()
     place = f"sheet {quoted(title)}"
     others = {name: sheet for name, sheet in sheets.items() if name != title}
     with located(place):
@@ -86,7 +88,7 @@ def _read_workbook(sheets: dict[str, Sheet], folder: Path, remarks: list[str]) -
     unnamed = {name: sheet for name, sheet in others.items() if name not in titles.values()}
     titles |= _table_sheets(unnamed, queues, names, [key for key in TABLES if key not in named], remarks)
     for key, name in titles.items():
-        _check_no_rival(queues, key, f"the sheet {quoted(name)}")
+        _check_given_once(queues, key, f"the sheet {quoted(name)}")
         tables[key] = files.sheet_table(others, name, key, names)
     if others.keys() - titles.values():
         read = " and ".join(map(quoted, [title, *titles.values()]))
@@ -97,7 +99,10 @@ def _read_workbook(sheets: dict[str, Sheet], folder: Path, remarks: list[str]) -
 
 
 def _queue_sheet(sheets: dict[str, Sheet]) -> str:
-    """One with a full header of plain keys wins over those whose headings have units, which may be its sources."""
+    """The title of the sheet that holds the queues.
+
+    A sheet headed by plain keys wins over sheets whose headings have units, since its formulas may draw on those.
+    """
     scores = {title: max(map(header_score, sheet.top)) for title, sheet in sheets.items()}
     plain = [title for title, sheet in sheets.items() if any(len(plain_keys(row)) > 1 for row in sheet.top)]
     if len(plain) == 1 and scores[plain[0]] >= PLAIN_HEADER:
@@ -107,7 +112,7 @@ def _queue_sheet(sheets: dict[str, Sheet]) -> str:
 
 
 def _sheet_named(name: str, titles: list[str], folder: Path) -> str | None:
-    """None if a file is meant."""
+    """The title of the sheet that `name` refers to, or None if it refers to a file."""
     if (index := Names(titles).find(name)) is not None:
         return titles[index]
     if "." not in name and not os.path.lexists(folder / name):
@@ -123,13 +128,16 @@ def _table_sheets(
 ) -> dict[str, str]:
     """The sheets that no column names, but whose own words say that they hold the tables of `keys`."""
     kinds = table_keys(sheets, names)
-    if queues.is_version_1:  # that format had no such sheets, so only one that bears the very key can be meant for us
+    if queues.is_version_1:
+        # Format 1 ignored other sheets, and its workbooks must keep their meaning. So only a sheet that is called
+        # setup_times is read.
         is_meant = [title for title in kinds if squeezed(title) == "setuptimes" and not queues.rules_out_times]
         titles = {"setup_times": is_meant[0]} if is_meant else {}
     else:
         for title in sheets:
             key = key_in_title(title)
-            if key and not queues.own_cell(key[:-1]):  # its table may be too faulty to have been found
+            # The title alone is enough, so that a faulty table gets a message instead of being passed over.
+            if key and not queues.own_cell(key[:-1]):
                 kinds[title] = key
             if keys and kinds.get(title, "") is None and re.search("setup|changeover", squeezed(title)):
                 raise ProblemError(
@@ -154,12 +162,12 @@ def _files_of(queues: QueueTable, folder: Path, converter: Converter, remarks: l
 def _named_table(queues: QueueTable, key: str, files: NamedFiles) -> list[list[float]]:
     cell = queues.table_name(key)
     assert cell is not None
-    _check_no_rival(queues, key, place_of(cell))
+    _check_given_once(queues, key, place_of(cell))
     with located(f"{key} (cell {cell.address})"):
         return files.table(cell.text, key, queues.names.all)
 
 
-def _check_no_rival(queues: QueueTable, key: str, source: str) -> None:
+def _check_given_once(queues: QueueTable, key: str, source: str) -> None:
     if cell := queues.own_cell(key[:-1]):
         raise ProblemError(
             f"{key} are given both by {source} and beside the queues, as in {place_of(cell)}. Keep one of the two."

@@ -12,7 +12,8 @@ from setupq_env.files.quantities import is_figure
 from setupq_env.files.units import parse_unit
 from setupq_env.messages import quoted
 
-_DRESSED_NAME = re.compile(r"(?:(from|to)\b[ :]*)?(.+?) ?([(\[][^()\[\]]*[)\]])?", re.IGNORECASE)
+# A name with "from" or "to" before it, or a bracket after it, as in "to white (min)".
+_DECORATED_NAME = re.compile(r"(?:(from|to)\b[ :]*)?(.+?) ?([(\[][^()\[\]]*[)\]])?", re.IGNORECASE)
 
 
 class Heading(NamedTuple):
@@ -28,12 +29,13 @@ def read_heading(cell: Cell, names: Names) -> Heading:
         return Heading(cell, index)
     if cell.text[-1] not in ")]）］" and not cell.text.lower().startswith((FROM, TO)):
         return Heading(cell, squeezed(cell.text))
-    parts = _DRESSED_NAME.fullmatch(cell.text[:300].translate(FULL_WIDTH))
+    parts = _DECORATED_NAME.fullmatch(cell.text[:300].translate(FULL_WIDTH))
     assert parts is not None
     end, name, bracket = parts.groups("")
     unit = parse_unit(bracket) if bracket else None
     if not (unit and (unit.time or unit.currency)) or names.find(f"{name} {bracket}") is not None:
-        name, bracket = f"{name} {bracket}".strip(), ""
+        name = f"{name} {bracket}".strip()  # the bracket is part of the name, and no unit
+        bracket = ""
     index = names.find(name)
     return Heading(cell, squeezed(name) if index is None else index, f"{end} {bracket}".strip())
 
@@ -56,26 +58,31 @@ class Frame:
         sides = Counter(cell.column for cell in below if read_heading(cell, names).name in known)
         if not sides:
             raise _no_table(names)
-        self.index, self.row = index, top[index][0].row
-        self.side = min(sides, key=lambda column: (-sides[column], column))
+        self.index = index  # of the row of names, among the rows that hold something
+        self.row = top[index][0].row  # its number in the sheet
+        self.side = min(sides, key=lambda column: (-sides[column], column))  # the column with the most names
         self.headings = [read_heading(cell, names) for cell in top[index] if cell.column > self.side]
         figures = [h for h in self.headings if isinstance(h.name, str) and is_figure(h.cell)]
         down = {
             read_heading(cell, names).name for row in top[index + 1 :] for cell in row[:3] if cell.column == self.side
         }
         if scores[index] < 3 and any(heading.name not in down for heading in figures):
-            raise _no_table(names)  # but a list, with figures beside one or two names
+            raise _no_table(names)  # the row has figures beside one or two names, so it belongs to a list
         self.is_table = scores[index] >= min(len(names.all), 2)
         self.labels = [Label.of(cell, "corner") for cell in top[index] if cell.column <= self.side]
         for row in top[:index]:
-            if sum(map(is_figure, row)) >= 3 and row is not top[index - 1]:  # the last may number the columns
+            # The row just above the names may hold figures, since it may number the columns.
+            if sum(map(is_figure, row)) >= 3 and row is not top[index - 1]:
                 raise ProblemError(f"row {row[0].row} holds figures but stands above the names. Move or delete it.")
             self.labels += [Label.of(cell, self._position(cell, row is top[index - 1])) for cell in row]
 
     def _position(self, cell: Cell, is_last_title: bool) -> str:
+        """The `Label.position` of a cell above the names. Only a few words right above them can label an axis."""
         if not is_last_title or len(cell.text.split()) > 3:
             return ""
-        return "top" if cell.column > self.side else "above" if re.match("(?i)from|to", cell.text) else ""
+        if cell.column > self.side:
+            return "top"
+        return "above" if re.match("(?i)from|to", cell.text) else ""
 
 
 def _no_table(names: Names) -> ProblemError:

@@ -39,7 +39,8 @@ def read_from_to_table(
     for position, headings in (("top", columns), ("side", sides)):
         labels += [Label(h.extras, place_of(h.cell), position) for h in headings.values() if h.extras]
 
-    unit, rows_are_origins = unit_among(labels, key, converter, given), row_meaning(labels) == FROM
+    unit = unit_among(labels, key, converter, given)
+    rows_are_origins = row_meaning(labels) == FROM
     cells = {(heading.cell.row, cell.column): cell for heading, row in body for cell in row}
     queues = range(len(names.all))
     places = [[(sides[i].cell.row, columns[j].cell.column) for j in queues] for i in queues]

@@ -18,7 +18,7 @@ from setupq_env.model.schema import QUEUE_KEYS, SERVICES, check_version
 TABLES = ("setup_costs", "setup_times")  # columns that name a file or sheet
 SETTINGS = ("preemptive", "format_version", *TABLES)  # columns that hold for the whole problem
 COLUMNS = (*QUEUE_KEYS, *SETTINGS)
-PLAIN_HEADER = 1000  # a score above that of any header which needs its units to be one
+PLAIN_HEADER = 1000  # the least score of a header of plain keys, which outranks any header whose keys have units
 
 _KEYS = {squeezed(key): key for key in COLUMNS}
 _STARTS = tuple(_KEYS)
@@ -26,7 +26,7 @@ _FROM = re.compile(
     r"(?:(?:set[ _-]?up|change[ _-]?over)?[ _-]*(time|cost)[ _-]*([(\[][^)\]]*[)\]])? ?)?from[ _:-]*(.+)", re.IGNORECASE
 )
 _OPENS_A_UNIT = re.compile(r"[ _,]*(?:[(\[/（［]|(?:per|in)[ _])", re.IGNORECASE)
-_LONGEST_KEY = 40  # with any spacing
+_LONGEST_KEY = 40  # characters, which leaves room for extra spaces
 
 
 class Column(NamedTuple):
@@ -66,7 +66,7 @@ def split_heading(text: str) -> tuple[str | None, str]:
 
 
 def _splits(text: str, longest: int) -> Iterator[tuple[str, str]]:
-    """The text cut after each of its words, the last first."""
+    """Each way to cut the text in two after a word, starting with the longest first part."""
     for end in reversed([match.end() for match in re.finditer(r"[^\W_](?=[\W_])|[)\]](?=.)", text[:longest])]):
         yield text[:end], text[end:]
 
@@ -145,7 +145,9 @@ def _unit(cell: Cell, key: str, text: str) -> Unit:
         cell.check()
     key = key.removesuffix("s") if key in TABLES else key
     is_time = key in MEASURES and MEASURES[key].power >= 0
-    return checked_unit(parse_unit(text.lstrip(" /") if is_time else text), key, place_of(cell))  # as in time / min
+    if is_time:
+        text = text.lstrip(" /")  # in "time / min" the slash only introduces the unit, and does not mean "per"
+    return checked_unit(parse_unit(text), key, place_of(cell))
 
 
 def take_units_row(header: Header, row: Row) -> bool:
@@ -185,7 +187,8 @@ def origin_columns(header: Header, key: str, names: Names) -> list[Column]:
 
     for index, name in enumerate(names.all):
         if index not in columns:
-            heading, noun = ("from ", "costs") if key == "setup_cost" else ("time from ", "times")
+            heading = "from " if key == "setup_cost" else "time from "
+            noun = "costs" if key == "setup_cost" else "times"
             raise ProblemError(
                 f"the column {quoted(heading + name)} is missing. From-to {noun} need one for each queue."
             )
@@ -193,7 +196,10 @@ def origin_columns(header: Header, key: str, names: Names) -> list[Column]:
 
 
 def _with_origin(column: Column, names: Names) -> tuple[int, Column]:
-    """A bracket may be part of the queue's name, so that is tried before a unit."""
+    """The queue that a `from NAME` heading names, and the column with any unit that follows the name.
+
+    A bracket may be part of the queue's name, so the whole text is tried as a name first.
+    """
     cell = column.heading
     if (index := names.find(column.origin)) is not None:
         return index, column

@@ -38,7 +38,9 @@ _AXES = re.compile(r"(\brows?\b|\bside\b|\bdown\b|\bleft\b|[↓▼⬇])|\bcol(?:
 class Label(NamedTuple):
     text: str
     place: str
-    position: str = ""  # corner, above (it), top (over the names), side (left of them), or name (of a file or sheet)
+    # Where it stands: "corner", "above" the corner, on "top" of the names, at their "side", or in the "name" of the
+    # file or sheet. Titles and footnotes have no position.
+    position: str = ""
 
     @classmethod
     def of(cls, cell: Cell, position: str = "") -> "Label":
@@ -59,7 +61,8 @@ def unit_among(labels: Iterable[Label], key: str, converter: Converter, given: U
     found = [(unit, label.place) for label in labels for unit in _units_in(label.text)]
     suitable = [(unit, place) for unit, place in found if bool(unit.currency) == MEASURES[key].is_money]
     units = [given] if given and given.place else []
-    units += [checked_unit(unit, key, place) for unit, place in suitable or found]  # a title may speak of both kinds
+    # A title may give units for both times and costs. The other kind is a fault only if it is the only one.
+    units += [checked_unit(unit, key, place) for unit, place in suitable or found]
     if not units:
         for label in labels:
             if label.position != "name" and any(map(_looks_like_a_unit, _BRACKET.findall(label.text))):
@@ -100,7 +103,10 @@ def _units_in(text: str) -> Iterator[Unit]:
 
 
 def _stated_unit(text: str, *, in_brackets: bool = False) -> Unit | None:
-    """A lone letter may be a family or a size, and "Day" or "8-hour shift" may tell when the table holds."""
+    """The unit that the text states, if it can be nothing else.
+
+    A lone letter outside brackets may be a family or a size. "Day" or "8-hour shift" may say when the table applies.
+    """
     unit = parse_unit(text) if in_brackets or not re.fullmatch("[A-Zm]", text) else None
     is_plural = re.search(f"(?i)({'|'.join(MOST_HOURS)})s", text)
     return unit if unit and (unit.time in IN_AN_HOUR or unit.currency or (unit.time and is_plural)) else None
@@ -128,6 +134,7 @@ def row_meaning(labels: Iterable[Label]) -> str:
 
 
 def _vote(label: Label) -> str | None:
+    """What one label says that a row stands for, or None if it says nothing about that."""
     text = label.text.lower()
     ends = [FROM if match[1] else TO for match in _ENDS.finditer(text)]
     are_rows = [bool(match[1]) for match in _AXES.finditer(text)]
@@ -136,7 +143,9 @@ def _vote(label: Label) -> str | None:
     if len(set(ends)) == len(ends) == 2 and "\\" in text:  # the row's word stands before a corner's diagonal
         return ends[0]
     if label.position in ("corner", "above") and ends:
-        return UNCLEAR if ends[0] == TO else FROM if len(ends) > 1 or label.position == "corner" else None
+        if ends[0] == TO:
+            return UNCLEAR
+        return FROM if len(ends) > 1 or label.position == "corner" else None
     if len(ends) == 1 and _ENDS.match(text) and label.position in ("top", "side"):
         return ends[0] if label.position == "side" else _other(ends[0])
     return UNCLEAR if re.search(r"\bto ?[-/] ?from\b|transposed", text) else None

@@ -14,7 +14,7 @@ from setupq_env.model.problem import Problem
 
 ProblemSource = str | os.PathLike[str] | Mapping[str, Any] | Problem
 
-_log = logging.getLogger("setupq_env.loading")  # a public name
+_log = logging.getLogger("setupq_env.loading")  # the docs give this name, so it must not follow the module's
 
 
 def load_problem(source: ProblemSource) -> Problem:

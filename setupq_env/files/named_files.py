@@ -28,7 +28,9 @@ class NamedFiles:
         self, folder: Path | None, converter: Converter, remarks: list[str], headings: Mapping[str, Unit] | None = None
     ) -> None:
         self._headings = headings or {}  # the units over the columns that name the files, by key
-        self._folder, self._converter, self._remarks = folder, converter, remarks
+        self._folder = folder
+        self._converter = converter
+        self._remarks = remarks
         self._samples: dict[Path, list[float]] = {}
 
     def samples(self, name: str) -> list[float]:
@@ -40,7 +42,8 @@ class NamedFiles:
 
     def table(self, name: str, key: str, names: Sequence[str]) -> list[list[float]]:
         """The matrix of setup_costs or setup_times."""
-        path, queues = self._path(name), Names(names)
+        path = self._path(name)
+        queues = Names(names)
         with self._reading(printable(str(path)), printable(name)) as remarks:
             content = read_bytes(path)
             if (sheets := workbook_sheets(content, path)) is not None:
@@ -66,7 +69,8 @@ class NamedFiles:
 
     def sheet_table(self, sheets: Mapping[str, Sheet], title: str, key: str, names: Names) -> list[list[float]]:
         with self._reading(f"sheet {quoted(title)}", f"sheet {quoted(title)}") as remarks:
-            rows, given = sheets[title].rows(), self._headings.get(key)
+            rows = sheets[title].rows()
+            given = self._headings.get(key)
             return read_from_to_table(
                 rows, key[:-1], names, self._converter, remarks, name=Label.of_name(title, "sheet"), given=given
             )
@@ -101,5 +105,6 @@ class NamedFiles:
             delimiter, text = split_declaration(decode(content).content)
             check_sample_count(len(re.findall("^[0-9]", text, re.MULTILINE)))  # far quicker than reading to the limit
             rows = read_rows(text, delimiter or sample_delimiter(text))
-        name, given = Label.of_name(path.name, "file"), self._headings.get("service_samples")
+        name = Label.of_name(path.name, "file")
+        given = self._headings.get("service_samples")
         return read_sample_table(rows, self._converter, remarks, name=name, given=given, plain_text=sheets is None)

@@ -16,7 +16,9 @@ from setupq_env.model.schema import SERVICES
 MAX_OTHER_COLUMNS = 100
 
 _KEYS = [squeezed(key) for key in COLUMNS if key != "notes"]
-_NEAR = 0.8  # difflib's likeness; 'Preemption' has that much of preemptive, and 'Setup team' less of setup_time
+# A heading this similar to a key, by difflib's ratio, is taken for a misspelling of it. The value is chosen so that
+# 'Preemption' is near preemptive, but 'Setup team' is not near setup_time.
+_NEAR = 0.8
 _UNKNOWN = ("?", "tbd", "tbc", "none")
 
 

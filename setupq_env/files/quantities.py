@@ -16,9 +16,9 @@ class Measure(NamedTuple):
 
     noun: str
     examples: tuple[str, ...]  # of its units
-    power: int = 0  # of time
+    power: int = 0  # of time in its unit: 1 for a time, and -1 for a rate
     is_money: bool = False
-    job_power: int = 0  # 0 for what belongs to a changeover
+    job_power: int = 0  # 1 if it counts jobs, -1 if it is per job, and 0 if it has nothing to do with jobs
 
 
 _RATE = Measure("a number of jobs in a time", ("per hour", "jobs/min", "per day of 16 h"), -1, job_power=1)
@@ -34,7 +34,7 @@ MEASURES = {
 }
 
 _CLOCK = re.compile(r"([0-9]{1,9}):([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]{1,9})?))?(?: ?(h|hrs?|hours?))?")
-_LAP = re.compile(r"()([0-9]{1,9}):([0-5][0-9][.,][0-9]{1,9})")  # only seconds have decimals
+_LAP = re.compile(r"()([0-9]{1,9}):([0-5][0-9][.,][0-9]{1,9})")  # 1:30.5 must be minutes and seconds
 _COMPOUND = re.compile(
     r"(?:([0-9]{1,9}) ?(?:h|hrs?|hours?) ?)?(?:([0-5]?[0-9]) ?(?:m|mins?|minutes?|(?<=h[0-9]{2})$) ?)?"
     r"(?:([0-5]?[0-9]) ?(?:s|secs?|seconds?))?"
@@ -74,7 +74,7 @@ def checked_unit(unit: Unit | None, key: str, place: str) -> Unit:
 
 
 def is_figure(cell: Cell) -> bool:
-    """Whether it is a number in any dress: with a unit, as a duration or as a percentage."""
+    """Whether the cell holds a number, be it plain, with a unit, a duration or a percentage."""
     if not isinstance(cell.value, str):
         return not isinstance(cell.value, bool)
     return is_number(cell.value.removesuffix("%")) or bool(_duration(cell.value) or _with_unit(cell.value))
@@ -85,7 +85,7 @@ def read_quantities(
 ) -> list[Quantity]:
     """The figures of one table. Each cell comes with its key, and the unit of its heading."""
     guesses: list[Cell] = []
-    parts = [_parted(cell, key, unit, guesses) for cell, key, unit in cells]
+    parts = [_split_off_unit(cell, key, unit, guesses) for cell, key, unit in cells]
     numbers = read_numbers([cell for cell, _ in parts], remarks, assume_point=assume_point)
     if guesses:
         remarks.append(
@@ -98,8 +98,8 @@ def read_quantities(
     return [Quantity(number, unit) for number, (_, unit) in zip(numbers, parts, strict=True)]
 
 
-def _parted(cell: Cell, key: str, heading: Unit, guesses: list[Cell]) -> tuple[Cell, Unit]:
-    """The cell with just its number, and the unit of that."""
+def _split_off_unit(cell: Cell, key: str, heading: Unit, guesses: list[Cell]) -> tuple[Cell, Unit]:
+    """The cell with just its number, and that number's unit. A duration whose unit is guessed joins `guesses`."""
     if not isinstance(cell.value, str):
         _check_format(cell, heading)
         return cell, heading
@@ -122,8 +122,8 @@ def _parted(cell: Cell, key: str, heading: Unit, guesses: list[Cell]) -> tuple[C
         seconds = _seconds(cell, duration, heading, guesses)
         unit = heading._replace(time="second", power=1, clock="", place=place_of(cell))
         return cell._replace(value=seconds, fault=""), unit
-    if parted := _with_unit(cell.value):
-        number, unit = parted
+    if number_and_unit := _with_unit(cell.value):
+        number, unit = number_and_unit
         unit = checked_unit(unit._replace(currency=unit.currency or currency_of(number)), key, place_of(cell))
         time = unit if unit.time else heading
         return cell._replace(value=number), unit._replace(time=time.time, power=time.power, multiple=time.multiple)

@@ -27,7 +27,7 @@ _LISTED_HEADINGS = 6
 
 
 class QueueTable:
-    """A sheet's queues, with their figures in the unit of time that this settles in `converter`."""
+    """A sheet's queues. Reading them sets `converter`'s unit of time, and their figures are converted to it."""
 
     def __init__(
         self,
@@ -69,7 +69,7 @@ class QueueTable:
 
     @property
     def is_version_1(self) -> bool:
-        """Whether it is a whole problem that uses nothing of a later format."""
+        """Whether the sheet is a complete problem by itself, and uses nothing that came after format 1."""
         columns = self._header.columns.values()
         has_new_columns = self._header.others or any(
             column.unit.place
@@ -82,16 +82,16 @@ class QueueTable:
 
     @property
     def rules_out_times(self) -> bool:
-        """Whether it says that it is of format 1, or has a setup_time of any size."""
+        """Whether no table of set-up times can be meant: the sheet declares format 1, or has a setup_time, even 0."""
         return bool(self._cells("setup_time")) or any(self._figures[c[:2]] == 1 for c in self._cells("format_version"))
 
     def own_cell(self, key: str) -> Cell | None:
-        """A cell in which the table itself gives a setup_cost or setup_time. Times that are all 0 are none."""
+        """A cell in which this sheet gives a setup_cost or setup_time, if any. A time of 0 does not count."""
         cells = [column.heading for column in self._origins.get(key, [])] + self._cells(key)
         return next((cell for cell in cells if key == "setup_cost" or self._figures.get(cell[:2]) != 0), None)
 
     def unit(self, key: str) -> Unit:
-        """What the heading of a key's column gives."""
+        """The unit in the heading of a key's column."""
         return next((c.unit for c in self._header.columns.values() if c.key == key and not c.origin), Unit())
 
     def table_name(self, key: str) -> Cell | None:
@@ -144,7 +144,8 @@ class QueueTable:
         quantities = read_quantities(given, remarks, assume_point=assume_point)
 
         units = {column.unit: None for _, column in cells} | {unit: None for number, unit in quantities if number}
-        units |= {self.unit("service_samples"): None} if self._cells("service_samples") else {}
+        if self._cells("service_samples"):
+            units[self.unit("service_samples")] = None
         self._converter.settle(units, _bare_headings(cells, quantities))
         return {cell[:2]: self._converter.convert(q) for (cell, _), q in zip(cells, quantities, strict=True)}
 

@@ -33,7 +33,9 @@ def read_records(
     """`comma_widths` holds each row's number of fields if the table is comma-separated text."""
     other_columns.check_headings(list(header.others.values()))
     others: dict[int, list[Cell]] = {column: [] for column in header.others}
-    records, queue_rows, asides = [], [], 0
+    records = []
+    queue_rows = []
+    rows_without_queue = 0
     for row in rows:
         if is_comment(row):
             continue
@@ -44,9 +46,9 @@ def read_records(
             _check_name(row, record, header)
             records.append(record)
             queue_rows.append(row)
-        asides += bool(own and not record)
+        rows_without_queue += bool(own and not record)
         check_queue_count(len(records))
-        if asides > MAX_QUEUES:
+        if rows_without_queue > MAX_QUEUES:
             raise ProblemError(f"row {row[0].row} and over {MAX_QUEUES} above it hold no queue. Delete them.")
     if not records:
         raise ProblemError(f"there is no queue below the header in row {header.row}. Add a row for each queue.")
@@ -78,7 +80,7 @@ def _record(row: Row, header: Header) -> Record:
 
 
 def _check_name(row: Row, record: Record, header: Header) -> None:
-    """In a row with no name, the user's own text stands in for one."""
+    """Refuse a row that looks like a comment or a total. If it has no name, the user's own columns are looked at."""
     names = [cell for cell in row if header.key(cell.column) == "name"]
     if names and len(record) == 1:
         raise names[0].refusal("in a row with no figures. Fill them in, or, if it is a comment, start it with '# '.")
@@ -94,7 +96,8 @@ def _check_for_split_number(row: Row, header: Header, widths: Mapping[int, int])
     """An unquoted 1,200 is two cells. That pushes the row's end past the header, unless its last cell was empty."""
     excess = widths[row[0].row] - widths[header.row]
     for before, cell in pairwise(row):
-        key, other = header.key(cell.column), header.others.get(cell.column)
+        key = header.key(cell.column)
+        other = header.others.get(cell.column)
         is_thousands = len(cell.text) == 3 and re.fullmatch(r"\D*[1-9][0-9]{0,2}", before.text) is not None
         if other:
             is_spill = before.column in header.columns and is_number(before.value) and is_number(cell.value)

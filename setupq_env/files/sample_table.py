@@ -17,7 +17,7 @@ from setupq_env.model.values import LARGEST_FIGURE, SMALLEST_FIGURE, as_figure
 
 _ONE_COLUMN = "Keep only the service times, one in each row of a single column."
 _NO_VALUE = re.compile(r"nan|inf(inity)?|n/?a|null|none|#[A-Z/0]+[!?]?", re.IGNORECASE)
-_NUMBERED_ROWS = 10  # this many rows that start 1, 2, 3... before their commas are no coincidence
+_NUMBERED_ROWS = 10  # if this many rows start with "1,", "2,", "3,"..., the comma may follow a row's number
 
 
 def sample_delimiter(text: str) -> str:
@@ -50,7 +50,7 @@ def _are_numbered(lines: list[str]) -> bool:
 def read_sample_table(
     rows: Iterable[Row], converter: Converter, remarks: list[str], *, name: Label, given: Unit | None, plain_text: bool
 ) -> list[float]:
-    """The times, in the problem's unit. If it has none, neither have they, whatever their heading says."""
+    """The times, in the problem's unit. If the problem has no unit, they are not converted, whatever their heading."""
     titles, cells = _titles_and_times(rows)
     _check_last_title(titles, remarks)
     # Beside 987, 1.234 may well be a thousand and more; among other numbers in plain text it is a decimal.
@@ -77,7 +77,8 @@ def _titles_and_times(rows: Iterable[Row]) -> tuple[list[Row], list[Cell]]:
     top = top_rows(rows)
     titles = list(takewhile(_is_title, top))
     notes_columns = {cell.column for row in titles[-1:] for cell in row if squeezed(cell.text) == "notes"}
-    has_heading = any(not is_comment(row) for row in titles)  # below one, a single row is one job's record, not a list
+    # Times may stand side by side in one row, but not below a heading: such a row is one job's record.
+    has_heading = any(not is_comment(row) for row in titles)
     cells: list[Cell] = []
     stray = None
     for row in chain(top[len(titles) :], rows):
@@ -107,7 +108,7 @@ def _check_last_title(titles: list[Row], remarks: list[str]) -> None:
 
 
 def _is_title(row: Row) -> bool:
-    """Words only. A first time that is mistyped, such as 1.5x or NaN, must not pass for a heading."""
+    """Whether the row holds only words. A mistyped first time, such as 1.5x or NaN, must not pass for a heading."""
     return is_comment(row) or all(_is_words(cell) for cell in row)
 
 

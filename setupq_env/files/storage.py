@@ -31,7 +31,8 @@ def writable_folder(path: str | os.PathLike[str]) -> Path:
     folder = Path(path)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        trial = folder / f".{uuid.uuid4().hex}.partial"  # on Windows, tempfile takes a denial for a clash and retries
+        # tempfile is not used, because on Windows it takes "access denied" for a name in use, and keeps trying others.
+        trial = folder / f".{uuid.uuid4().hex}.partial"
         trial.open("xb").close()
         trial.unlink()
     except OSError as error:

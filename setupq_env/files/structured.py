@@ -14,7 +14,8 @@ MAX_NESTING = 32
 MAX_MARKS = 200 * MAX_QUEUES  # keys and brackets, of which a queue needs fewer than 20
 MAX_VALUES = MAX_QUEUES**2 + MAX_SAMPLES + MAX_MARKS
 
-# Closing quotes are optional, so that an unclosed string is passed over once and not at each of its quotes.
+# Closing quotes are optional here. Otherwise the search would start again at each quote of an unclosed string, and
+# take quadratic time.
 _STRINGS_AND_COMMENTS = re.compile(
     r'''"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'''
     r"""|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?"""
@@ -60,7 +61,10 @@ def parse_json(text: str) -> object:
 
 
 def _check_size(text: str) -> None:
-    """Checked before parsing: both parsers recurse on brackets, and tomllib is slow, on a dotted key quadratic."""
+    """Refuse a text that is too deep or too long, before it is parsed.
+
+    Both parsers recurse at each bracket. tomllib is slow, and takes quadratic time on a key with many dots.
+    """
     skeleton = _STRINGS_AND_COMMENTS.sub("s", text)
     if _DEEP_DOTTED_KEY.search(skeleton):
         raise ProblemError(_TOO_DEEP)

@@ -27,7 +27,8 @@ def switch_matrix(
     for left, row in zip(labels, places, strict=True):
         values: list[float] = []
         for entered, place in zip(labels, row, strict=True):
-            label, value = f"the {noun} from {left} to {entered} (cell {address(*place)})", figures.get(place)
+            label = f"the {noun} from {left} to {entered} (cell {address(*place)})"
+            value = figures.get(place)
             if len(values) == len(matrix):
                 if value:
                     raise ProblemError(f"{label} is {value:g}. Staying is no changeover: give 0, or empty the cell.")

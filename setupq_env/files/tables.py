@@ -21,7 +21,10 @@ _HEADER_CHARACTERS = 250_000  # room for the longest header: a `from NAME` for e
 def table_rows(
     path: Path, score: Score, contents: str, remarks: list[str], max_bytes: int = MAX_FILE_BYTES
 ) -> Iterator[Row]:
-    """The rows of a file, by the delimiter or from the sheet that has a header. `contents` is that, for messages."""
+    """The rows of a text file or workbook. `score` picks the delimiter, or the sheet, that gives a header.
+
+    `contents` describes that header in messages.
+    """
     content = read_bytes(path, max_bytes)
     sheets = workbook_sheets(content, path)
     if sheets is None:
@@ -42,7 +45,8 @@ def delimited(text: str, score: Score) -> tuple[str, str]:
 
 def _top(text: str, delimiter: str) -> list[Row]:
     def rows() -> Iterator[Row]:
-        with contextlib.suppress(ProblemError):  # a wrong delimiter's fault, or one that the full reading will report
+        # An error here is either due to a wrong delimiter, or will be raised again when the whole file is read.
+        with contextlib.suppress(ProblemError):
             yield from read_rows(text, delimiter)
 
     return top_rows(rows())

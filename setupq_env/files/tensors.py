@@ -53,7 +53,7 @@ def read_bytes(path: Path, largest: float = MAX_FILE_SIZE) -> bytes:
 
 
 def parse_record(content: str | bytes, kind: type[Model], path: Path) -> Model:
-    """The default of `kind`'s `format_version` is the newest that can be read."""
+    """JSON as a `kind`. The default value of `kind.format_version` is the newest version that can be read."""
     try:
         fields = json.loads(content)
     except (ValueError, RecursionError):
@@ -82,7 +82,7 @@ def read_tensors(path: Path, largest: float = MAX_FILE_SIZE) -> tuple[Tensors, d
     try:
         tensors = safetensors.numpy.load(content)
         return tensors, json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")]).get("__metadata__") or {}
-    except (safetensors.SafetensorError, ValueError, KeyError, TypeError, AttributeError):  # the last: odd dtypes
+    except (safetensors.SafetensorError, ValueError, KeyError, TypeError, AttributeError):  # from odd dtypes too
         raise DamageError(f"{path.name} is cut short, or is not a safetensors file") from None
 
 

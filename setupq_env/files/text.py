@@ -26,7 +26,7 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{3}|\ufffd|[¡-¬¯³¶¸¹¼-¿][^\
 
 class Text(NamedTuple):
     content: str  # with \n for every line end
-    guessed: bool  # whether it is in a code page, which a file does not name
+    guessed: bool  # whether it was not Unicode, so that Windows-1252 had to be assumed
 
     def explained(self, error: ProblemError) -> ProblemError:
         if self.guessed and not str(error).isascii():
@@ -61,7 +61,7 @@ def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
 
 
 def decode(content: bytes) -> Text:
-    """Unicode in any form; failing that Windows-1252, whose digits and English letters all code pages share."""
+    """Read any form of Unicode, or else Windows-1252. Digits and English letters are the same in every code page."""
     encoding = _unicode_form(content)
     guessed = False
     try:
@@ -69,7 +69,8 @@ def decode(content: bytes) -> Text:
     except UnicodeDecodeError as error:
         if encoding:
             raise ProblemError(f"the text is not valid {encoding} at byte {error.start}. {_SAVE_AS_UTF8}") from None
-        text, guessed = content.decode("cp1252", errors="replace"), True
+        text = content.decode("cp1252", errors="replace")
+        guessed = True
 
     text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
     if "\0" in text:
@@ -91,7 +92,8 @@ def _unicode_form(content: bytes) -> str | None:
     ):
         if high_bytes.count(0) > 0.9 * len(high_bytes):
             return encoding
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 8:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

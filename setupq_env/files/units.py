@@ -1,6 +1,6 @@
 """Units as engineers write them: (per hour), [h], $/pallet/day, h⁻¹, mm:ss, per 8-hour shift.
 
-Every word must be known. One that is not may be a multiplier or another measure, such as k$ or man-hours.
+A unit with any unknown word is refused, since that word may be a multiplier or another measure, as in k$ or man-hours.
 """
 
 import re
@@ -65,7 +65,7 @@ class Unit(NamedTuple):
     multiple: Fraction | int = 1  # the 15 of "per 15 min"
     currency: str = ""
     job: str = ""  # what is counted, if that is named
-    job_power: int = 0
+    job_power: int = 0  # 1 in "pallets/h", and -1 in "min per pallet"
     clock: str = ""  # h:mm or m:ss
     working_hours: tuple[str, Fraction] | None = None  # such as ("day", 16)
     place: str = ""  # where it is written, for messages
@@ -78,16 +78,20 @@ def parse_unit(text: str) -> Unit | None:
         return None
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("_", " ").strip(" ,:;")
     money = _MONEY.search(text)
-    currency = "" if money is None else _CURRENCY_WORDS[money[1].lower()] if money[1] else money[0]
+    currency = ""
+    if money:
+        currency = _CURRENCY_WORDS[money[1].lower()] if money[1] else money[0]
     text = _MONEY.sub(" ¤ ", text, count=1).lower().lstrip("([ ")
 
     working_hours = None
     for pattern, rest in _WORKING_HOURS:
         if found := re.search(pattern, text):
-            time, hours = _TIMES[found["time"]], Fraction(found["hours"].replace(",", "."))
+            time = _TIMES[found["time"]]
+            hours = Fraction(found["hours"].replace(",", "."))
             if working_hours or not 0 < hours <= MOST_HOURS[time]:
                 return None
-            working_hours, text = (time, hours), re.sub(pattern, rest, text, count=1)
+            working_hours = (time, hours)
+            text = re.sub(pattern, rest, text, count=1)
     unit = Unit(currency=currency, working_hours=working_hours)
 
     for clock, pattern in _CLOCKS.items():

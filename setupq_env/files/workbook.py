@@ -35,7 +35,7 @@ def read_sheets(content: bytes) -> dict[str, Sheet]:
         archive = Archive(content)
         book = _Workbook(archive)
         tops = {title: top_rows(book.rows(part)) for title, part in book.sheets.items()}
-    archive.renew_limits()  # or the tops would count twice
+    archive.renew_limits()  # the first rows will be read again, and must not count twice
     return {title: Sheet(top, partial(book.whole, book.sheets[title])) for title, top in tops.items() if top}
 
 
@@ -59,7 +59,7 @@ class _Workbook:
         if main not in archive:
             main = next(link.part for link in archive.links("").values() if link.kind == "officeDocument")
         links = archive.links(main)
-        self.sheets: dict[str, str] = {}  # the part of each visible one
+        self.sheets: dict[str, str] = {}  # the archive's part for each visible sheet, by title
         self._awaits_calculation = False  # whether the program that wrote it left its formulas to be worked out
         for element in archive.elements(main, "sheets/sheet", "workbook/calcPr"):
             link = links.get(next((value for key, value in element.items() if key.endswith(" id")), ""))
@@ -108,7 +108,8 @@ class _Workbook:
                     yield Cell(row, column, value, STRUCK_THROUGH if style.struck else fault, words)
 
     def _shown(self, source: Element, style: Style) -> Shown:
-        kind, stored = source.get("t", "n"), source.findtext("v")
+        kind = source.get("t", "n")
+        stored = source.findtext("v")
         if kind == "inlineStr" and (string := source.find("is")) is not None:
             return shown_text(string)
         if source.find("f") is not None and kind != "str":  # a text result may rightly be empty

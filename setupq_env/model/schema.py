@@ -94,7 +94,8 @@ def build_problem(document: Document, read_samples: SampleReader, read_table: Ta
             _check_names(queues)
             with located(key):
                 data[key] = read_table(os.fsdecode(data[key]), key, [queue.name for queue in queues])
-    costs, times = (_table(noun, data.get(f"setup_{noun}s"), queues) for noun in ("cost", "time"))
+    costs = _table("cost", data.get("setup_costs"), queues)
+    times = _table("time", data.get("setup_times"), queues)
     try:
         return Problem(
             queues=tuple(queues), preemptive=bool(preemptive), setup_costs=costs, setup_times=times, time_unit=unit
@@ -138,7 +139,7 @@ def _problem_values(data: object) -> dict[str, Any]:
 
 
 def _check_names(queues: list[Queue]) -> None:
-    """Before a table is searched for them."""
+    """Refuse a duplicate name before a from-to table is searched for the names, where it would look like a gap."""
     name, count = Counter(queue.name for queue in queues).most_common(1)[0]
     if count > 1:
         raise ProblemError(f"two queues have a duplicate name, {quoted(name)}. Rename one.")
@@ -176,7 +177,8 @@ def _queue(
             if f"{key}s" in tables and key in entry.values:
                 raise ProblemError(f"{entry.label(key)} is given as well as from-to {key}s. Remove one.")
         if (scv := entry.optional("setup_time_scv")) > Distribution.largest_scv:
-            label, limit = entry.label("setup_time_scv"), Distribution.largest_scv
+            label = entry.label("setup_time_scv")
+            limit = Distribution.largest_scv
             raise ProblemError(f"{label} is {scv:g}; the limit is {limit:g}. Check that it is variance / mean².")
         return Queue(
             name=name or place,
@@ -213,7 +215,8 @@ def _service(entry: _Entry) -> type[Distribution]:
 
 
 def _service_rate(entry: _Entry) -> float:
-    rate, mean = entry.label("service_rate"), entry.label("mean_service_time")
+    rate = entry.label("service_rate")
+    mean = entry.label("mean_service_time")
     if "service_rate" in entry.values and "mean_service_time" in entry.values:
         raise ProblemError(f"both {rate} and {mean} are given. Keep one of them.")
     if "service_rate" in entry.values:
@@ -224,7 +227,9 @@ def _service_rate(entry: _Entry) -> float:
 
 
 def _service_scv(entry: _Entry, service: type[Distribution]) -> float:
-    label, name, fixed = entry.label("service_scv"), service.name, service.fixed_scv
+    label = entry.label("service_scv")
+    name = service.name
+    fixed = service.fixed_scv
     if "service_scv" not in entry.values:
         if fixed is None:
             raise ProblemError(f"{label} is missing. Give the variance / mean² of the {name} service times.")
@@ -268,10 +273,11 @@ def _empirical_fields(entry: _Entry, read_samples: SampleReader) -> dict[str, An
 
 
 def _table(noun: str, given: object, queues: list[Queue]) -> Matrix | None:
-    """A from-to table of values or of times."""
+    """The checked from-to table of costs or of times. `noun` is "cost" or "time"."""
     if given is None:
         return None
-    key, size = f"setup_{noun}s", len(queues)
+    key = f"setup_{noun}s"
+    size = len(queues)
     remedy = f"Give {size} rows of {size} {noun}s: a row for each queue left, a column for each queue entered."
     rows = as_list(given, key, "rows, one for each queue, or the name of a file with the table")
     if len(rows) != size:
