@@ -10,13 +10,13 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from setupq_env.arguments import finite_number
-from setupq_env.arrays import Bytes, Floats, Records, Singles
+from setupq_env.arrays import Bytes, Floats, Singles
 from setupq_env.errors import SetupqError
 from setupq_env.files.loading import ProblemSource, load_problem
-from setupq_env.kernels import kernel
+from setupq_env.kernels import FixedTypes, kernel
 from setupq_env.rendering import RENDER_MODES, render
 from setupq_env.simulator import spaces
-from setupq_env.simulator.dynamics import observe, step
+from setupq_env.simulator.dynamics import Model, States, observe, state_of, step
 from setupq_env.simulator.system import System, read_start
 from setupq_env.specs import check_horizon, limit_being_added, portable
 
@@ -40,18 +40,15 @@ def read_arguments(reference_cost: float, horizon: float | None, render_mode: st
 
 @kernel(nogil=False)
 def _step_one(
-    parameters: Records,
-    setups: Records,
-    samples: Floats,
-    queues: Records,
-    machines: Records,
-    action: int,
-    seen: Singles,
-    mask: Bytes,
+    model: Model, states: States, action: int, observation: Singles, mask: Bytes
 ) -> tuple[float, float, float, float]:
-    duration, holding_cost, setup_cost = step(parameters, setups, samples, queues[0], machines[0], action)
-    observe(queues[0], machines[0], seen, mask)
-    return duration, holding_cost, setup_cost, machines[0].clock
+    state = state_of(states, 0)
+    duration, holding_cost, setup_cost = step(model, state, action)
+    observe(model, state, observation, mask)
+    return duration, holding_cost, setup_cost, state.machine.clock
+
+
+_STEP_ONE = FixedTypes(_step_one)
 
 
 class SetupQueuesEnv(gym.Env[Singles, Any]):
@@ -66,7 +63,8 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
     | 2 + j | Pay the set-up cost of queue j, then serve there. | as for 0; or with j's set-up time, if it has one |
 
     Every action is accepted and takes time. The mask, in `info["action_mask"]` and from `action_masks()`, leaves
-    out the two aliases: serving an empty queue, and switching to the present one.
+    out the aliases: serving an empty queue, switching to the present one, and a switch that a table marks `never`,
+    which makes the first switch of the best way round instead.
 
     ## Observations
 
@@ -108,7 +106,8 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
         self.observation_space = spaces.observation_space(self._n_queues)
         self.action_space = spaces.action_space(self._n_queues)
         self._system = System(self.problem, 1)
-        self._blanks = np.zeros(2 * self._n_queues, np.float32), np.zeros(self._n_queues + 2, np.int8)
+        self._blank_observation = np.zeros(2 * self._n_queues, np.float32)
+        self._blank_mask = np.zeros(self._n_queues + 2, np.int8)
         self._seeded_by: np.random.Generator | None = None
 
     @property
@@ -146,14 +145,24 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
         return action
 
     def step(self, action: Any) -> tuple[Singles, float, bool, bool, dict[str, Any]]:
-        action, system = self._begin_step(action), self._system
-        observation, mask = self._blanks[0].copy(), self._blanks[1].copy()  # quicker than np.empty
-        duration, holding_cost, setup_cost, clock = _step_one(
-            system.parameters, system.setups, system.samples, system.queues, system.machines, action, observation, mask
+        action = self._begin_step(action)
+        system = self._system
+        observation = self._blank_observation.copy()  # quicker than np.empty
+        mask = self._blank_mask.copy()
+        duration, holding_cost, setup_cost, clock = _STEP_ONE.call(
+            system.model, system.states, action, observation, mask
         )
         info = {"action_mask": mask, "duration": duration, "holding_cost": holding_cost, "setup_cost": setup_cost}
         reward = self.reference_cost * duration - holding_cost - setup_cost
         return observation, reward, False, clock >= self.horizon, info
+
+    def plain_observation(self) -> Singles:
+        """What `SetupQueues-v0` would show now, for a rule or an optimal policy to act on in any of the envs."""
+        return self._system.observe()[0][0]
+
+    def ages(self) -> Floats:
+        """The time since each queue's oldest job arrived, or 0 for an empty queue."""
+        return self._system.ages()[0]
 
     def action_masks(self) -> Bytes:
         """1 for each action that is not an alias of another, as sb3-contrib's MaskablePPO asks."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from inspect import ismethod
 from itertools import cycle
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numba import types
@@ -22,10 +22,22 @@ from setupq_env.kernels.fingerprint import is_ours
 from setupq_env.model.problem import Problem
 from setupq_env.simulator.spaces import read_actions, read_observations
 
-Decide = Callable[[Ints, int, Ints, Floats, Bytes], int]  # (lengths, position, memory, figures, table) -> action
-DECIDE = types.FunctionType(
-    types.int64(types.int64[:], types.int64, types.int64[::1], types.float64[::1], types.int8[::1])
-)
+
+class Situation(NamedTuple):
+    """What a kernel of the second kind is told."""
+
+    lengths: Ints
+    position: int
+    clock: float
+    ages: Floats  # the time since each queue's oldest job arrived, or 0 if it is empty
+
+
+Decide = Callable[..., int]
+_LENGTHS, _FLOATS = types.int64[:], types.float64[::1]
+_POLICY_ARRAYS = (types.int64[::1], _FLOATS, types.int8[::1])  # memory, figures and table
+_SITUATION = types.NamedTuple((_LENGTHS, types.int64, types.float64, _FLOATS), Situation)
+DECIDE = types.FunctionType(types.int64(_LENGTHS, types.int64, *_POLICY_ARRAYS))
+DECIDE_WITH_AGES = types.FunctionType(types.int64(_SITUATION, *_POLICY_ARRAYS))
 
 
 @kernel()
@@ -39,22 +51,26 @@ def _decide_all(
 @cache
 def _compiled_decide_all() -> Any:
     """With `decide` as a pointer, one compiled loop serves every policy and can be cached."""
-    rows, column = types.int64[:, ::1], types.int64[::1]
-    return _decide_all.compile((DECIDE, types.float64[::1], types.int8[::1], rows, rows, column, column))
+    rows = types.int64[:, ::1]
+    column = types.int64[::1]
+    return _decide_all.compile((DECIDE, _FLOATS, types.int8[::1], rows, rows, column, column))
 
 
 @cache
-def _compiled(decide: Any) -> Any:
+def _compiled(decide: Any, uses_ages: bool) -> Any:
     """The kernel in the form that a compiled loop calls. A bare address is quicker to pass, but drops exceptions."""
+    signature = (DECIDE_WITH_AGES if uses_ages else DECIDE).signature
     try:
-        decide.compile(DECIDE.signature)
+        decide.compile(signature)
     except (NumbaError, TypeError) as error:
+        state = "situation" if uses_ages else "lengths, position"
         raise SetupqError(
-            f"The kernel {decide.__name__} cannot be compiled. It must take (lengths, position, memory, figures, "
-            f"table), return an integer and allocate nothing. numba says: {error}"
+            f"The kernel {decide.__name__} cannot be compiled. It must take ({state}, memory, figures, table), "
+            f"return an integer and allocate nothing. numba says: {error}"
         ) from error
-    bare = is_ours(decide.__module__)
-    return types.CompileResultWAP(decide.overloads[DECIDE.signature.args]) if bare else decide
+    if is_ours(decide.__module__):
+        return types.CompileResultWAP(decide.overloads[signature.args])
+    return decide
 
 
 def _flat(name: str, given: ArrayLike, dtype: type) -> Any:
@@ -79,12 +95,15 @@ class CompiledPolicy:
     - `memory_size`: the length of `memory`, whose integers start at 0 and last through a run.
     - `notes_size`: further integers at the end of `memory`, for workings on which the action does not depend.
     - `job_budget`: where `evaluate` stops, by default, if the interval is still too wide.
+    - `uses_ages`: if True, the kernel is `decide(situation, memory, figures, table)`. The situation has `lengths`,
+      `position`, `clock` and `ages`, the time since each queue's oldest job arrived, or 0 for an empty queue.
     - `problem`: the `Problem` that the policy was made for.
     """
 
     decide: Any
     memory_size = notes_size = 0
     job_budget = 200_000_000
+    uses_ages = False
 
     def __init__(self, problem: ProblemSource) -> None:
         self.problem = load_problem(problem)
@@ -106,14 +125,19 @@ class CompiledPolicy:
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
         action_masks: ArrayLike | None = None,
+        *,
+        ages: ArrayLike | None = None,
+        clock: ArrayLike = 0.0,
     ) -> tuple[Ints, tuple[Ints] | None]:
         """The action for one observation, or the actions for a batch, and the state to pass in next time.
 
         The signature is Stable-Baselines3's. The policy is always deterministic, and has no use for `action_masks`.
+        One that `uses_ages` also needs `ages=env.unwrapped.ages()`, and the `clock` if it reads that.
         """
         lengths, positions = read_observations(observation, self.problem.n_queues)
+        count = len(lengths)
         decide, figures, table = kernel_arguments(self)
-        rows = np.zeros((len(lengths) if self.memory_size else 1, self.memory_size + self.notes_size), np.int64)
+        rows = np.zeros((count if self.memory_size else 1, self.memory_size + self.notes_size), np.int64)
         memory = rows[:, : self.memory_size]
         if state is not None and self.memory_size:
             if np.shape(state) != (1, *memory.shape):
@@ -121,13 +145,32 @@ class CompiledPolicy:
             memory[:] = state[0]
             if episode_start is not None:
                 memory[np.broadcast_to(np.asarray(episode_start, dtype=np.bool_), len(memory))] = 0
-        if is_jitted(self.decide):
-            actions = np.empty(len(lengths), np.int64)
+
+        if self.uses_ages:
+            situations = _situations(lengths, positions, ages, clock)
+            actions = np.array([self.decide(*each, figures, table) for each in zip(situations, cycle(rows))])
+        elif is_jitted(self.decide):
+            actions = np.empty(count, np.int64)
             _compiled_decide_all()(decide, figures, table, rows, lengths, positions, actions)
         else:
-            actions = np.array([decide(*state, figures, table) for state in zip(lengths, positions, cycle(rows))])
-        actions = read_actions(actions, len(lengths), self.problem.n_queues) if len(lengths) else actions
+            actions = np.array([decide(*each, figures, table) for each in zip(lengths, positions, cycle(rows))])
+        if count:
+            actions = read_actions(actions, count, self.problem.n_queues)
         return actions.reshape(np.shape(observation)[:-1]), (memory,) if self.memory_size else None
+
+
+def _situations(lengths: Ints, positions: Ints, ages: ArrayLike | None, clock: ArrayLike) -> list[Situation]:
+    if ages is None:
+        raise SetupqError(
+            "This policy needs to know how long jobs have waited, which an observation does not show. Pass it to "
+            "evaluate, or call predict(observation, ages=env.unwrapped.ages())."
+        )
+    try:
+        all_ages = np.array(ages, np.float64).reshape(lengths.shape)
+        clocks = np.broadcast_to(np.asarray(clock, np.float64), len(lengths))
+    except (TypeError, ValueError):
+        raise SetupqError("Give each observation one clock, and one age for each queue, as numbers.") from None
+    return [Situation(*each) for each in zip(lengths, positions.tolist(), clocks.tolist(), all_ages, strict=True)]
 
 
 def kernel_arguments(policy: CompiledPolicy) -> tuple[Decide, Floats, Bytes]:
@@ -137,8 +180,15 @@ def kernel_arguments(policy: CompiledPolicy) -> tuple[Decide, Floats, Bytes]:
     for name in ("memory_size", "notes_size"):
         if type(size := getattr(policy, name)) is not int or size < 0:
             whole_number(name, size, 0)
-    arrays = _flat("figures", policy.figures, np.float64), _flat("table", policy.table, np.int8)
-    return _compiled(decide) if is_jitted(decide) else decide, *arrays
+    figures = _flat("figures", policy.figures, np.float64)
+    table = _flat("table", policy.table, np.int8)
+    if is_jitted(decide):
+        decide = _compiled(decide, bool(policy.uses_ages))
+    return decide, figures, table
+
+
+def uses_ages(policy: object) -> TypeGuard[CompiledPolicy]:
+    return isinstance(policy, CompiledPolicy) and bool(policy.uses_ages)
 
 
 def is_compiled(policy: object) -> TypeGuard[CompiledPolicy]:

@@ -12,14 +12,14 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from setupq_env.arguments import whole_number
-from setupq_env.arrays import Bools, Bytes, Floats, Ints, Records, Singles
+from setupq_env.arrays import Bools, Bytes, Floats, Ints, Singles
 from setupq_env.env import DEFAULT_PROBLEM, SetupQueuesEnv, read_arguments, steps_taken
 from setupq_env.errors import SetupqError
 from setupq_env.files.loading import ProblemSource, load_problem
-from setupq_env.kernels import kernel
+from setupq_env.kernels import FixedTypes, kernel
 from setupq_env.rendering import render
 from setupq_env.simulator import spaces
-from setupq_env.simulator.dynamics import begin_episode, observe, step
+from setupq_env.simulator.dynamics import Model, States, begin_episode, observe, state_of, step
 from setupq_env.simulator.system import System, read_start
 from setupq_env.specs import check_horizon, portable
 
@@ -29,11 +29,8 @@ _COSTS = ("duration", "holding_cost", "setup_cost")
 
 @kernel()
 def _step_all(
-    parameters: Records,
-    setups: Records,
-    samples: Floats,
-    queues: Records,
-    machines: Records,
+    model: Model,
+    states: States,
     actions: Ints,
     limits: tuple[float, float, int],
     ended: Bools,
@@ -41,19 +38,24 @@ def _step_all(
     masks: Bytes,
     outcomes: Floats,
 ) -> None:
-    """Step each copy, or restart it if it had `ended`."""
+    """Step each copy, or restart it if it had `ended`. The rows of `outcomes` are the reward and the `_COSTS`."""
     reference_cost, horizon, max_steps = limits
-    for copy in range(len(machines)):
-        own, machine = queues[copy], machines[copy]
+    for copy in range(len(actions)):
+        state = state_of(states, copy)
         if ended[copy]:
-            begin_episode(parameters, own, machine)
+            begin_episode(model, state)
             duration = holding_cost = setup_cost = 0.0
         else:
-            duration, holding_cost, setup_cost = step(parameters, setups, samples, own, machine, actions[copy])
-        observe(own, machine, observations[copy], masks[copy])
+            duration, holding_cost, setup_cost = step(model, state, actions[copy])
+        observe(model, state, observations[copy], masks[copy])
         outcomes[0, copy] = reference_cost * duration - holding_cost - setup_cost
-        outcomes[1, copy], outcomes[2, copy], outcomes[3, copy] = duration, holding_cost, setup_cost
-        ended[copy] = machine.steps >= max_steps or machine.clock >= horizon
+        outcomes[1, copy] = duration
+        outcomes[2, copy] = holding_cost
+        outcomes[3, copy] = setup_cost
+        ended[copy] = state.machine.steps >= max_steps or state.machine.clock >= horizon
+
+
+_STEP_ALL = FixedTypes(_step_all)
 
 
 @cache
@@ -139,11 +141,12 @@ class SetupQueuesVectorEnv(VectorEnv):
 
     def _advance(self, actions: Ints) -> tuple[Singles, Floats, Fields]:
         """Step the copies, and note in `_ended` those whose episodes end."""
-        count, n = self.num_envs, self._system.n_queues
-        observations, masks = np.empty((count, 2 * n), np.float32), np.empty((count, n + 2), np.int8)
-        outcomes = np.empty((4, count))
-        limits = (self.reference_cost, self.horizon, self._max_steps)
-        _step_all(*self._system.arrays, actions, limits, self._ended, observations, masks, outcomes)
+        system = self._system
+        observations = np.empty((self.num_envs, 2 * system.n_queues), np.float32)
+        masks = np.empty((self.num_envs, system.n_queues + 2), np.int8)
+        outcomes = np.empty((4, self.num_envs))
+        limits = (float(self.reference_cost), float(self.horizon), self._max_steps)
+        _STEP_ALL.call(system.model, system.states, actions, limits, self._ended, observations, masks, outcomes)
         fields = {"action_mask": masks, "duration": outcomes[1], "holding_cost": outcomes[2], "setup_cost": outcomes[3]}
         return observations, outcomes[0], fields
 
@@ -207,6 +210,14 @@ class SetupQueuesVectorEnv(VectorEnv):
         infos["final_info"] = _infos(_only(fields, ended), ended)
         infos["_final_obs"], infos["_final_info"] = ended.copy(), ended.copy()
         return observations, infos
+
+    def plain_observation(self) -> Singles:
+        """What each copy of `SetupQueues-v0` would show now, one to a row."""
+        return self._system.observe()[0]
+
+    def ages(self) -> Floats:
+        """The time since each queue's oldest job arrived, with a row for each copy."""
+        return self._system.ages()
 
     def action_masks(self) -> Bytes:
         """Each copy's action mask, one to a row."""

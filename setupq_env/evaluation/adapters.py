@@ -10,6 +10,7 @@ from setupq_env.evaluation.trained import Policy as Policy
 from setupq_env.evaluation.trained import TrainedPolicy, as_trained, asker
 from setupq_env.model.problem import Problem
 from setupq_env.policy import is_compiled as is_compiled
+from setupq_env.policy import uses_ages
 from setupq_env.simulator import spaces
 
 Actor = Callable[[Singles, Bytes], Ints]
@@ -38,10 +39,17 @@ def _remembering(policy: TrainedPolicy, act: Actor) -> Actor:
 
 
 def keeps_state(policy: Policy, problem: Problem) -> bool:
-    """Whether `predict` returns a state to pass in next time."""
-    policy, empty = as_trained(policy, problem), np.zeros((1, problem.n_queues))
-    ask, start = asker(policy), (spaces.observations_of(empty, 0), spaces.masks_of(empty, 0))
-    return hasattr(policy, "predict") and ask(*start, None, np.ones(1, np.bool_), True)[1] is not None
+    """Whether the policy depends on more than the observation: on ages, or on a state that `predict` returns."""
+    policy = as_trained(policy, problem)
+    if uses_ages(policy):
+        return True
+    ask = asker(policy)
+    if not hasattr(policy, "predict"):
+        return False
+    empty = np.zeros((1, problem.n_queues))
+    masks = spaces.masks_of(empty, 0, problem.changeovers.never)
+    _, state = ask(spaces.observations_of(empty, 0), masks, None, np.ones(1, np.bool_), True)
+    return state is not None
 
 
 def batch_actor(policy: Policy, problem: Problem) -> Actor:
@@ -63,4 +71,5 @@ def batch_actor(policy: Policy, problem: Problem) -> Actor:
 
 def actions_in(policy: Policy, problem: Problem, lengths: ArrayLike, positions: ArrayLike) -> Ints:
     """What the policy does in each of a batch of states, with its memory empty."""
-    return batch_actor(policy, problem)(spaces.observations_of(lengths, positions), spaces.masks_of(lengths, positions))
+    masks = spaces.masks_of(lengths, positions, problem.changeovers.never)
+    return batch_actor(policy, problem)(spaces.observations_of(lengths, positions), masks)

@@ -14,7 +14,7 @@ from setupq_env.env import SetupQueuesEnv
 from setupq_env.errors import SetupqError
 from setupq_env.shaped import SetupQueuesShapedEnv
 from setupq_env.simulator import spaces
-from setupq_env.simulator.shaping import replaced_actions, shaped_observations, shaped_scales
+from setupq_env.simulator.shaping import replaced_actions, shaped_observations
 
 Batch = Any  # of observations or actions: an array, or a dict or tuple of batches
 Wrapper = gym.Wrapper[Any, Any, Any, Any]
@@ -84,7 +84,8 @@ class Replica:
 
     def __init__(self, env: SetupQueuesEnv, wrappers: Sequence[Wrapper] = ()) -> None:
         self.env = env
-        self._scales = shaped_scales(env.problem) if isinstance(env, SetupQueuesShapedEnv) else None
+        self._guard = env._shaping.guard if isinstance(env, SetupQueuesShapedEnv) else None
+        self._never = env.problem.changeovers.never
         self._system = copy.deepcopy(env._system)
         self._spare = vars(env) | {"_system": self._system, "_np_random": None, "_seeded_by": np.random.default_rng(0)}
         self._copies: list[Any] = []
@@ -124,10 +125,11 @@ class Replica:
 
     def observe(self, lengths: Ints, positions: Ints) -> tuple[Batch, Bytes]:
         """The observations and the action masks in a batch of states."""
-        if self._scales is None:
-            seen, masks = spaces.observations_of(lengths, positions), spaces.masks_of(lengths, positions)
+        if self._guard is None:
+            seen = spaces.observations_of(lengths, positions)
+            masks = spaces.masks_of(lengths, positions, self._never)
         else:
-            seen, masks = shaped_observations(lengths, positions, self._scales)
+            seen, masks = shaped_observations(lengths, positions, self._guard)
         for masker in [each for each in self._copies if hasattr(each, "action_masks")][-1:]:
             ask = masker.masks_for if self._batched else lambda _, masker=masker: masker.action_masks()
             masks = self._through([ask], seen, lengths, positions)
@@ -142,7 +144,7 @@ class Replica:
     def take(self, actions: Batch, lengths: Ints, positions: Ints) -> Ints:
         """The same, for actions that reach the env itself."""
         actions = spaces.read_actions(actions, *lengths.shape)
-        return actions if self._scales is None else replaced_actions(actions, lengths, positions, self._scales)
+        return actions if self._guard is None else replaced_actions(actions, lengths, positions, self._guard)
 
     def _trial(self) -> Iterator[tuple[Ints, Ints, Batch, SetupQueuesEnv, Batch, Bytes]]:
         """Step the copies with random actions, now and then from queues of up to 100,000 jobs.

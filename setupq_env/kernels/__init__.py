@@ -45,6 +45,21 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return compile_lazily
 
 
+class FixedTypes:
+    """A kernel whose arguments always have the same types. Its `call` skips numba's look at those types.
+
+    That look takes longer than an env's step. The first call fixes the types, and later ones are not checked.
+    """
+
+    def __init__(self, compiled: Any) -> None:
+        self._kernel = compiled
+        self.call: Callable[..., Any] = self._first_call
+
+    def _first_call(self, *arguments: Any) -> Any:
+        self.call = self._kernel.compile(tuple(numba.typeof(each) for each in arguments))
+        return self.call(*arguments)
+
+
 class Threads(ThreadPoolExecutor):
     """Runs a kernel on slices of a range. Unlike OpenMP's, these threads leave a later fork safe."""
 

@@ -6,17 +6,23 @@ import numpy as np
 
 from setupq_env.arrays import Bools, Floats
 from setupq_env.model.distributions import Distribution, distribution
+from setupq_env.model.paths import depends_on_origin as depends_on_origin
+from setupq_env.model.paths import detours as detours
 
 
 @dataclass(frozen=True, eq=False)
 class Changeovers:
-    """Each matrix is indexed [from, to], with zeros on its diagonal."""
+    """Each matrix is indexed [from, to], with zeros on its diagonal. Both are infinite where either says `never`."""
 
     costs: Floats
     times: Floats  # means
     time_scvs: Floats  # by the queue entered
-    longest_times: Floats  # the longest mean into each queue
+    longest_times: Floats  # the longest finite mean into each queue
     from_to: bool  # whether the queue left can matter, so that the paper's theorems can fail
+
+    @property
+    def never(self) -> Bools:
+        return np.isinf(self.costs)
 
     @property
     def timed(self) -> bool:
@@ -29,12 +35,17 @@ class Changeovers:
     @property
     def round_time(self) -> float:
         """The set-up time in a short round of all the queues: the best of a few that always go to the nearest next."""
-        n, shortest = len(self.times), float(self.longest_times.sum())
-        for start in range(0, n, 1 + n // 8) if depends_on_origin(self.times) else ():
-            tour, visited = [start], np.arange(n) == start
+        shortest = float(self.longest_times.sum())
+        if not depends_on_origin(self.times):
+            return shortest
+        n = len(self.times)
+        for start in range(0, n, 1 + n // 8):
+            tour = [start]
+            visited = np.arange(n) == start
             for _ in range(n - 1):
-                tour.append(int(np.where(visited, np.inf, self.times[tour[-1]]).argmin()))
-                visited[tour[-1]] = True
+                nearest = int(np.where(visited, np.inf, self.times[tour[-1]]).argmin())
+                tour.append(nearest)
+                visited[nearest] = True
             shortest = min(shortest, float(self.times[tour, np.roll(tour, -1)].sum()))
         return shortest
 
@@ -43,22 +54,5 @@ class Changeovers:
 
 
 def setup_law(mean: float, scv: float) -> Distribution:
+    """A set-up or a repair takes a fixed time if `scv` is 0, and otherwise a gamma-distributed one."""
     return distribution("exponential" if scv == 1 else "gamma", mean, scv)
-
-
-def depends_on_origin(table: Floats) -> bool:
-    return bool(((table != table.max(axis=0)) & ~np.eye(len(table), dtype=np.bool_)).any())
-
-
-def detours(lengths: Floats) -> Bools:
-    """Whether the column's queue is the first stop on a way from the row's that is shorter than the direct one."""
-    others = ~np.eye(len(lengths), dtype=np.bool_)
-    if not depends_on_origin(lengths):
-        return np.zeros_like(others)
-    from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
-
-    shortest = shortest_path(csgraph_from_dense(lengths, null_value=np.inf))  # a 0 is an edge too
-    shorter = [
-        (lengths[:, [stop]] + onward < lengths * (1 - 1e-12)).any(axis=1) for stop, onward in enumerate(shortest)
-    ]
-    return np.transpose(shorter) & others

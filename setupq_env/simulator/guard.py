@@ -6,23 +6,38 @@ without pause.
 Set-up times need more. While a queue is crowded, the machine leaves waiting jobs only for a batch with a higher cμ,
 so it cannot go round without serving. While one is far, it empties the present queue and then goes to a far one,
 which keeps even the longest set-ups to a tenth of the spare time.
+
+A closed switch is never open. The next hop of its way round is open in its place, even if that queue is empty.
 """
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from setupq_env.arrays import Bools, Floats, Ints, Record, Records
 from setupq_env.kernels import kernel
-from setupq_env.model.changeovers import detours
+from setupq_env.model.features import Feature, require_handled
 from setupq_env.model.fluid import priorities
-from setupq_env.model.problem import Problem
+from setupq_env.model.paths import detours
+from setupq_env.model.pricing import mean_work
+from setupq_env.model.problem import Problem, reordered
+from setupq_env.model.routes import routes
 from setupq_env.model.scales import round_trips, usual_lengths, visit_batches
 from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
 
 CALM, CROWDED, FAR = range(3)
-TRAITS = 4
-_QUICKER_WAYS = 2  # as `visit_empty`: a detour saves time, so it stays open while a queue is crowded
+STATIC_FEATURES = 4
+# The values of `visit_empty`: when a switch to this queue is open although it has no jobs.
+_NEVER_EMPTY, _WHILE_CALM, _WHILE_CROWDED = range(3)
+_HANDLED = {
+    Feature.GENERAL_SERVICE,
+    Feature.PREEMPTION,
+    Feature.SETUP_TIMES,
+    Feature.RANDOM_SETUP_TIMES,
+    Feature.FROM_TO,
+    Feature.NEVER,
+    Feature.BREAKDOWNS,
+}
 
 
 class QueueScales(Record):
@@ -31,35 +46,90 @@ class QueueScales(Record):
     batch: float  # about the jobs that make a visit worth its set-up
     usual: float  # a generous length
     crowded: float  # from this length on, the machine may not idle
-    far: float  # from this length on, it only drains
+    far: float  # from this length on, the machine only drains the queues
     interrupting: float  # a queue that interrupts others with fewer jobs than this uses up all spare time
-    keeps_server: float  # 1 where Theorem 1 says to empty the queue
-    visit_empty: float  # positive where Theorem 2 can fail
+    keeps_server: float  # 1 where the paper's Theorem 1 says to empty the queue
+    visit_empty: float  # positive where the paper's Theorem 2, never to switch to an empty queue, can fail
     timed: float  # 1 if any switch takes time
     priority: float  # cμ, as a share of the largest
-    traits: Annotated[Floats, TRAITS]  # how it differs from the other queues
+    static_features: Annotated[Floats, STATIC_FEATURES]  # how it differs from the other queues
 
 
-def queue_scales(problem: Problem) -> Records:
-    """The multiples 3 and 10 are margins that keep the guard out of the way of good policies."""
-    changeovers, cmu = problem.changeovers, priorities(problem)
-    scales = np.zeros(problem.n_queues, QueueScales.dtype)
-    scales["batch"] = batch = visit_batches(problem)
-    scales["usual"] = usual = np.maximum(usual_lengths(problem), batch)
-    largest = visit_batches(problem, round_trips(problem).max(axis=0))
-    scales["crowded"] = np.where(problem.arrival_rates > 0, 3 * largest, 1)  # without arrivals, no batch will gather
-    scales["far"] = np.maximum(10 * usual, 2 * scales["crowded"])
-    away = changeovers.longest_times + changeovers.longest_times.mean()
-    scales["interrupting"] = (problem.arrival_rates * away * ((1 - problem.loads) / (1 - problem.load) - 0.5)).clip(1)
-    scales["keeps_server"] = (cmu == cmu.max()) & (not (changeovers.timed or changeovers.from_to))
-    scales["visit_empty"] = changeovers.timed or detours(changeovers.costs).any()
+class Guard(NamedTuple):
+    queues: Records  # QueueScales
+    next_hops: Ints  # indexed [from, to], with no columns if no switch is closed
+
+
+def _visit_empty(problem: Problem) -> Floats:
+    """An empty queue may be worth a visit to set it up in advance, or as a stop on a cheaper or a quicker way."""
+    closed, _, ordinary = routes(problem)
+    changeovers = ordinary.changeovers
     if detours(changeovers.times).any():
-        scales["visit_empty"] = _QUICKER_WAYS
+        when = _WHILE_CROWDED
+    elif changeovers.timed or detours(changeovers.costs).any():
+        when = _WHILE_CALM
+    else:
+        when = _NEVER_EMPTY
+    prohibitive = (problem.changeovers.costs > changeovers.costs) | (problem.changeovers.times > changeovers.times)
+    return np.where((prohibitive & ~closed).any(axis=0), float(_NEVER_EMPTY), when)
+
+
+def _static_features(problem: Problem, batches: Floats) -> Floats:
+    """Each queue's cμ, holding cost of a batch, load and time for a batch, against their geometric means."""
+    loads = problem.loads + 0.01 / problem.n_queues
+    logs = np.log([priorities(problem), problem.holding_costs * batches, loads, batches / problem.service_rates])
+    return np.clip(logs.T - logs.mean(axis=1), -3, 3) / 2
+
+
+def queue_scales(
+    problem: Problem, *, near: bool = False, sort: bool = False, crowded_at: Floats | None = None
+) -> Records:
+    """The multiples 3 and 10 are margins that keep the guard out of the way of good policies.
+
+    Seeded runs and saved agents depend on these variants:
+
+    - `near`, for the shaped env: `far` is nearer, since a poor policy climbs all the way to it and must be seen to
+      settle. Three usual lengths still keep set-ups to a third of the spare time. The part of a length that comes
+      from congestion has a long tail, so it keeps its margin of ten.
+    - `sort`, for networks: the estimate of a round's set-up time depends on the order of the queues, so they are
+      sorted first.
+    - `crowded_at`, for networks: a queue is crowded from this length at the latest, and no empty one is visited then.
+    """
+    require_handled(problem, "the stability guard", _HANDLED)
+    if sort:
+        order = np.lexsort((problem.holding_costs, problem.service_rates, problem.arrival_rates))
+        limits = None if crowded_at is None else crowded_at[order]
+        return queue_scales(reordered(problem, order), near=near, crowded_at=limits)[np.argsort(order)]
+
+    changeovers = routes(problem).ordinary.changeovers
+    cmu = priorities(problem)
+    scales = np.zeros(problem.n_queues, QueueScales.dtype)
+    scales["batch"] = visit_batches(problem)
+    scales["usual"] = np.maximum(usual_lengths(problem), scales["batch"])
+    largest_batches = visit_batches(problem, round_trips(problem).max(axis=0))
+    scales["crowded"] = np.where(problem.arrival_rates > 0, 3 * largest_batches, 1)  # with no arrivals, none gathers
+    scales["far"] = np.maximum(10 * scales["usual"], 2 * scales["crowded"])
+    time_away = changeovers.longest_times + changeovers.longest_times.mean()
+    stretch = (1 - problem.loads) / (1 - problem.load) - 0.5
+    scales["interrupting"] = (problem.arrival_rates * time_away * stretch).clip(1)
+    scales["keeps_server"] = (cmu == cmu.max()) & (not (changeovers.timed or changeovers.from_to))
+    scales["visit_empty"] = _visit_empty(problem)
     scales["timed"] = changeovers.timed
     scales["priority"] = cmu / cmu.max()
-    logs = np.log([cmu, problem.holding_costs * batch, problem.loads + 0.01 / len(cmu), batch / problem.service_rates])
-    scales["traits"] = np.clip(logs.T - logs.mean(axis=1), -3, 3) / 2
+    scales["static_features"] = _static_features(problem, scales["batch"])
+    if near:
+        nearer = 3 * scales["usual"] + 7 * (1 + problem.service_rates * mean_work(problem))
+        scales["far"] = np.clip(nearer, 2 * scales["crowded"], scales["far"])
+    if crowded_at is not None:
+        scales["crowded"] = np.minimum(scales["crowded"], crowded_at)
+        scales["visit_empty"] = np.minimum(scales["visit_empty"], _WHILE_CALM)
     return scales
+
+
+def guard_hops(problem: Problem) -> Ints:
+    """The `next_hops` of a `Guard`."""
+    closed, next_hops, _ = routes(problem)
+    return next_hops.copy() if closed.any() else np.zeros((problem.n_queues, 0), np.int64)
 
 
 @kernel(inline="always")
@@ -73,9 +143,44 @@ def zone_of(lengths: Ints, queues: Records) -> int:
     return zone
 
 
+@kernel(inline="always")
+def _allows_direct(target: int, lengths: Ints, position: int, zone: int, queues: Records) -> bool:
+    """Whether a switch to this other queue is open for that queue's own sake."""
+    busy = lengths[position] > 0
+    queue = queues[target]
+    length = lengths[target]
+    if zone == CALM or not queue.timed:
+        return length > 0 or (zone != FAR and queue.visit_empty > _NEVER_EMPTY)
+    if zone == FAR:
+        return not busy and length >= queue.far
+    if busy:
+        return queue.priority > queues[position].priority and length >= queue.interrupting
+    return length > 0 or queue.visit_empty == _WHILE_CROWDED
+
+
 @kernel()
-def allows(action: int, lengths: Ints, position: int, zone: int, queues: Records) -> bool:
-    """Whether the action is open. At least one always is."""
+def _allows_hop(target: int, lengths: Ints, position: int, zone: int, queues: Records, next_hops: Ints) -> bool:
+    """The same where some switches are closed, so that a queue can also be a stop on the way to another."""
+    if next_hops[target] != target:
+        return False
+    if zone != FAR:
+        for k in range(len(lengths)):
+            leads_there = k == target or (k != position and next_hops[k] == target and lengths[k] > 0)
+            if leads_there and _allows_direct(k, lengths, position, zone, queues):
+                return True
+        return False
+
+    # Every way round leads to the same far queue, so the machine cannot go to and fro without reaching one.
+    goal = -1
+    for k in range(len(lengths)):
+        if lengths[k] >= queues[k].far and (goal < 0 or queues[k].priority > queues[goal].priority):
+            goal = k
+    return lengths[position] == 0 and (lengths[target] >= queues[target].far or next_hops[goal] == target)
+
+
+@kernel(forceinline=True)
+def allows(action: int, lengths: Ints, position: int, zone: int, queues: Records, next_hops: Ints) -> bool:
+    """Whether the action is open. At least one always is. `next_hops` is the guard's row for this position."""
     busy = lengths[position] > 0
     if action == SERVE:
         return busy
@@ -86,25 +191,24 @@ def allows(action: int, lengths: Ints, position: int, zone: int, queues: Records
     target = action - SWITCH
     if target == position:
         return False
-    queue, length = queues[target], lengths[target]
-    if zone == CALM or not queue.timed:
-        return length > 0 or (zone != FAR and queue.visit_empty > 0)
-    if zone == FAR:
-        return not busy and length >= queue.far
-    if busy:
-        return queue.priority > queues[position].priority and length >= queue.interrupting
-    return length > 0 or queue.visit_empty == _QUICKER_WAYS
+    if len(next_hops):
+        return _allows_hop(target, lengths, position, zone, queues, next_hops)
+    return _allows_direct(target, lengths, position, zone, queues)
 
 
 @kernel()
-def _mask_all(lengths: Ints, positions: Ints, queues: Records, out: Bools) -> None:
+def _mask_all(lengths: Ints, positions: Ints, guard: Guard, out: Bools) -> None:
     for row in range(len(positions)):
-        zone = zone_of(lengths[row], queues)
+        position = positions[row]
+        zone = zone_of(lengths[row], guard.queues)
         for action in range(out.shape[1]):
-            out[row, action] = allows(action, lengths[row], positions[row], zone, queues)
+            out[row, action] = allows(action, lengths[row], position, zone, guard.queues, guard.next_hops[position])
 
 
-def action_masks(lengths: Ints, positions: Ints, queues: Records) -> Bools:
+def action_masks(lengths: Ints, positions: Ints, queues: Records, next_hops: Ints | None = None) -> Bools:
+    """The open actions in each of a batch of states."""
+    if next_hops is None:
+        next_hops = np.zeros((len(queues), 0), np.int64)
     masks = np.empty((len(positions), SWITCH + len(queues)), np.bool_)
-    _mask_all(lengths, positions, queues, masks)
+    _mask_all(lengths, positions, Guard(queues, next_hops), masks)
     return masks

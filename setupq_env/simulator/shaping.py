@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from setupq_env.arrays import Bytes, Ints, Records, Singles
+from setupq_env.arrays import Bytes, Ints, Singles
 from setupq_env.kernels import kernel
-from setupq_env.model.problem import Problem
-from setupq_env.model.scales import mean_work
 from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
-from setupq_env.simulator.guard import allows, queue_scales, zone_of
+from setupq_env.simulator.guard import Guard, allows, zone_of
 
 # Stock networks start with small weights and move them slowly. With inputs of 3 in place of 1 or 2, PPO's thresholds
 # on example 82 were sharp by 200,000 steps, with every seed tried.
@@ -27,74 +25,75 @@ def shaped_space(n_queues: int) -> Space[Any]:
     return Box(-_GAIN, _HIGHEST, (2 * n_queues + 1,), np.float32)
 
 
-def shaped_scales(problem: Problem) -> Records:
-    """The guard's scales, with `far` nearer: a poor policy climbs all the way to it, and must be seen to settle.
-
-    Three usual lengths still keep set-ups to a third of the spare time. Congestion, whose tail is long, keeps its ten.
-    """
-    scales = queue_scales(problem)
-    nearer = 3 * scales["usual"] + 7 * (1 + problem.service_rates * mean_work(problem))
-    scales["far"] = np.clip(nearer, 2 * scales["crowded"], scales["far"])
-    return scales
-
-
 @kernel(inline="always")
-def observe_shaped(lengths: Ints, position: int, scales: Records, observation: Singles, mask: Bytes) -> None:
+def observe_shaped(lengths: Ints, position: int, guard: Guard, observation: Singles, mask: Bytes) -> None:
     """Fill in the observation, and the mask of the actions that are taken as they are."""
     n = len(lengths)
+    scales = guard.queues
+    next_hops = guard.next_hops[position]
     zone = zone_of(lengths, scales)
     for k in range(n):
         observation[k] = min(_GAIN * math.log(np.float32(0.5 + lengths[k] / scales[k].batch)), _HIGHEST)
         observation[n + k] = _GAIN * (k == position)
-        mask[SWITCH + k] = allows(SWITCH + k, lengths, position, zone, scales)
+        mask[SWITCH + k] = allows(SWITCH + k, lengths, position, zone, scales, next_hops)
     busy = lengths[position] > 0
     observation[2 * n] = _GAIN * (busy - 0.5)
-    mask[SERVE], mask[IDLE] = busy, (not busy) & allows(IDLE, lengths, position, zone, scales)
+    mask[SERVE] = busy
+    mask[IDLE] = (not busy) & allows(IDLE, lengths, position, zone, scales, next_hops)
 
 
 @kernel(inline="always")
-def replace(action: int, lengths: Ints, position: int, scales: Records) -> tuple[int, bool]:
+def replace(action: int, lengths: Ints, position: int, guard: Guard) -> tuple[int, bool]:
     """The action to take, and whether it does anything else than the one asked for.
 
-    A closed action becomes serve, else idle, else the open switch to the queue with the most batches.
+    A closed switch becomes the next hop of its way round. An action that the guard does not allow becomes serve, else
+    idle, else the open switch to the queue with the most batches.
     """
-    busy, zone = lengths[position] > 0, zone_of(lengths, scales)
+    scales = guard.queues
+    next_hops = guard.next_hops[position]
+    busy = lengths[position] > 0
+    zone = zone_of(lengths, scales)
     moves = (action >= SWITCH) & (action - SWITCH != position)
-    if moves and allows(action, lengths, position, zone, scales):
-        return action, False
+    if moves:
+        hop = SWITCH + next_hops[action - SWITCH] if len(next_hops) else action
+        if allows(hop, lengths, position, zone, scales, next_hops):
+            return hop, hop != action
     if busy:
         return SERVE, moves | (action == IDLE)
-    if allows(IDLE, lengths, position, zone, scales):
+    if allows(IDLE, lengths, position, zone, scales, next_hops):
         return IDLE, moves
     most = -1.0
     for k in range(len(lengths)):
-        if lengths[k] / scales[k].batch > most and allows(SWITCH + k, lengths, position, zone, scales):
-            action, most = SWITCH + k, lengths[k] / scales[k].batch
+        batches = lengths[k] / scales[k].batch
+        if batches > most and allows(SWITCH + k, lengths, position, zone, scales, next_hops):
+            action = SWITCH + k
+            most = batches
     return action, True
 
 
 @kernel()
-def _observe_all(lengths: Ints, positions: Ints, scales: Records, observations: Singles, masks: Bytes) -> None:
+def _observe_all(lengths: Ints, positions: Ints, guard: Guard, observations: Singles, masks: Bytes) -> None:
     for row in range(len(positions)):
-        observe_shaped(lengths[row], positions[row], scales, observations[row], masks[row])
+        observe_shaped(lengths[row], positions[row], guard, observations[row], masks[row])
 
 
 @kernel()
-def _replace_all(actions: Ints, lengths: Ints, positions: Ints, scales: Records, out: Ints) -> None:
+def _replace_all(actions: Ints, lengths: Ints, positions: Ints, guard: Guard, out: Ints) -> None:
     for row in range(len(positions)):
-        out[row] = replace(actions[row], lengths[row], positions[row], scales)[0]
+        out[row] = replace(actions[row], lengths[row], positions[row], guard)[0]
 
 
-def shaped_observations(lengths: Ints, positions: Ints, scales: Records) -> tuple[Singles, Bytes]:
+def shaped_observations(lengths: Ints, positions: Ints, guard: Guard) -> tuple[Singles, Bytes]:
     """The observation and the action mask in each of a batch of states."""
     count, n = lengths.shape
-    observations, masks = np.empty((count, 2 * n + 1), np.float32), np.empty((count, SWITCH + n), np.int8)
-    _observe_all(np.ascontiguousarray(lengths), np.ascontiguousarray(positions), scales, observations, masks)
+    observations = np.empty((count, 2 * n + 1), np.float32)
+    masks = np.empty((count, SWITCH + n), np.int8)
+    _observe_all(np.ascontiguousarray(lengths), np.ascontiguousarray(positions), guard, observations, masks)
     return observations, masks
 
 
-def replaced_actions(actions: Ints, lengths: Ints, positions: Ints, scales: Records) -> Ints:
+def replaced_actions(actions: Ints, lengths: Ints, positions: Ints, guard: Guard) -> Ints:
     """The action taken in each of a batch of states."""
     taken = np.empty_like(actions)
-    _replace_all(actions, lengths, positions, scales, taken)
+    _replace_all(actions, lengths, positions, guard, taken)
     return taken

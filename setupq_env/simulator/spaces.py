@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 from numpy.typing import ArrayLike
 
-from setupq_env.arrays import Bytes, Ints, Singles
+from setupq_env.arrays import Bools, Bytes, Ints, Singles
 from setupq_env.errors import SetupqError
 from setupq_env.simulator.dynamics import SERVE, SWITCH
 
@@ -87,9 +87,12 @@ def observations_of(lengths: ArrayLike, positions: ArrayLike) -> Singles:
     return np.concatenate(np.broadcast_arrays(lengths, present), axis=-1)
 
 
-def masks_of(lengths: ArrayLike, positions: ArrayLike) -> Bytes:
-    """The env's action masks in the same states."""
+def masks_of(lengths: ArrayLike, positions: ArrayLike, never: Bools | None = None) -> Bytes:
+    """The env's action masks in the same states, given the switches that are marked `never[from, to]`."""
     lengths, present = np.split(observations_of(lengths, positions), 2, axis=-1)
-    masks = np.concatenate([np.ones((*present.shape[:-1], SWITCH), np.int8), present == 0], axis=-1)
+    switches = present == 0
+    if never is not None:
+        switches &= ~never[np.asarray(positions)]
+    masks = np.concatenate([np.ones((*present.shape[:-1], SWITCH), np.int8), switches], axis=-1)
     masks[..., SERVE] = (lengths * present).any(axis=-1)
     return masks

@@ -7,16 +7,28 @@ from typing import Any
 import numpy as np
 
 from setupq_env.arguments import whole_number
-from setupq_env.arrays import Bools, Bytes, Floats, Records, Singles
+from setupq_env.arrays import Bools, Bytes, Floats, Ints, Records, Singles
 from setupq_env.errors import ProblemError, SetupqError
 from setupq_env.kernels import kernel
 from setupq_env.kernels.streams import Stream, branch
 from setupq_env.messages import quoted
 from setupq_env.model.changeovers import setup_law
+from setupq_env.model.paths import direct_hops
 from setupq_env.model.problem import Problem
-from setupq_env.simulator.dynamics import Machine, QueueParameters, QueueState, Setup, begin_episode, observe
+from setupq_env.model.routes import ordinary, routes
+from setupq_env.simulator.ages import fill_ages
+from setupq_env.simulator.dynamics import (
+    Machine,
+    Model,
+    QueueParameters,
+    QueueState,
+    Setup,
+    States,
+    begin_episode,
+    observe,
+    state_of,
+)
 
-SystemArrays = tuple[Records, Records, Floats, Records, Records]
 MAX_START_LENGTH = 2**24  # float32 observations are exact up to here
 MAX_STEP_ARRIVALS = 10**8  # about a second's work, during which Ctrl-C is not heard
 
@@ -41,8 +53,9 @@ def _check_step_lengths(problem: Problem) -> None:
     if problem.preemptive:  # every arrival ends a step
         return
     rate = problem.arrival_rates.sum()
-    for queue, long_setup in zip(problem.queues, problem.changeovers.longest_times, strict=True):
+    for queue, long_setup in zip(problem.queues, ordinary(problem).changeovers.longest_times, strict=True):
         long_service = max(queue.service_samples, default=(1 + queue.service_scv) / queue.service_rate)
+        long_service += (problem.mean_repair_time or 0.0) * (1 + problem.repair_time_scv)
         for part, duration in (("set-up", long_setup * (1 + queue.setup_time_scv)), ("service", long_service)):
             if rate * duration > MAX_STEP_ARRIVALS:
                 raise ProblemError(
@@ -60,43 +73,68 @@ def _assign_keys(machines: Records, key: Stream) -> None:
 
 
 @kernel()
-def _begin_episodes(parameters: Records, queues: Records, machines: Records, chosen: Bools) -> None:
-    for copy in range(len(machines)):
+def _begin_episodes(model: Model, states: States, chosen: Bools) -> None:
+    for copy in range(len(chosen)):
         if chosen[copy]:
-            begin_episode(parameters, queues[copy], machines[copy])
+            begin_episode(model, state_of(states, copy))
 
 
 @kernel()
-def _observe_all(queues: Records, machines: Records, observations: Singles, masks: Bytes) -> None:
-    for copy in range(len(machines)):
-        observe(queues[copy], machines[copy], observations[copy], masks[copy])
+def _observe_all(model: Model, states: States, observations: Singles, masks: Bytes) -> None:
+    for copy in range(len(observations)):
+        observe(model, state_of(states, copy), observations[copy], masks[copy])
+
+
+@kernel()
+def _fill_all_ages(model: Model, states: States, ages: Floats) -> None:
+    for copy in range(len(ages)):
+        fill_ages(model, state_of(states, copy), ages[copy])
+
+
+def switch_targets(problem: Problem) -> Ints:
+    """Where each switch leads, [from, to]. One that is marked never leads to the next hop of its way round."""
+    return np.where(problem.changeovers.never, routes(problem).next_hops, direct_hops(problem.n_queues))
+
+
+def model_of(problem: Problem) -> Model:
+    _check_step_lengths(problem)
+    queues = np.zeros(problem.n_queues, QueueParameters.dtype)
+    samples: list[float] = []
+    for parameters, queue in zip(queues, problem.queues, strict=True):
+        parameters["mean_interarrival"] = 1 / queue.arrival_rate if queue.arrival_rate else math.inf
+        parameters["holding_cost"] = queue.holding_cost
+        parameters["service"] = queue.service_law.sampler(len(samples))
+        parameters["setup"] = setup_law(1.0, queue.setup_time_scv).sampler()
+        samples += queue.service_samples
+    queues["preemptive"] = problem.preemptive
+    if problem.mean_repair_time is not None:
+        queues["mean_uptime"] = problem.mean_time_between_failures
+        queues["repair"] = setup_law(problem.mean_repair_time, problem.repair_time_scv).sampler()
+
+    changeovers = problem.changeovers
+    targets = switch_targets(problem)
+    setups = np.zeros(targets.shape, Setup.dtype)
+    setups["target"] = targets
+    setups["cost"] = np.take_along_axis(changeovers.costs, targets, axis=1)
+    setups["mean_time"] = np.take_along_axis(changeovers.times, targets, axis=1)
+    return Model(queues, setups, np.array(samples, dtype=np.float64))
 
 
 class System:
     """Independent copies of one problem's machine and queues."""
 
     def __init__(self, problem: Problem, copies: int) -> None:
-        _check_step_lengths(problem)
         self.n_queues = problem.n_queues
-        self.parameters = np.zeros(self.n_queues, QueueParameters.dtype)
-        samples: list[float] = []
-        for k, queue in enumerate(problem.queues):
-            interarrival = 1 / queue.arrival_rate if queue.arrival_rate else math.inf
-            service = queue.service_law.sampler(len(samples))
-            setup = setup_law(1.0, queue.setup_time_scv).sampler()
-            self.parameters[k] = (interarrival, queue.holding_cost, service, setup, problem.preemptive)
-            samples += queue.service_samples
-        changeovers = problem.changeovers
-        self.setups = np.zeros(changeovers.costs.shape, Setup.dtype)
-        self.setups["cost"], self.setups["mean_time"] = changeovers.costs, changeovers.times
-        self.samples = np.array(samples, dtype=np.float64)
-        self.queues = np.zeros((copies, self.n_queues), QueueState.dtype)
-        self.machines = np.zeros(copies, Machine.dtype)
+        self.model = model_of(problem)
+        self.states = States(np.zeros((copies, self.n_queues), QueueState.dtype), np.zeros(copies, Machine.dtype))
 
     @property
-    def arrays(self) -> SystemArrays:
-        """The leading arguments of each kernel that steps the copies."""
-        return self.parameters, self.setups, self.samples, self.queues, self.machines
+    def queues(self) -> Records:
+        return self.states.queues
+
+    @property
+    def machines(self) -> Records:
+        return self.states.machines
 
     def seed(self, generator: np.random.Generator, copies: slice = slice(None)) -> None:
         """Give these copies their streams. The first of them meets the jobs of a single env with this generator."""
@@ -104,14 +142,24 @@ class System:
 
     def reset(self, start: tuple[list[int], int] | None = None, chosen: Bools | None = None) -> None:
         """Begin the next episode of the chosen copies, or of all."""
-        chosen = np.ones(len(self.machines), dtype=np.bool_) if chosen is None else chosen
-        _begin_episodes(self.parameters, self.queues, self.machines, chosen)
+        if chosen is None:
+            chosen = np.ones(len(self.machines), dtype=np.bool_)
+        _begin_episodes(self.model, self.states, chosen)
         if start is not None:
-            self.queues["length"][chosen], self.machines["position"][chosen] = start
+            lengths, position = start
+            self.queues["length"][chosen] = lengths
+            self.queues["departures"][chosen] = np.negative(lengths)  # these jobs are not in the arrival stream
+            self.machines["position"][chosen] = position
 
     def observe(self) -> tuple[Singles, Bytes]:
         """New arrays with each copy's observation and action mask."""
         observations = np.empty((len(self.machines), 2 * self.n_queues), np.float32)
         masks = np.empty((len(self.machines), self.n_queues + 2), np.int8)
-        _observe_all(self.queues, self.machines, observations, masks)
+        _observe_all(self.model, self.states, observations, masks)
         return observations, masks
+
+    def ages(self) -> Floats:
+        """The time since the oldest job arrived, for each copy and queue."""
+        ages = np.empty(self.queues.shape)
+        _fill_all_ages(self.model, self.states, ages)
+        return ages

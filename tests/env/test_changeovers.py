@@ -149,7 +149,7 @@ def slowest_allowed(lengths, position, memory, figures, table):
     zone, chosen, worst = zone_of(lengths, queues), SERVE, -1.0
     for action in range(SWITCH + n):
         waste = times[action - SWITCH] + 1e-9 if action >= SWITCH else 1e-6 * (action == IDLE)
-        if allows(action, lengths, position, zone, queues) and waste > worst:
+        if allows(action, lengths, position, zone, queues, memory[:0]) and waste > worst:
             chosen, worst = action, waste
     return chosen
 

@@ -178,7 +178,9 @@ def test_the_reward_is_the_mean_of_the_true_one_net_of_a_potential(problem):
 
     def potential():
         lengths, present = np.split(plain_observations(envs), 2, axis=1)
-        return (lengths @ hessian * lengths).sum(axis=1) / 2 + lengths * (1 - present) @ envs._tables[1]["share"][:n]
+        return (lengths @ hessian * lengths).sum(axis=1) / 2 + lengths * (1 - present) @ envs._shaping.tables.kinds[
+            "share"
+        ][:n]
 
     for lengths, position, action in itertools.product(([0] * n, [2, 1, 0][:n]), {0, n - 1}, range(1, n + 2)):
         envs.reset(seed=0, options={"queue_lengths": lengths, "position": position})

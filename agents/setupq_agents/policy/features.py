@@ -8,11 +8,11 @@ from setupq_agents.policy.scales import PairScales, Scales
 from setupq_agents.policy.traits import PAIR_MARKS, PAIR_WIDTH, QUEUE_MARKS, QUEUE_WIDTH, SAVED, SAVES, STOP, WAY_MARK
 from setupq_env import kernel
 from setupq_env.arrays import Ints, Records, Singles
-from setupq_env.simulator.guard import TRAITS, QueueScales
+from setupq_env.simulator.guard import STATIC_FEATURES, QueueScales
 
 # The columns of a queue's features. All but the prior depend on no other queue's length.
 WAITING, LOG_BATCHES, BATCHES, CONGESTION, PRESENT, SWITCH_COST, GAIN, PRIOR, FIRST_TRAIT = range(9)
-FEATURES = FIRST_TRAIT + TRAITS
+FEATURES = FIRST_TRAIT + STATIC_FEATURES
 INPUTS = FEATURES + QUEUE_WIDTH - 1 + PAIR_WIDTH
 PULL = INPUTS - PAIR_WIDTH + STOP  # the one other input that depends on other queues
 FIRST_WEIGHT, SECOND_WEIGHT = FEATURES + QUEUE_MARKS, FEATURES + QUEUE_MARKS + 1  # the queue's, in the context
@@ -45,8 +45,8 @@ def describe_queue(lengths: Ints, position: int, k: int, queues: Records, pairs:
     out[SWITCH_COST] = pair.cost
     out[GAIN] = pair.gain
     out[PRIOR] = _prior(length, queue, pair, 1 if lengths[position] > 0 else 0)
-    for trait in range(TRAITS):
-        out[FIRST_TRAIT + trait] = queue.traits[trait]
+    for trait in range(STATIC_FEATURES):
+        out[FIRST_TRAIT + trait] = queue.static_features[trait]
 
 
 @kernel()

@@ -6,7 +6,7 @@ import numpy as np
 
 from setupq_agents.policy.traits import Visits, pair_traits, queue_traits, typical_visits
 from setupq_baselines.rules.heuristic import heuristic_table
-from setupq_env import Problem, load_problem
+from setupq_env import Problem
 from setupq_env.arrays import Floats, Record, Records, Singles, Tensors
 from setupq_env.model.changeovers import depends_on_origin, detours
 from setupq_env.model.fluid import priorities
@@ -85,18 +85,12 @@ def _queue_scales(problem: Problem, visits: Visits) -> Records:
     """The guard's. With from-to times its guess at a round depends on the queues' order, so they are sorted first."""
     if not depends_on_origin(problem.changeovers.times):
         return queue_scales(problem)
-    order = np.lexsort((problem.holding_costs, problem.service_rates, problem.arrival_rates))
-    fields = problem.to_dict()
-    fields["queue"] = [fields["queue"][k] for k in order]
-    for key in fields.keys() & {"setup_costs", "setup_times"}:
-        fields[key] = np.array(fields[key])[np.ix_(order, order)].tolist()
-    scales = queue_scales(load_problem(fields))[np.argsort(order)]
     unhurried = visits.times @ problem.arrival_rates < 1 - problem.load  # there is time for a set-up before each job
     if problem.n_queues > _MOST_TAUGHT and unhurried and detours(problem.changeovers.times).any():
         # Among many near queues a network can hop from one empty queue to the next, while a distant one fills up.
         # Where time is short, though, it needs the detours to keep up.
-        scales["visit_empty"], scales["crowded"] = 1, np.minimum(scales["crowded"], 1.2 + 2 * visits.batches)
-    return scales
+        return queue_scales(problem, sort=True, crowded_at=1.2 + 2 * visits.batches)
+    return queue_scales(problem, sort=True)
 
 
 def scales_of(problem: Problem, *, prior: bool = False, informed: bool = True) -> Scales:

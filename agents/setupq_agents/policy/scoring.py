@@ -129,7 +129,7 @@ def _refresh(lengths: Ints, position: int, notes: Ints, tensors: Floats) -> None
     zone, chosen = zone_of(seen, queues), -1
     for action in range(SWITCH + n):
         scores[action] = -np.inf
-        if allows(action, seen, position, zone, queues):
+        if allows(action, seen, position, zone, queues, seen[:0]):
             if action < SWITCH:
                 scores[action] = query[STAY_LOGITS + action] - IDLE_HANDICAP * (action == IDLE and busy)
             else:

@@ -11,8 +11,9 @@ import numpy as np
 
 from setupq_env import Problem
 from setupq_env.arrays import Floats, Ints, Singles
-from setupq_env.model.changeovers import depends_on_origin
 from setupq_env.model.fluid import priorities
+from setupq_env.model.paths import depends_on_origin, direct_hops, shortest_paths
+from setupq_env.model.pricing import time_price, typical_entries, waiting_price
 from setupq_env.model.scales import economic_batches, mean_work
 
 # A queue's row: the length from which it is counted in lots, its marks, its two weights in the context, and the rest.
@@ -34,21 +35,18 @@ class Visits(NamedTuple):
     price: float
 
 
-def _into(values: Floats) -> Floats:
-    """For each queue, the mean over the nearer half of the others, as a good round takes the short ways."""
-    n = len(values)
-    return np.sort(values + np.diag(np.full(n, values.max())), axis=0)[: max(1, n // 2)].mean(axis=0)
-
-
 def typical_visits(problem: Problem) -> Visits:
     """The price is the holding cost of the jobs kept waiting, raised until set-ups fit the spare time."""
     changeovers = problem.changeovers
-    costs, times = _into(changeovers.costs), _into(changeovers.times)
-    least = float(problem.holding_costs @ problem.arrival_rates * (mean_work(problem) + times.mean()))
-    doublings = np.arange(40, -0.25, -0.5)
-    batches = 1 + economic_batches(problem, 2 * (costs + least * 2 ** doublings[:, None] * times))
-    used = (times / batches) @ (problem.arrival_rates * (1 - problem.loads)) / (1 - problem.load)
-    price = least * 2 ** float(np.interp(_SPARE_TIME_USED, used, doublings, right=0))
+    costs = typical_entries(changeovers.costs)
+    times = typical_entries(changeovers.times)
+
+    def spare_time_used(price: float) -> float:
+        batches = 1 + economic_batches(problem, 2 * (costs + price * times))
+        return float((times / batches) @ (problem.arrival_rates * (1 - problem.loads)) / (1 - problem.load))
+
+    least = waiting_price(problem, times.mean())
+    price = time_price(spare_time_used, _SPARE_TIME_USED, least, 2**0.5, interpolate=True)
     costs = costs + price * times
     return Visits(
         changeovers.costs + price * changeovers.times, costs, times, economic_batches(problem, 2 * costs), price
@@ -109,11 +107,8 @@ def _shortest_ways(priced: Floats, floors: Floats) -> tuple[Floats, Floats, Floa
     Every stop is charged its floor, so that none is made for nothing.
     """
     n = len(priced)
-    ways = direct = priced + floors
-    stops = np.tile(np.arange(n), (n, 1))
-    for stop in range(n if depends_on_origin(priced) else 0):
-        through = ways[:, [stop]] + ways[stop]
-        ways, stops = np.minimum(ways, through), np.where(through < ways * (1 - 1e-9), stops[:, [stop]], stops)
+    direct = priced + floors
+    ways, stops = shortest_paths(direct, 1e-9) if depends_on_origin(priced) else (direct, direct_hops(n))
     saved, saves = 1 - ways / direct, np.zeros((n, n))
     np.maximum.at(saves, (np.arange(n)[:, None], stops), saved)
     return (ways - floors).clip(0), saved, saves, np.where(stops == np.arange(n), -1, stops)

@@ -21,9 +21,9 @@ from setupq_agents.training.network import Actor
 from setupq_baselines.solver.region import Region
 from setupq_env import SERVE, SWITCH, Problem, kernel
 from setupq_env.arrays import Bytes, Floats, Ints, Tensors
-from setupq_env.simulator.dynamics import step
+from setupq_env.simulator.dynamics import Model, States, state_of, step
 from setupq_env.simulator.guard import action_masks
-from setupq_env.simulator.system import System, SystemArrays
+from setupq_env.simulator.system import System
 
 _WALK = 10_000  # steps in one problem
 _DELAYED = 0.15  # the share of switches that a walk puts off, to see what lies past them
@@ -41,7 +41,8 @@ class Lessons(NamedTuple):
 
 @kernel()
 def _walk(
-    arrays: SystemArrays,
+    model: Model,
+    states: States,
     tensors: Floats,
     notes: Ints,
     region: tuple[Ints, Ints, Ints, int],
@@ -49,9 +50,10 @@ def _walk(
     out: tuple[Ints, Bytes],
 ) -> None:
     """Count the visits to each [state, position], and note the network's action. Leaving the region restarts it."""
-    parameters, setups, samples, all_queues, machines = arrays
     (caps, strides, offsets, axis), (visits, actions) = region, out
-    queues, machine, waiting = all_queues[0], machines[0], 0
+    system = state_of(states, 0)
+    queues, machine = system
+    waiting = 0
     lengths = queues["length"]
     for delay in delays:
         column, inside = 0, True
@@ -68,7 +70,7 @@ def _walk(
         visits[state, position] += 1
         action = actions[state, position]
         waiting = waiting - 1 if waiting else delay * (action >= SWITCH)
-        step(parameters, setups, samples, queues, machine, SERVE if waiting else action)
+        step(model, system, SERVE if waiting else action)
 
 
 class Solved:
@@ -87,7 +89,13 @@ class Solved:
         out = np.zeros((region.size, n), np.int64), np.zeros((region.size, n), np.int8)
         tensors, notes = packed(self.scales.tensors() | network, shared_layout(n)), np.zeros(notes_size(n), np.int64)
         _walk(
-            self.system.arrays, tensors, notes, (region.caps, region.strides, region.offsets, region.axis), delays, out
+            self.system.model,
+            self.system.states,
+            tensors,
+            notes,
+            (region.caps, region.strides, region.offsets, region.axis),
+            delays,
+            out,
         )
         return out
 

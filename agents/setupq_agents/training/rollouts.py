@@ -22,9 +22,9 @@ from setupq_agents.training.questions import adapt, asking_rate, best_unheld, dr
 from setupq_env import IDLE, SWITCH, Problem, kernel
 from setupq_env.arrays import Floats, Ints, Singles, Tensors
 from setupq_env.kernels.streams import Stream, uniform
-from setupq_env.simulator.dynamics import step
+from setupq_env.simulator.dynamics import Model, States, state_of, step
 from setupq_env.simulator.rewards import RewardTables, expected_step, reward_tables
-from setupq_env.simulator.system import System, SystemArrays
+from setupq_env.simulator.system import System
 
 _LONGEST_SILENCE = 40  # in typical holds; then a question with one answer shows the critic where the actor is sure
 
@@ -44,7 +44,8 @@ class Trail(NamedTuple):
 
 @kernel()
 def _collect(
-    arrays: SystemArrays,
+    model: Model,
+    states: States,
     tables: RewardTables,
     tensors: Floats,
     notes: Ints,
@@ -52,11 +53,11 @@ def _collect(
     stream: Stream,
     trail: Trail,
 ) -> None:
-    parameters, setups, samples, all_queues, machines = arrays
-    (holds, rarities, silence, informed), n = pace, len(parameters)
+    (holds, rarities, silence, informed), n = pace, len(model.queues)
     scores, seen, questions = scores_in(notes, n), lengths_in_lots(notes, n), trail.actions.shape[1]
-    for copy in range(len(machines)):
-        queues, machine = all_queues[copy], machines[copy]
+    for copy in range(len(states.machines)):
+        state = state_of(states, copy)
+        queues, machine = state
         lengths, t, since, held, rate, busy = queues["length"], -1, 0, 0.0, -1.0, False
         while True:
             if score_actions(lengths, machine.position, notes, tensors) or rate < 0:
@@ -86,9 +87,9 @@ def _collect(
                 adapt(rarities, best, action)
             target = action - SWITCH if action >= SWITCH else position
             duration, cost = expected_step(action, lengths, position, tables)
-            if action != IDLE and lengths[target] > 0 and setups[position, target].mean_time == 0:
+            if action != IDLE and lengths[target] > 0 and model.setups[position, target].mean_time == 0:
                 trail.serving[copy, t, target] += duration
-            taken, holding_cost, setup_cost = step(parameters, setups, samples, queues, machine, action)
+            taken, holding_cost, setup_cost = step(model, state, action)
             trail.costs[copy, t] += cost if informed else holding_cost + setup_cost
             trail.durations[copy, t] += duration if informed else taken
             since, held = since + 1, held * (action < SWITCH)
@@ -124,6 +125,6 @@ class Rollouts:
         tensors, notes = packed(self.scales.tensors() | network, shared_layout(n)), np.zeros(notes_size(n), np.int64)
         pace = self._holds, self.rarities, self._silence, self.informed
         stream = generator.integers(2**64, dtype=np.uint64)
-        _collect(self.system.arrays, self._tables, tensors, notes, pace, stream, trail)
+        _collect(self.system.model, self.system.states, self._tables, tensors, notes, pace, stream, trail)
         self.lengths, self.positions = trail.lengths[:, -1].copy(), trail.positions[:, -1].copy()
         return trail

@@ -13,6 +13,7 @@ when set-ups are short and cheap, and visits each queue at about its economic ba
 Where times depend on the queue left, the way back counts as the longest into that queue, as it may start anywhere.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,8 @@ from setupq_env import IDLE, SERVE, SWITCH, CompiledPolicy, Problem, kernel
 from setupq_env.arrays import Bytes, Floats, Ints
 from setupq_env.files.loading import ProblemSource
 from setupq_env.model.fluid import priorities
-from setupq_env.model.scales import economic_batches, mean_work
+from setupq_env.model.pricing import time_price, waiting_price
+from setupq_env.model.scales import economic_batches
 
 
 @kernel()
@@ -90,11 +92,8 @@ def _time_price(problem: Problem) -> float:
     if not problem.changeovers.timed:
         return 0.0
     slack = 1 - problem.load
-    wait = mean_work(problem) + problem.changeovers.round_time / (2 * slack)
-    price = float(problem.holding_costs @ problem.arrival_rates * wait)
-    while _overhead(problem, price) > slack / 2:
-        price *= 1.25
-    return price
+    least = waiting_price(problem, problem.changeovers.round_time / (2 * slack))
+    return time_price(partial(_overhead, problem), slack / 2, least, 1.25)
 
 
 class HeuristicTable(NamedTuple):

@@ -8,9 +8,11 @@ from setupq_baselines.rules.heuristic import heuristic_table
 from setupq_baselines.rules.table import RuleTable
 from setupq_env import Problem
 from setupq_env.arrays import Floats, Ints
-from setupq_env.model.changeovers import detours
+from setupq_env.model import pricing
 from setupq_env.model.fluid import priorities
-from setupq_env.model.scales import economic_batches, mean_work, round_arrivals
+from setupq_env.model.paths import detours, direct_hops, shortest_paths, sum_along
+from setupq_env.model.pricing import typical_entries
+from setupq_env.model.scales import economic_batches, round_arrivals
 
 _SPARE_TIME_USED = 0.7  # by set-ups, at the batches that the search starts from
 _LEAST_BATCH = 0.5  # so that free set-ups have a logarithm
@@ -33,25 +35,21 @@ def line_ranks(problem: Problem) -> Ints:
     return np.argsort(np.argsort(-priorities(problem), kind="stable"))
 
 
-def _into(values: Floats) -> Floats:
-    """For each queue, the mean over the nearer half of the others, as a good round takes the short ways."""
-    n = len(values)
-    return np.sort(values, axis=0)[: n // 2 + 1].sum(axis=0) / max(1, n // 2)  # the least is the diagonal's 0
-
-
 def time_price(problem: Problem, ways: Ways) -> float:
     """A cost for each unit of set-up time: that of the jobs kept waiting, raised until set-ups fit the spare time."""
-    costs, times, slack = _into(ways.costs), _into(ways.times), 1 - problem.load
-    price = float(problem.holding_costs @ problem.arrival_rates * (mean_work(problem) + times.mean()))
+    costs = typical_entries(ways.costs)
+    times = typical_entries(ways.times)
     visits = problem.arrival_rates * (1 - problem.loads)
-    while visits @ (times / economic_batches(problem, 2 * (costs + price * times)).clip(1)) > _SPARE_TIME_USED * slack:
-        price *= 1.1
-    return price
+
+    def setup_share(price: float) -> float:
+        return float(visits @ (times / economic_batches(problem, 2 * (costs + price * times)).clip(1)))
+
+    limit = _SPARE_TIME_USED * (1 - problem.load)
+    return pricing.time_price(setup_share, limit, pricing.waiting_price(problem, times.mean()), 1.1)
 
 
 def direct_ways(problem: Problem) -> Ways:
-    n = problem.n_queues
-    return Ways(np.tile(np.arange(n), (n, 1)), problem.changeovers.costs, problem.changeovers.times)
+    return Ways(direct_hops(problem.n_queues), problem.changeovers.costs, problem.changeovers.times)
 
 
 def _direct_lengths(problem: Problem) -> Floats:
@@ -65,17 +63,9 @@ def shortest_ways(problem: Problem) -> Ways:
     direct, lengths = direct_ways(problem), _direct_lengths(problem)
     if not detours(lengths).any():
         return direct
-    from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
-
     lengths = lengths * (1 + 1e-9) + 1e-9 * lengths.mean()  # of equal ways, the one with the fewest stops
-    _, stops = shortest_path(csgraph_from_dense(lengths.T, null_value=np.inf), return_predecessors=True)
-    targets = direct.stops
-    stops = np.where(stops.T < 0, targets, stops.T).astype(np.int64)
-    here, costs, times = targets.T, np.zeros_like(lengths), np.zeros_like(lengths)
-    while (here != targets).any():
-        onward = stops[here, targets]
-        here, costs, times = onward, costs + direct.costs[here, onward], times + direct.times[here, onward]
-    return Ways(stops, costs, times)
+    stops = shortest_paths(lengths).next_hops
+    return Ways(stops, sum_along(stops, direct.costs), sum_along(stops, direct.times))
 
 
 def possible_stops(problem: Problem, ways: Ways) -> Ints:
@@ -97,7 +87,7 @@ def stop_batches(problem: Problem, stops: Ints) -> Floats:
 
 def typical_batches(problem: Problem, ways: Ways) -> Floats:
     """About the jobs that a visit finds in each queue."""
-    costs = _into(ways.costs) + time_price(problem, ways) * _into(ways.times)
+    costs = typical_entries(ways.costs) + time_price(problem, ways) * typical_entries(ways.times)
     return economic_batches(problem, 2 * costs).clip(1)
 
 

@@ -9,8 +9,8 @@ from setupq_env import Problem, kernel
 from setupq_env.arrays import Floats, Ints, Records
 from setupq_env.kernels import Threads
 from setupq_env.model.fluid import fluid_hessian
-from setupq_env.simulator.dynamics import step
-from setupq_env.simulator.system import System, SystemArrays
+from setupq_env.simulator.dynamics import Model, States, state_of, step
+from setupq_env.simulator.system import System
 
 Tables = Callable[[Ints], RuleTable]  # from the numbers of some candidates to the batch of their tables
 _COST, _TIME, _LOST_TIME = range(3)
@@ -24,18 +24,26 @@ _SPARE_TIME_USED = 0.95  # the margin is for the noise of a short run
 
 @kernel()
 def _run(
-    arrays: SystemArrays, times: Floats, figures: Floats, choices: int, span: float, max_steps: int, totals: Floats
+    model: Model,
+    states: States,
+    times: Floats,
+    figures: Floats,
+    choices: int,
+    span: float,
+    max_steps: int,
+    totals: Floats,
 ) -> None:
     """Take each copy on by `span` under its row of `figures`."""
-    parameters, setups, samples, queues, machines = arrays
-    for copy in range(len(machines)):
-        own, machine, rule = queues[copy], machines[copy], figures[copy]
+    for copy in range(len(figures)):
+        state = state_of(states, copy)
+        own, machine = state
+        rule = figures[copy]
         lengths, start, last_step = own["length"], machine.clock, machine.steps + max_steps
         cost, lost = 0.0, -machine.idle_time
         while machine.clock < start + span and machine.steps < last_step:
             origin = machine.position
             action = follow(lengths, origin, rule, choices)
-            _, holding_cost, setup_cost = step(parameters, setups, samples, own, machine, action)
+            _, holding_cost, setup_cost = step(model, state, action)
             cost += holding_cost + setup_cost
             lost += times[origin, machine.position]
         totals[copy, _COST], totals[copy, _TIME] = cost, machine.clock - start
@@ -78,8 +86,8 @@ class Trials:
             for first in range(start, stop, at_once):
                 some = slice(first, min(stop, first + at_once))
                 batch = tables(candidates[some])
-                arrays = (*self._system.arrays[:3], queues[some], machines[some])
-                _run(arrays, self._times, batch.packed(), batch.choices.shape[1], *limits, totals[some])
+                arrays = (self._system.model, States(queues[some], machines[some]))
+                _run(*arrays, self._times, batch.packed(), batch.choices.shape[1], *limits, totals[some])
 
         self._threads.split(work, len(candidates))
         self._spent(jobs * len(candidates))
@@ -106,7 +114,7 @@ class Trials:
             self._learn_price(costs[1] - costs[0], growths[0] - growths[1])
         costs += self._work_price * growths
         kept = costs.argmin(axis=0) * self.copies + copies
-        self._system.queues, self._system.machines = queues[kept], machines[kept]
+        self._system.states = States(queues[kept], machines[kept])
         return costs
 
     def race(self, table: Callable[[int], RuleTable], count: int, jobs: float) -> Floats:
@@ -117,7 +125,7 @@ class Trials:
             own, growths = self._outcomes(_repeated(table(number)), queues, machines, jobs)
             costs.append((own + self._work_price * growths).mean())
             ends.append((queues, machines))
-        self._system.queues, self._system.machines = ends[np.argmin(costs)]
+        self._system.states = States(*ends[np.argmin(costs)])
         return np.array(costs)
 
     def drains(self, table: RuleTable, jobs: float) -> bool:
