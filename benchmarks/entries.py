@@ -21,9 +21,9 @@ from setupq_env.env import steps_taken
 from setupq_env.files.storage import write_atomically
 from setupq_env.specs import SHAPED
 from setupq_train import BENCHMARK_PROBLEMS, BENCHMARK_STEPS, benchmark
+from setupq_train.benchmarking.benchmark import STORED
 from setupq_train.benchmarking.problems import UNSOLVED
 from setupq_train.benchmarking.report import ranked
-from setupq_train.benchmarking.run import STORED
 from setupq_train.benchmarking.summary import summarise
 
 

@@ -13,7 +13,7 @@ from scipy import stats
 from setupq_baselines import Exhaustive, evaluate_exactly, stored_optimum
 from setupq_env import IDLE, Estimate, SetupqError
 from setupq_train import BENCHMARK_PROBLEMS, BENCHMARK_STEPS, benchmark
-from setupq_train.benchmarking.run import STORED
+from setupq_train.benchmarking.benchmark import STORED
 from setupq_train.benchmarking.scoring import Entrant
 from setupq_train.benchmarking.summary import mean_of_means, summarise
 

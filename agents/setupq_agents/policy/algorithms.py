@@ -34,6 +34,7 @@ _ALGORITHMS = {
     "dqn": Algorithm("Stable-Baselines3's stock DQN on the plain env", forward.relu_action, forward.plain_layout),
 }
 ALGORITHMS = {name: algorithm.description for name, algorithm in _ALGORITHMS.items()}
+STARTS = {"pretrained": "the pretrained agent", "tuned": "the tuned rule", "heuristic": "the heuristic"}
 
 
 def find_algorithm(name: Any) -> Algorithm:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from setupq_agents.policy.agent import Agent
+from setupq_agents.policy.algorithms import STARTS
 from setupq_agents.policy.pretrained import pretrained_tensors
 from setupq_agents.policy.records import CurvePoint
 from setupq_agents.training.checkpoints import Checkpoint, RunFolder
@@ -15,7 +16,6 @@ from setupq_baselines import PaperHeuristic
 from setupq_env.arrays import Tensors
 from setupq_env.evaluation.adapters import Policy
 
-STARTS = {"pretrained": "the pretrained agent", "tuned": "the tuned rule", "heuristic": "the heuristic"}
 _NETWORK, _TEACHING, CURVE, _FINAL, _STAGE, _PLAYOFF = range(6)  # what a run's seeds are for
 _STAGES, _SLOW_STAGES, _LONGEST_STAGE = 10, 4, 2**20  # the last in steps
 _REPORTS = 200  # calls of `progress` in a run, at most, besides those for measurements
