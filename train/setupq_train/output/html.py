@@ -1,10 +1,24 @@
 """Self-contained HTML pages, from the templates beside this file. Each extends `page.html`."""
 
+import math
+from collections.abc import Sequence
 from functools import cache
 
 import jinja2
 
 from setupq_train.output import text
+
+# A table of figures must fit a printed page, which is narrower than a screen. All three are in CSS pixels.
+_ROOM_FOR_FIGURES = 540  # beside the column of names
+_DIGIT = 7
+_CELL_PADDING = 10
+
+
+def column_blocks(count: int, characters: int) -> list[Sequence[int]]:
+    """The numbers of a wide table's columns, in even blocks that each fit a page. A cell has so many `characters`."""
+    most = max(1, _ROOM_FOR_FIGURES // (_DIGIT * characters + _CELL_PADDING))
+    size = math.ceil(count / math.ceil(count / most))
+    return [range(first, min(count, first + size)) for first in range(0, count, size)]
 
 
 def _shown(value: object) -> object:
@@ -23,6 +37,7 @@ def _environment() -> jinja2.Environment:
     )
     filters = (text.number, text.percent, text.with_interval, text.plain, text.per, text.in_units, text.rounded_down)
     environment.filters |= {each.__name__: each for each in filters}
+    environment.globals["column_blocks"] = column_blocks
     return environment
 
 

@@ -8,7 +8,7 @@ from setupq_baselines import LowerBound, Solution
 from setupq_env import Problem
 from setupq_train.output import terminal
 from setupq_train.output.files import Json
-from setupq_train.output.problem_summary import from_to_tables, overview, queue_table
+from setupq_train.output.problem_summary import from_to_tables, overview, queue_table, remarks
 from setupq_train.output.text import count, left_to_win, listed, number, per, percent, plain, with_interval
 from setupq_train.policies import entry
 
@@ -34,6 +34,8 @@ def show_problem(problem: Problem, source: str) -> None:
         matrix = [[origin, *row] for origin, row in zip(down, each.rows, strict=True)]
         terminal.show(terminal.table([each.title, *across], matrix))
         terminal.show(terminal.wrapped(each.reading), "dim")
+    for remark in remarks(problem):
+        terminal.show(terminal.wrapped(remark))
     terminal.show()
 
 

@@ -15,7 +15,7 @@ from setupq_train.report import maps, timeline
 from setupq_train.report.cards import printed_cards
 from setupq_train.report.contenders import Shown
 from setupq_train.report.curves import learning_curves
-from setupq_train.report.thresholds import threshold_rows
+from setupq_train.report.thresholds import threshold_rows, threshold_tables
 
 _WIDEST_MATRIX = 30  # queues; past this, a table with a column for each is left to the CSV and JSON
 _STAGE = "Drawing the report"
@@ -108,6 +108,7 @@ def report_page(
         overview=problem_summary.overview(problem),
         queue_table=problem_summary.queue_table(problem),
         from_to=problem_summary.from_to_tables(problem, _WIDEST_MATRIX),
+        problem_remarks=problem_summary.remarks(problem),
         answer=findings(comparison),
         notes=method_notes(comparison),
         bars=bars,
@@ -117,6 +118,7 @@ def report_page(
         no_optimal_policy=no_optimal_policy,
         heuristic=heuristic,
         thresholds=list(threshold_rows(problem)) if fits else [],
+        threshold_tables=threshold_tables(heuristic) if fits else {},
         seed=comparison.settings.seed,
         repeat=[command] if command else _python_to_repeat(comparison),
         versions=comparison.to_dict()["versions"],

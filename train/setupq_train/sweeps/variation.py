@@ -3,15 +3,18 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from setupq_env.model.routes import routes
 
 from setupq_env import Problem, ProblemError, SetupqError, load_problem
 from setupq_env.arguments import finite_number
+from setupq_env.arrays import Floats
 from setupq_env.messages import quoted, suggestion
-from setupq_env.model.problem import Queue
+from setupq_env.model.problem import NEVER, Queue
 from setupq_train.arguments import find_queue
-from setupq_train.choices import PARAMETERS
+from setupq_train.choices import MACHINE_PARAMETERS, PARAMETERS
 from setupq_train.output.files import Json
 
 _MOST_POINTS = 1000  # more is surely a slip
@@ -49,12 +52,14 @@ class Variation:
     def check(self, problem: Problem) -> None:
         """Refuse a variation that makes no sense for this problem at any point."""
         chosen = self._chosen(problem)
+        if self.parameter in MACHINE_PARAMETERS and problem.mean_repair_time is None:
+            raise ProblemError("this machine never fails. Give it a mean_time_between_failures and a mean_repair_time.")
         if self.parameter == "service_scv" and any(problem.queues[k].service == "empirical" for k in chosen):
             raise ProblemError("service_scv cannot be varied for empirical service: the samples fix it. Use gamma.")
-        if self.parameter == "setup_time_scv" and not problem.changeovers.times[:, chosen].any():
+        if self.parameter == "setup_time_scv" and not _open_figures(problem, "setup_time")[:, chosen].any():
             raise ProblemError("these changeovers take no time, so setup_time_scv changes nothing. Give set-up times.")
         if self.relative and not any(self._is_scalable(problem, k) for k in chosen):
-            raise ProblemError(f"{self.parameter} is 0, so no factor changes it. Give values instead.")
+            raise ProblemError(f"{self.parameter} is 0 or not given, so no factor changes it. Give values instead.")
 
     def apply(self, problem: Problem, point: float) -> Problem:
         """The changed problem. Raises `ProblemError` if it is not a valid one, such as an overloaded machine."""
@@ -62,30 +67,48 @@ class Variation:
             return problem
         document = problem.to_dict()
         del document["format_version"]  # the change may need a newer one
-        table = document.get(f"{self.parameter}s")  # setup_costs or setup_times, if the problem has that table
-        for k in self._chosen(problem):
-            if table is not None:
-                for origin, row in enumerate(table):
-                    row[k] = 0.0 if origin == k else self._moved(row[k], point)
-            else:
-                value = self._moved(self._present(problem.queues[k]), point)
-                _set(document["queue"][k], problem.queues[k], self.parameter, value)
+        if self.parameter in MACHINE_PARAMETERS:
+            document[self.parameter] = self._moved(getattr(problem, self.parameter), point)
+        elif table := document.get(f"{self.parameter}s"):  # setup_costs or setup_times, if the problem has that table
+            self._move_columns(problem, table, point)
+        else:
+            for k in self._chosen(problem):
+                present = self._present(problem.queues[k])
+                if present is not None or not self.relative:  # a factor gives no promise to a queue that has none
+                    _set(document["queue"][k], problem.queues[k], self.parameter, self._moved(present or 0.0, point))
         return load_problem(document)
+
+    def _move_columns(self, problem: Problem, table: list[list[Any]], point: float) -> None:
+        """Change each switch into the chosen queues. One that is closed, by `never` or by a 9999, stays closed."""
+        closed = routes(problem).closed
+        for target in self._chosen(problem):
+            for origin, row in enumerate(table):
+                if closed[origin, target]:
+                    row[target] = NEVER
+                elif origin != target:
+                    row[target] = self._moved(row[target], point)
 
     def _moved(self, present: float, point: float) -> float:
         return present * point if self.relative else point
 
-    def _present(self, queue: Queue) -> float:
+    def _present(self, queue: Queue) -> float | None:
         return 1 / queue.service_rate if self.parameter == "mean_service_time" else getattr(queue, self.parameter)
 
     def _is_scalable(self, problem: Problem, k: int) -> bool:
-        tables = {"setup_cost": problem.changeovers.costs, "setup_time": problem.changeovers.times}
-        if self.parameter in tables:
-            return bool(tables[self.parameter][:, k].any())
-        return self._present(problem.queues[k]) > 0
+        if self.parameter in MACHINE_PARAMETERS:
+            return bool(getattr(problem, self.parameter))
+        if self.parameter in ("setup_cost", "setup_time"):
+            return bool(_open_figures(problem, self.parameter)[:, k].any())
+        return bool(self._present(problem.queues[k]))
 
     def _chosen(self, problem: Problem) -> list[int]:
         return list(range(problem.n_queues)) if self.queue is None else [find_queue(problem, self.queue)]
+
+
+def _open_figures(problem: Problem, parameter: str) -> Floats:
+    """Each switch's `setup_cost` or `setup_time`, with 0 for those that are closed."""
+    changeovers = problem.changeovers
+    return np.where(routes(problem).closed, 0.0, changeovers.costs if parameter == "setup_cost" else changeovers.times)
 
 
 def _set(entry: Json, queue: Queue, parameter: str, value: float) -> None:
@@ -117,6 +140,8 @@ def read_variation(
         return None
     if vary not in PARAMETERS:
         raise SetupqError(f"Cannot vary {quoted(vary)}.{suggestion(vary, PARAMETERS)} The choices are {choices}.")
+    if vary in MACHINE_PARAMETERS and queue is not None:
+        raise SetupqError(f"{vary} belongs to the machine, not to a queue. Leave out --queue.")
     given = factors if values is None else values
     if given is None or (values is not None and factors is not None):
         raise SetupqError(f"To vary {vary}, give either --values or --factors.")

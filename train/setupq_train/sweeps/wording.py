@@ -1,5 +1,6 @@
 """A sweep's result in words and table cells, for the terminal and the page alike."""
 
+from setupq_train.choices import MACHINE_PARAMETERS
 from setupq_train.output.files import Json
 from setupq_train.output.text import count, left_to_win, number, per, percent, rounded_down
 from setupq_train.policies import entry
@@ -7,7 +8,9 @@ from setupq_train.policies import entry
 
 def axis_title(variation: Json) -> str:
     queue = variation["queue"]
-    subject = f"{variation['parameter']} of {'every queue' if queue is None else queue}"
+    subject = variation["parameter"]
+    if subject not in MACHINE_PARAMETERS:
+        subject += f" of {'every queue' if queue is None else queue}"
     return f"Factor on {subject}" if variation["kind"] == "factor" else subject
 
 
