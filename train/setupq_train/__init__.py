@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from setupq_train.api import Comparison, compare
+    from setupq_train.benchmarking.benchmark import benchmark
     from setupq_train.benchmarking.problems import BENCHMARK_PROBLEMS, BENCHMARK_STEPS
-    from setupq_train.benchmarking.run import benchmark
 
 __all__ = ["BENCHMARK_PROBLEMS", "BENCHMARK_STEPS", "Comparison", "benchmark", "compare"]
 
 _HOMES = {
     "BENCHMARK_PROBLEMS": "benchmarking.problems",
     "BENCHMARK_STEPS": "benchmarking.problems",
-    "benchmark": "benchmarking.run",
+    "benchmark": "benchmarking.benchmark",
 }
 
 

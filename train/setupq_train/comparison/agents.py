@@ -7,8 +7,7 @@ from typing import Any
 
 from setupq_agents import Agent, CurvePoint, load, train
 from setupq_agents.policy.agent import AGENT_FILE
-from setupq_agents.policy.algorithms import find_algorithm
-from setupq_agents.training.run import STARTS
+from setupq_agents.policy.algorithms import STARTS, find_algorithm
 from setupq_baselines import RULES
 from setupq_env import Problem, SetupqError
 from setupq_env.messages import quoted

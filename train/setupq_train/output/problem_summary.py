@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from setupq_env.model.routes import routes
 
 from setupq_env import Problem
 from setupq_env.arrays import Floats
 from setupq_env.model.problem import NEVER, Queue
+from setupq_env.model.routes import routes
 from setupq_train.output.text import count, duration, in_units, per, percent, plain
 
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from setupq_env.model.routes import routes
 
 from setupq_env import Problem, ProblemError, SetupqError, load_problem
 from setupq_env.arguments import finite_number
 from setupq_env.arrays import Floats
 from setupq_env.messages import quoted, suggestion
 from setupq_env.model.problem import NEVER, Queue
+from setupq_env.model.routes import routes
 from setupq_train.arguments import find_queue
 from setupq_train.choices import MACHINE_PARAMETERS, PARAMETERS
 from setupq_train.output.files import Json
