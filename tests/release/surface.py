@@ -1,4 +1,7 @@
-"""What a release promises, as facts by topic. `python tests/release/surface.py FILE` records them at a release."""
+"""What a release promises, as facts by topic. `python tests/release/surface.py FILE` records them at a release.
+
+A fact whose name ends in "at most" or "at least" may improve. Every other fact must stay as it is.
+"""
 
 import contextlib
 import dataclasses
@@ -18,6 +21,7 @@ import typer
 import setupq_agents
 import setupq_baselines
 import setupq_env
+import setupq_train
 from setupq_train import cli
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -45,6 +49,8 @@ FROM_TO = {
 }
 PROBLEMS = {"paper-7": "paper-7", "paper-25": "paper-25", "every law": EVERY_LAW, "from-to": FROM_TO}
 SWEEP = ["sweep", "paper-7", "--policies", "optimal,cmu,informed", "--seeds", "1", "--steps", "1024"]
+SWEEP_2 = ["sweep", SAMPLES / "problem-v2.toml", "--policies", "optimal,gated,tuned,pretrained", "--seeds", "1"]
+COLOURS = {"queue": [_QUEUE | {"name": name, "service_rate": 1} for name in ("white", "red", "black")]}
 
 
 def find(path):
@@ -89,8 +95,17 @@ def names():
     env = gym.make("SetupQueues-v0").unwrapped
     problem, agent = env.problem, setupq_agents.load(SAMPLES / "agent-v1")
     objects = (env, gym.make_vec("SetupQueues-v0"), problem.queues[0], setupq_baselines.PaperHeuristic(problem), agent)
+    objects += (
+        gym.make("SetupQueuesShaped-v0").unwrapped,
+        gym.make_vec("SetupQueuesShaped-v0"),
+        setupq_agents.NativeVecEnv(),
+        setupq_agents.pretrained(problem),
+        setupq_baselines.ThresholdRule(problem),
+        setupq_env.as_policy(lambda observation: 0, env),
+    )
     for each in objects:
         yield from ((f"a {type(each).__name__}'s {name}", True) for name in vars(each) if not name.startswith("_"))
+    yield "BENCHMARK_PROBLEMS", list(setupq_train.BENCHMARK_PROBLEMS)
 
 
 def flags():
@@ -117,23 +132,40 @@ def _key_paths(path, value):
             yield from _key_paths(f"{path}[]", inner)
 
 
+def _files_and_columns(folder):
+    for file in Path(folder).glob("*.*"):
+        yield file.as_posix(), True
+        if file.suffix == ".csv":
+            columns = file.read_text(encoding="utf-8-sig").splitlines()[0].split(",")
+            yield from ((f"{file.as_posix()}: {column}", True) for column in columns)
+
+
+def _exhaustive(problem, seed):
+    return setupq_baselines.Exhaustive(problem)
+
+
 def keys():
     """The keys of each command's JSON, the files that it writes, and their columns."""
     commands = (
+        ["train", "paper-7", "--steps", "1024"],
         ["compare", "paper-7", "--jobs", "20000", "--agent", "train"],
         ["solve", "paper-7"],
-        ["train", "paper-7", "--steps", "1024"],
         ["sweep", "paper-7", "--policies", "optimal,cmu", "--seeds", "2", "--vary", "setup_cost", "--factors", "1,99"],
         ["reproduce", "--examples", "7"],
     )
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        for command in sorted(commands, key=lambda command: command[0] != "train"):
+        for command in commands:
             yield from _key_paths(command[0], run_command(*command, "--out", command[0]))
-            for file in Path(command[0]).glob("*.*"):
-                yield file.as_posix(), True
-                if file.suffix == ".csv":
-                    columns = file.read_text(encoding="utf-8-sig").splitlines()[0].split(",")
-                    yield from ((f"{file.as_posix()}: {column}", True) for column in columns)
+            yield from _files_and_columns(command[0])
+        Path("colours.json").write_text(json.dumps(COLOURS))
+        rule = ["--rule", SAMPLES / "rule-v1.csv"]
+        unsolved = run_command("compare", "colours.json", "--no-solve", "--jobs", 20_000, *rule)
+        yield from _key_paths("compare with a bound", unsolved)
+        for name, flags in (("decide", []), ("decide by a rule", rule)):
+            yield from _key_paths(name, run_command("decide", "colours.json", "--at", 1, "--waiting", "0,9,1", *flags))
+        entry = setupq_train.benchmark(_exhaustive, "benchmark", seeds=1, problems=["paper-4"], workers=1)
+        yield from _key_paths("benchmark", entry)
+        yield from _files_and_columns("benchmark")
 
 
 def _digest(array):
@@ -164,6 +196,61 @@ def runs():
         yield f"{name}: setup_matrix", loaded.setup_matrix.tolist()
 
 
+def _sum(arrays):
+    return float(np.abs(arrays).sum(dtype=np.float64))
+
+
+def shaped_runs():
+    """What a seed gives in the shaped envs, and for a model that was trained there."""
+    for name, problem in (PROBLEMS | dict(setupq_train.BENCHMARK_PROBLEMS)).items():
+        env = gym.make("SetupQueuesShaped-v0", problem=problem)
+        envs = gym.make_vec("SetupQueuesShaped-v0", 3, problem=problem, horizon=200)
+        actions = (np.arange(1500) ** 2 // 7 % 23 % env.action_space.n).reshape(-1, 3)
+        for kind, each, plan in (("env", env, actions.ravel()), ("vector env", envs, actions)):
+            each.reset(seed=5)
+            observations, rewards, _, truncated, infos = zip(*map(each.step, plan), strict=True)
+            yield f"{name}: {kind} observations and return", [round(_sum(observations), 1), float(np.sum(rewards))]
+            yield f"{name}: {kind} ends", _digest(truncated)
+            for key in ("action", "replaced", "action_mask"):
+                yield f"{name}: {kind} {key}", _digest([info[key] for info in infos])
+        shaped = env.unwrapped
+        yield f"{name}: scales", [shaped.reward_unit, shaped.reference_cost, shaped.horizon]
+        n = shaped.problem.n_queues
+        policy = setupq_env.as_policy(lambda seen, n=n: 2 + int(seen[:n].argmax()), env)
+        yield f"{name}: as_policy", _digest(policy.predict(_states(n))[0])
+        native = setupq_agents.NativeVecEnv(n_envs=3, seed=5, problem=problem)
+        native.reset()
+        yield f"{name}: NativeVecEnv return", round(float(np.sum([native.step(each)[1] for each in actions])), 1)
+
+
+def _numbers_in(value):
+    if isinstance(value, dict | list):
+        inner = value.values() if isinstance(value, dict) else value
+        return [number for each in inner for number in _numbers_in(each)]
+    return [] if isinstance(value, str) else [value]
+
+
+def seeded_problems():
+    """What a seed gives in `random_problem`, and what the rules, the tuner, the agent and the bound make of it."""
+    for seed in range(40):
+        problem = setupq_env.random_problem(seed=seed)
+        numbers = _numbers_in(problem.to_dict())
+        yield f"random_problem {seed}", [len(numbers), float(np.log1p(numbers).sum())]
+        env = gym.make("SetupQueuesShaped-v0", problem=problem).unwrapped
+        yield f"random_problem {seed}: scales", [env.reward_unit, env.reference_cost, env.horizon]
+        heuristic = setupq_baselines.PaperHeuristic(problem)
+        yield f"random_problem {seed}: heuristic", _digest(heuristic.predict(_states(problem.n_queues))[0])
+    for name in ("paper-25", "from-to"):
+        problem = PROBLEMS[name]
+        policies = {
+            "tune": setupq_baselines.tune(problem, effort=0.05),
+            "pretrained": setupq_agents.pretrained(problem),
+        }
+        for kind, policy in policies.items():
+            yield f"{name}: {kind} costs at most", setupq_baselines.evaluate_exactly(problem, policy).cost
+        yield f"{name}: lower_bound is at least", setupq_baselines.lower_bound(problem, max_seconds=3).cost
+
+
 def _states(n):
     count = np.arange(3000)[:, None]
     lengths = (count * (7 + 4 * np.arange(n)) // (1 + np.arange(n))) % (3 + count // 60) * (1 + 20 * (count > 2900))
@@ -182,8 +269,18 @@ def samples():
     yield "agent's record", [agent.algo, agent.seed, agent.steps, len(agent.curve), agent.result["cost"]]
     yield "solution's figures", [solution.cost, solution.lower, solution.upper, solution.states]
 
+    for suffix in ("toml", "json", "csv", "xlsx"):
+        problem = setupq_env.load_problem(SAMPLES / f"problem-v2.{suffix}")
+        yield f"problem-v2.{suffix}", json.dumps(problem.to_dict(), sort_keys=True)
+    for name in ("agent-v2", "agent-rule-v2", "report-agent-v2"):
+        agent = setupq_agents.load(SAMPLES / name)
+        yield f"{name}'s actions", _digest(agent.predict(_states(agent.problem.n_queues))[0])
+        yield f"{name}'s record", [agent.algo, agent.seed, agent.steps, len(agent.curve), agent.result["cost"]]
+    rule = setupq_baselines.load_rule(SAMPLES / "rule-v1.csv", COLOURS)
+    yield "rule-v1's actions", _digest(rule.predict(_states(3))[0])
 
-TOPICS = {topic.__name__: topic for topic in (names, flags, keys, runs, samples)}
+
+TOPICS = {topic.__name__: topic for topic in (names, flags, keys, runs, shaped_runs, seeded_problems, samples)}
 
 if __name__ == "__main__":
     facts = {name: dict(sorted(dict(topic()).items())) for name, topic in TOPICS.items()}
