@@ -3,13 +3,16 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 WHICH := import sys; print(sys.base_prefix, *sys.version_info[:2])
 
-.PHONY: demo test lint bench api venv
+.PHONY: demo test quick lint bench api venv
 
 demo: .venv/has-setupq
 	$(BIN)/setupq compare paper-25 --train --out runs/demo
 
 test: .venv/has-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+quick: .venv/has-dev
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not slow"
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -60,6 +60,15 @@ def available_cores() -> int:
     return min(limits)
 
 
+def _held_by(group: Path) -> int:
+    """The bytes that a control group cannot give back: its processes' own, shared memory and files on a tmpfs."""
+    keys = ("anon", "shmem", "total_rss", "total_shmem")  # the first two are version 2's
+    stats = {key: int(size) for key, size in pairwise(_words(group / "memory.stat")) if key in keys}
+    if "total_rss" in stats:
+        return stats["total_rss"] + stats.get("total_shmem", 0)
+    return stats.get("anon", 0) + stats.get("shmem", 0)
+
+
 def free_memory() -> float:
     """The bytes that this process can safely take on top of those that it has."""
     own = psutil.Process().memory_info()
@@ -71,9 +80,8 @@ def free_memory() -> float:
             limits.append(cap - own.vms - _HEADROOM)
     for group in _groups("memory"):
         caps = [cap for name in ("max", "high", "limit_in_bytes") for cap in _words(group / f"memory.{name}")]
-        stats = _words(group / "memory.stat")
-        held = [int(size) for key, size in pairwise(stats) if key in ("anon", "total_rss")]
-        limits += [_SHARE * int(cap) - max([own.rss, *held]) for cap in caps if cap.isdecimal()]
+        held = max(own.rss, _held_by(group))
+        limits += [_SHARE * int(cap) - held for cap in caps if cap.isdecimal()]
     if (worker := _dask_worker()) and worker.memory_manager.memory_limit:
         limits.append(_SHARE * worker.memory_manager.memory_limit - own.rss)
     return max(min(limits), _LEAST_MEMORY)

@@ -1,4 +1,8 @@
-"""Compiling with numba, and running the compiled code on threads."""
+"""Compiling with numba, and running the compiled code on threads.
+
+Two gains in speed rest on private parts of numba: our cache of compiled code, and turning off reference counts. With
+a numba in which those parts have changed, kernels do without them, and give the same results.
+"""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -7,12 +11,26 @@ from typing import Any
 
 import numba
 
-from setupq_env.kernels.cache import KernelCache
 from setupq_env.kernels.fingerprint import is_ours
 from setupq_env.resources import available_cores
 
-# Counting references to arrays (`_nrt`) would cost more than a step does.
-_DEFAULTS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+try:
+    from setupq_env.kernels.cache import KernelCache
+except (ImportError, AttributeError):
+    KernelCache = None  # type: ignore[assignment, misc]
+
+
+def _without_reference_counts() -> dict[str, bool]:
+    """The option for that, if numba has it. Counting references to arrays would cost more than a step does."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
+
+
+NO_REFERENCE_COUNTS = _without_reference_counts()
+_DEFAULTS = {"nogil": True, "error_model": "numpy", **NO_REFERENCE_COUNTS}
 
 
 @contextmanager
@@ -38,7 +56,7 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             compiled = numba.njit(**_DEFAULTS | options)(function)
         if numba.config.DISABLE_JIT:
             compiled.compile = _jit_enabled()(compiled.compile)
-        if cached:
+        if cached and KernelCache is not None:
             compiled._cache = KernelCache(function, _DEFAULTS | options)
         return compiled
 

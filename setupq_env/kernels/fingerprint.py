@@ -81,7 +81,7 @@ def _value(value: Any, attributes: list[str], callers: tuple[int, ...]) -> Itera
 
 
 def _definition(value: Any, home: str, callers: tuple[int, ...]) -> Iterator[object]:
-    if is_jitted(value) and hasattr(value._cache, "fingerprint"):
+    if is_jitted(value) and hasattr(getattr(value, "_cache", None), "fingerprint"):
         yield value._cache.fingerprint(callers)
     elif isinstance(value, type) and issubclass(value, Enum):
         yield from _value(tuple((member.name, member.value) for member in value), [], callers)

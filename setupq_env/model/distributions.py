@@ -10,7 +10,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from setupq_env.arrays import Floats, Record
-from setupq_env.kernels import kernel
+from setupq_env.kernels import NO_REFERENCE_COUNTS, kernel
 from setupq_env.kernels.streams import Stream, exponential, gamma, normal, uniform
 
 Survival = Callable[[Floats], Floats]  # from counts n to P(more than n)
@@ -197,7 +197,7 @@ def _samplers_from(code: int) -> Any:
         return own(stream, law, samples) if law.code == code else rest(stream, law, samples)
 
     choose.__qualname__ = f"choose_{code}"  # compiled code is linked by name
-    return register_jitable(forceinline=True, _nrt=False)(choose)
+    return register_jitable(forceinline=True, **NO_REFERENCE_COUNTS)(choose)
 
 
 _any_sampler = _samplers_from(0)

@@ -10,8 +10,9 @@ import numba
 import numpy as np
 import pytest
 
-from setupq_env import IDLE, SERVE, SWITCH, CompiledPolicy, SetupqError, evaluate, kernel
+from setupq_env import IDLE, SERVE, SWITCH, CompiledPolicy, SetupqError, evaluate, kernel, kernels
 from setupq_env.kernels import Threads
+from setupq_env.kernels.streams import uniform
 
 CALLED = """
 from setupq_env.kernels import kernel
@@ -74,6 +75,32 @@ def test_kernels_work_with_nowhere_to_write_a_cache(tmp_path):
     beneath_a_file = tmp_path / "called.py" / "cache"  # not even root can make this folder
     assert run(REPORT, tmp_path, NUMBA_CACHE_DIR=str(beneath_a_file)) == ["1", "10", "0", "0"]
     assert set(tmp_path.iterdir()) == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.caching.NullCache; del numba.core.cpu.CPUTargetOptions.__base__._nrt",
+        "del numba.core.compiler.CompileResult._reduce",
+        "import setupq_env.kernels.cache as cache; cache.rtsys = None",
+    ],
+    ids=["moved", "cannot save", "another runtime"],
+)
+def test_kernels_are_compiled_afresh_if_the_private_parts_of_numba_change(tmp_path, change):
+    code = f"""
+import numba, numpy
+{change}
+from setupq_env.kernels.streams import uniform
+print(uniform(numpy.uint64(7))[1])
+"""
+    assert run(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == [str(uniform(np.uint64(7))[1])]
+    assert not list(tmp_path.glob("*.nbc"))
+
+
+def test_the_installed_numba_has_the_private_parts_that_make_kernels_quick():
+    assert kernels.NO_REFERENCE_COUNTS == {"_nrt": False}
+    assert kernels.KernelCache is not None
 
 
 def test_the_env_and_the_baselines_load_neither_torch_nor_matplotlib(tmp_path):

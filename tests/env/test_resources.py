@@ -58,8 +58,15 @@ def large_machine(tmp_path, monkeypatch):
             1,
             0.7,
         ),
+        ("0::/", {"": {"memory.max": 5 * GB, "memory.stat": f"anon {GB}\nfile {3 * GB}\nshmem {2 * GB}"}}, 16, 1),
+        (
+            "4:memory:/a",
+            {"memory": {"memory.limit_in_bytes": 5 * GB, "memory.stat": f"shmem 1\ntotal_rss 0\ntotal_shmem {GB}"}},
+            16,
+            3,
+        ),
     ],
-    ids=["no groups", "no limits", "v2", "v2 nested", "v1 in a container", "v1 nested"],
+    ids=["no groups", "no limits", "v2", "v2 nested", "v1 in a container", "v1 nested", "v2 shmem", "v1 shmem"],
 )
 def test_control_groups_limit_cores_and_memory(tmp_path, memberships, groups, cores, memory):
     if memberships:
