@@ -5,6 +5,7 @@
 
 from setupq_baselines.rules.card import Card, CardTable
 from setupq_baselines.rules.classical import CMu, Exhaustive, Gated
+from setupq_baselines.rules.fifo import Fifo
 from setupq_baselines.rules.heuristic import PaperHeuristic
 from setupq_baselines.rules.threshold import ThresholdRule, load_rule
 from setupq_baselines.rules.tuning.tuner import tune
@@ -22,6 +23,7 @@ __all__ = [
     "CardTable",
     "ExactCost",
     "Exhaustive",
+    "Fifo",
     "Gated",
     "LowerBound",
     "Optimum",

@@ -73,7 +73,8 @@ class Evaluation:
 
     - `status`: "ok", "unstable" (a queue grows without bound) or "undetermined" (the budget ended before the queues
       settled). Unless it is "ok", every average is None.
-    - `reason`: what was seen, if there is no cost. With "ok", a warning that the runs were too short.
+    - `reason`: what was seen, if there is no cost. With "ok", a warning that the runs were too short, or that they
+      drew too few of the rare long times that matter.
     - `converged`: whether `ci / cost` met the precision, with no warning.
     - `cost`, `ci`: the average cost.
     - `holding_cost`, `holding_cost_ci`, `setup_cost`, `setup_cost_ci`: its two parts.
@@ -84,6 +85,10 @@ class Evaluation:
       queue with no arrivals.
     - `run_lengths`, `run_lengths_ci`: the mean number of jobs in a visit that finishes any. None if no such visit
       began, as when the machine never leaves.
+    - `times_in_system_p50`, `times_in_system_p50_ci`, `times_in_system_p95`, `times_in_system_p95_ci`: with
+      `lead_times=True`, the median and the 95th percentile of that time in each queue.
+    - `late_shares`, `late_shares_ci`: with `lead_times=True`, the share of each queue's jobs that take longer than its
+      `promised_time`. None for a queue that has none.
     - `jobs`, `runs`, `seed`: what was simulated. `jobs` is the expected number of arrivals, warm-up included.
     """
 
@@ -111,6 +116,12 @@ class Evaluation:
     run_lengths_ci: tuple[float | None, ...] | None = None
     # For each run length that was reached: the cost and duration of each run's windows after the warm-up.
     _by_horizon: dict[float, tuple[Floats, Floats]] = field(default_factory=dict, repr=False, compare=False)
+    times_in_system_p50: tuple[float | None, ...] | None = None
+    times_in_system_p50_ci: tuple[float | None, ...] | None = None
+    times_in_system_p95: tuple[float | None, ...] | None = None
+    times_in_system_p95_ci: tuple[float | None, ...] | None = None
+    late_shares: tuple[float | None, ...] | None = None
+    late_shares_ci: tuple[float | None, ...] | None = None
 
     def difference(self, other: "Evaluation") -> Estimate:
         """This cost less the other's, with a paired interval, over the jobs that both met.

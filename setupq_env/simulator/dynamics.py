@@ -22,10 +22,12 @@ class QueueParameters(Record):
     mean_interarrival: float
     holding_cost: float
     service: Sampler
+    mean_square: float  # of a service time, with any repairs
     preemptive: int
     mean_uptime: float  # the running time between failures, or 0 if there are none
     repair: Sampler
     setup: Sampler  # with a mean of 1
+    setup_scv: float
 
 
 class Setup(Record):
@@ -59,6 +61,7 @@ class Machine(Record):
     new_visit: int  # 1 from a switch until the next job is finished
     setup_cost: float
     idle_time: float
+    excess_squares: float  # the sum of each drawn time's square less its expected square
     key: Stream
     episode: int
 
@@ -104,7 +107,7 @@ def begin_episode(model: Model, state: State) -> None:
     key = branch(machine.key, machine.episode)
     machine.episode += 1
     machine.position = machine.steps = machine.switches = machine.new_visit = 0
-    machine.clock = machine.setup_cost = machine.idle_time = 0.0
+    machine.clock = machine.setup_cost = machine.idle_time = machine.excess_squares = 0.0
     for k in range(len(queues)):
         queue = queues[k]
         queue.length = queue.runs = queue.departures = 0
@@ -180,7 +183,9 @@ def step(model: Model, state: State, action: int) -> tuple[float, float, float]:
     parameters = model.queues[position]
     completed = 0
     if duration > 0:  # set up
+        mean_square = duration**2 * (1 + parameters.setup_scv)
         duration *= _setup_factor(parameters, queue, model.samples)
+        machine.excess_squares += duration**2 - mean_square
         end = machine.clock + duration
     elif action == IDLE or queue.length == 0:  # wait for the next arrival
         end = _next_arrival(queues)
@@ -192,6 +197,7 @@ def step(model: Model, state: State, action: int) -> tuple[float, float, float]:
             queue.services, duration = draw(queue.services, parameters.service, model.samples)
             if parameters.mean_uptime > 0:
                 duration += _repair_time(parameters, queue, model.samples, duration)
+            machine.excess_squares += duration**2 - parameters.mean_square
         end = machine.clock + duration
         completed = 1
         queue.remaining = 0.0

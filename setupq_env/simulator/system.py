@@ -105,7 +105,9 @@ def model_of(problem: Problem) -> Model:
         parameters["holding_cost"] = queue.holding_cost
         parameters["service"] = queue.service_law.sampler(len(samples))
         parameters["setup"] = setup_law(1.0, queue.setup_time_scv).sampler()
+        parameters["setup_scv"] = queue.setup_time_scv
         samples += queue.service_samples
+    queues["mean_square"] = problem.service_second_moments
     queues["preemptive"] = problem.preemptive
     if problem.mean_repair_time is not None:
         queues["mean_uptime"] = problem.mean_time_between_failures

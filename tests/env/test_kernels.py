@@ -81,7 +81,7 @@ def test_kernels_work_with_nowhere_to_write_a_cache(tmp_path):
 @pytest.mark.parametrize(
     "change",
     [
-        "del numba.core.caching.NullCache; del numba.core.cpu.CPUTargetOptions.__base__._nrt",
+        "sys.modules['setupq_env.kernels.cache'] = None; del numba.core.cpu.CPUTargetOptions.__base__._nrt",
         "del numba.core.compiler.CompileResult._reduce",
         "import setupq_env.kernels.cache as cache; cache.rtsys = None",
     ],
@@ -89,7 +89,7 @@ def test_kernels_work_with_nowhere_to_write_a_cache(tmp_path):
 )
 def test_kernels_are_compiled_afresh_if_the_private_parts_of_numba_change(tmp_path, change):
     code = f"""
-import numba, numpy
+import numba, numpy, sys
 {change}
 from setupq_env.kernels.streams import uniform
 print(uniform(numpy.uint64(7))[1])
