@@ -27,6 +27,7 @@ class Link(NamedTuple):
 class Archive:
     def __init__(self, content: bytes) -> None:
         self._zip = zipfile.ZipFile(io.BytesIO(content))
+        self._parts = {info.filename.lower(): info for info in self._zip.infolist()}  # names of parts have no case
         self.renew_limits()
 
     def renew_limits(self) -> None:
@@ -35,7 +36,7 @@ class Archive:
         self._elements = 0
 
     def __contains__(self, part: str) -> bool:
-        return part in self._zip.NameToInfo
+        return part.lower() in self._parts
 
     def links(self, part: str) -> dict[str, Link]:
         """The other parts that this part refers to, by the ids of its links."""
@@ -71,9 +72,10 @@ class Archive:
         return content
 
     def _open(self, part: str) -> IO[bytes]:
-        if self._zip.getinfo(part).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        info = self._parts[part.lower()]
+        if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise ValueError("a compression that workbooks do not use, and that zipfile cannot unpack within a limit")
-        return self._zip.open(part)
+        return self._zip.open(info)
 
 
 class _Picker:

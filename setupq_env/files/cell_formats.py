@@ -38,7 +38,7 @@ def read_styles(archive: Archive, part: str) -> list[Style]:
     elements = list(archive.elements(part, "numFmts/numFmt", "fonts/font", "cellXfs/xf"))
     formats = _EAST_ASIAN_FORMATS | BUILTIN_FORMATS
     formats |= {int(e.attrib["numFmtId"]): e.get("formatCode", "")[:255] for e in elements if e.tag == "numFmt"}
-    dates = {number for number, code in formats.items() if is_date_format(code)}
+    dates = {number for number, code in formats.items() if is_date_format(code.lower())}  # it misses [H] and [M]
     struck = {k for k, font in enumerate(e for e in elements if e.tag == "font") if _is_struck(font)}
     pairs = ((int(e.get("numFmtId", 0)), int(e.get("fontId", 0))) for e in elements if e.tag == "xf")
     return [Style(formats.get(number, "General"), number in dates, font in struck) for number, font in pairs]

@@ -14,10 +14,13 @@ MAX_TITLE_CELLS = 10_000  # five times the widest header
 
 STRUCK_THROUGH = "is struck through, wholly or in part. Remove the line to use it, or delete what is struck."
 RAISED = "has raised or lowered digits, such as a power or a footnote. Type the plain number."
+COVERED = "is hidden under a block of merged cells. Unmerge them, and give each its value."
 DATE_OR_TIME = "has become a date or time, which does not belong here. Format the cell as General and type it again."
 
 FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # East Asian keyboards' wide forms of ASCII
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+_TEXT_FORMULA = re.compile(r'="([^"]*)"')
+_PART_NUMBER = re.compile(r"0*([0-9]+?)(?:\.0)?")
 _INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"  # come along with text pasted from a web page
 _SPACING = re.compile(f"[\\s_\\-\xad\u2010-\u2014{_INVISIBLE}]+")
 
@@ -62,18 +65,46 @@ class Sheet(NamedTuple):
 
 
 class Names:
-    """Finds a queue by its name as a heading spells it: exactly, or else without its case and spacing."""
+    """Finds a queue by its name as a table spells it.
+
+    An exact match comes first, then one without case and spacing. Last, since spreadsheets drop the zeros before a part
+    number, 123 matches 00123. A text that could be either of two queues matches neither.
+    """
 
     def __init__(self, names: Sequence[str]) -> None:
         self.all = names
         self._exact = {name: index for index, name in enumerate(names)}
-        self._alike: dict[str, int | None] = {}
-        for index, name in enumerate(names):
-            self._alike[squeezed(name)] = None if squeezed(name) in self._alike else index
+        self._alike = _unique_indices(map(squeezed, names))
+        self._numbers = _unique_indices(map(_part_number, names))
 
     def find(self, text: str) -> int | None:
         text = unicodedata.normalize("NFC", text)
-        return self._exact[text] if text in self._exact else self._alike.get(squeezed(text))
+        if text in self._exact:
+            return self._exact[text]
+        if (alike := squeezed(text)) in self._alike:
+            return self._alike[alike]
+        return self._numbers.get(_part_number(text))
+
+
+def _unique_indices(keys: Iterable[str]) -> dict[str, int | None]:
+    """The index of each key, or None for one that occurs twice."""
+    indices: dict[str, int | None] = {}
+    for index, key in enumerate(keys):
+        indices[key] = None if key in indices else index
+    return indices
+
+
+def _part_number(text: str) -> str:
+    """The text as a spreadsheet may leave it: without an apostrophe in front, and a number without extra zeros."""
+    text = text.removeprefix("'")
+    number = _PART_NUMBER.fullmatch(text) if len(text) < 40 else None
+    return number[1] if number else text
+
+
+def without_formula(text: str) -> str:
+    """Exports write a part number as ="00123", so that a spreadsheet keeps its zeros. This gives the 00123."""
+    formula = _TEXT_FORMULA.fullmatch(text)
+    return tidy(formula[1]) if formula else text
 
 
 def top_rows(rows: Iterable[Row]) -> list[Row]:
@@ -109,6 +140,12 @@ def as_text(text: str) -> str:
 def squeezed(text: str) -> str:
     """What is left of a heading without its case and spacing: 'Set-up Cost' and 'setup_cost' are the same."""
     return _SPACING.sub("", text).translate(FULL_WIDTH).casefold()
+
+
+def spaced(text: str) -> str:
+    """A heading with spaces between its words, as databases do not write it: 'from_sku' or 'FromSku' as 'From Sku'."""
+    text = text[:200].translate(FULL_WIDTH).replace("_", " ")
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
 
 
 def is_comment(row: Row) -> bool:

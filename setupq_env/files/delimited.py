@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.cells import MAX_COLUMNS, Cell, Row, tidy
+from setupq_env.files.cells import MAX_COLUMNS, Cell, Row, tidy, without_formula
 from setupq_env.files.numbers import is_number
 
 DELIMITERS = ",;\t|"
@@ -49,7 +49,7 @@ def _row(number: int, fields: list[str], delimiter: str) -> Row:
     for column, field in enumerate(fields, start=1):
         if not field:
             continue
-        cell = Cell(number, column, tidy(field))
+        cell = Cell(number, column, without_formula(tidy(field)))
         if field.endswith(_END) or _holds_a_row(field, delimiter):
             raise ProblemError(
                 f'cell {cell.address} opens a quotation mark (") that its row does not close. Remove it.'

@@ -5,19 +5,20 @@ Each function adds to `remarks` what it had to decide for itself, so that the us
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from setupq_env.errors import ProblemError
 from setupq_env.files.cells import Names, Sheet, squeezed
 from setupq_env.files.conversion import Converter
+from setupq_env.files.data_frames import in_queue_order, with_queue_records
 from setupq_env.files.delimited import read_rows
 from setupq_env.files.header import PLAIN_HEADER, TABLES, header_score, plain_keys
 from setupq_env.files.named_files import NamedFiles
 from setupq_env.files.quantities import place_of
 from setupq_env.files.queue_table import QueueTable
 from setupq_env.files.structured import parse_json, parse_toml
-from setupq_env.files.table_sheets import key_in_title, table_keys
+from setupq_env.files.table_sheets import key_in_title, pair_list_keys, table_keys
 from setupq_env.files.tables import delimited, only_sheet, workbook_sheets
 from setupq_env.files.text import check_guessed_names, decode, read_bytes
 from setupq_env.files.units import Unit, parse_unit
@@ -59,7 +60,14 @@ def read_structure(data: object, folder: Path | None, remarks: list[str]) -> Pro
             time_unit = unit.time
             data = {**data, "time_unit": time_unit}
     files = NamedFiles(folder, Converter(time_unit), remarks)
-    return build_problem(Document(data), files.samples, files.table)
+
+    def read_table(given: object, key: str, names: Sequence[str]) -> object:
+        if isinstance(given, str | os.PathLike):
+            with located(key):
+                return files.table(os.fsdecode(given), key, names)
+        return in_queue_order(given, key, Names(names), remarks)
+
+    return build_problem(Document(with_queue_records(data)), files.samples, read_table)
 
 
 def _read_csv(text: str, folder: Path, remarks: list[str]) -> Problem:
@@ -128,6 +136,7 @@ def _table_sheets(
 ) -> dict[str, str]:
     """The sheets that no column names, but whose own words say that they hold the tables of `keys`."""
     kinds = table_keys(sheets, names)
+    lists = pair_list_keys(sheets, names)
     if queues.is_version_1:
         # Format 1 ignored other sheets, and its workbooks must keep their meaning. So only a sheet that is called
         # setup_times is read.
@@ -145,7 +154,13 @@ def _table_sheets(
                     "Rename it setup_times or setup_costs, or hide it."
                 )
         found = {key: {title: sheets[title] for title in kinds if kinds[title] == key} for key in keys}
+        for key in keys:
+            # A list of pairs may be only the source of other figures, so it is used only where there are none.
+            if not found[key] and not queues.own_cell(key[:-1]):
+                meant = [title for title in lists if re.search("setup|changeover", squeezed(title))]
+                found[key] = {title: sheets[title] for title in meant if key in lists[title]}
         titles = {key: only_sheet(found[key], f"a from-to table of {key}") for key in keys if found[key]}
+    kinds |= {title: " or ".join(sorted(listed)) for title, listed in lists.items()}
     remarks.extend(
         f"the sheet {quoted(title)} looks like a from-to table, but was not used. To use it, add a column "
         f"{key or 'setup_times or setup_costs'} beside the queues, with the sheet's name in its first cell."

@@ -88,5 +88,6 @@ class Frame:
 def _no_table(names: Names) -> ProblemError:
     return ProblemError(
         f"there is no table with the queues' names, such as {quoted(names.all[0])}. Put them along the top from cell "
-        "B1, and down the side from cell A2, with a row for each queue left."
+        "B1, and down the side from cell A2, with a row for each queue left. Or list the pairs in three columns, "
+        "headed from, to, and time or cost."
     )

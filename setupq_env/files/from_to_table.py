@@ -1,16 +1,23 @@
 """The square table of changeovers as plants keep it: names along the top and down the side, a row for each "from"."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice, takewhile
 
 from setupq_env.errors import ProblemError
 from setupq_env.files.cells import MAX_TITLE_ROWS, Names, Row, address, is_comment, top_rows
 from setupq_env.files.conversion import Converter
-from setupq_env.files.frame import Frame, Heading, read_heading
+from setupq_env.files.frame import Frame, Heading, names_in, read_heading
 from setupq_env.files.header import is_notes
 from setupq_env.files.labels import FROM, Label, row_meaning, unit_among
-from setupq_env.files.quantities import checked_unit, is_figure, place_of, read_quantities
-from setupq_env.files.switches import is_blank, switch_matrix
+from setupq_env.files.pair_list import find_pair_header, read_pair_list
+from setupq_env.files.quantities import is_figure, place_of
+from setupq_env.files.switches import (
+    remark_on_diagonal,
+    remark_on_direction,
+    remark_on_others,
+    switch_figures,
+    switch_matrix,
+)
 from setupq_env.files.units import Unit
 from setupq_env.messages import quoted, suggestion
 
@@ -26,14 +33,25 @@ def read_from_to_table(
     given: Unit | None = None,
     assume_point: bool = False,
 ) -> list[list[float]]:
-    """The matrix [from][to] of `key`, setup_cost or setup_time. `name` and the unit `given` come from outside it."""
+    """The matrix [from][to] of `key`, setup_cost or setup_time, from a square table or a list of pairs.
+
+    `name` is that of the file or sheet, and `given` is the unit in the heading of the column that names it.
+    """
     rows = iter(rows)
     top = top_rows(rows)
+    if (index := find_pair_header(top, names)) is not None:
+        titles = [name, *(Label.of(cell) for row in top[:index] for cell in row)]
+        pairs = list(chain(top[index:], rows))
+        return read_pair_list(pairs, key, names, converter, remarks, titles, given, assume_point=assume_point)
+
     frame = Frame(top, names)
+    below = list(islice(chain(top[frame.index + 1 :], rows), len(frame.headings) + MAX_TITLE_ROWS + 2))
     notes = {h.cell.column for h in frame.headings if isinstance(h.name, str) and is_notes(h.cell.text)}
+    notes |= _code_columns(frame, below, names, remarks)
     columns = _by_name((h for h in frame.headings if h.cell.column not in notes), names, "column", frame)
     labels = [name, *frame.labels]
-    body = list(_body(chain(top[frame.index + 1 :], rows), frame, columns, notes, names, labels))
+    below = _without_code_rows(below, frame, columns, names, remarks)
+    body = list(_body(chain(below, rows), frame, columns, notes, names, labels))
     sides = _by_name((heading for heading, _ in body), names, "row", frame)
     _check_others(columns, sides, remarks)
     for position, headings in (("top", columns), ("side", sides)):
@@ -44,17 +62,47 @@ def read_from_to_table(
     cells = {(heading.cell.row, cell.column): cell for heading, row in body for cell in row}
     queues = range(len(names.all))
     places = [[(sides[i].cell.row, columns[j].cell.column) for j in queues] for i in queues]
-    places = places if rows_are_origins else [list(column) for column in zip(*places, strict=True)]
-    used = [cells[place] for row in places for place in row if place in cells and not is_blank(cells[place])]
-    quantities = read_quantities([(cell, key, unit) for cell in used], remarks, assume_point=assume_point)
-    if key == "setup_time":
-        for _, priced in filter(lambda quantity: quantity.unit.currency, quantities):
-            checked_unit(priced, key, priced.place)
-        converter.check_units(used, quantities, "Put it in the table's corner or title, as in 'from \\ to (min)'.")
-    figures = {cell[:2]: converter.convert(quantity) for cell, quantity in zip(used, quantities, strict=True)}
+    if not rows_are_origins:
+        places = [list(column) for column in zip(*places, strict=True)]
+    diagonal = [cells.pop(places[k][k]) for k in queues if places[k][k] in cells]
+    used = [(cells[place], unit) for row in places for place in row if place in cells]
+    figures = switch_figures(used, key, converter, remarks, assume_point=assume_point)
     matrix = switch_matrix(key, names.all, places, figures)
-    remarks.append(_reading(key, names.all, matrix, places, rows_are_origins, converter.time_unit))
+    way = "from the row's queue to the column's" if rows_are_origins else "from the column's queue to the row's"
+    remarks.append(remark_on_direction(key, way, names.all, matrix, places, converter.time_unit))
+    remarks.extend(remark_on_diagonal(diagonal))
     return matrix
+
+
+def _code_columns(frame: Frame, rows: Sequence[Row], names: Names, remarks: list[str]) -> set[int]:
+    """The columns of codes or groups that stand between the names down the side and the table itself."""
+    down = {read_heading(cell, names).name for row in rows for cell in row if cell.column == frame.side}
+    codes = list(takewhile(lambda heading: heading.name not in down and _is_no_queue(heading, names), frame.headings))
+    remarks.extend(remark_on_others("the columns", [heading.cell.text for heading in codes]))
+    return {heading.cell.column for heading in codes}
+
+
+def _without_code_rows(
+    rows: list[Row], frame: Frame, columns: dict[int | str, Heading], names: Names, remarks: list[str]
+) -> list[Row]:
+    """The rows below the names, without those of codes or group numbers that stand before the table itself."""
+    words = []
+    for count, row in enumerate(rows):
+        side = next((read_heading(cell, names) for cell in row if cell.column == frame.side), None)
+        if side and (side.name in columns or not _is_no_queue(side, names)):
+            return words + rows[count:]
+        if names_in(row, names) == len(names.all) and any(map(is_figure, row)) and len(names.all) > 1:
+            raise ProblemError(f"rows {frame.row} and {row[0].row} both hold the queues' names. Delete one of them.")
+        if any(map(is_figure, row)):
+            remarks.append(f"row {row[0].row} names no queue, so it was taken for codes or groups, and passed over.")
+        else:
+            words.append(row)  # these may give the unit or the direction
+    return rows
+
+
+def _is_no_queue(heading: Heading, names: Names) -> bool:
+    """Whether the heading is neither a queue's name, nor a misspelling of one."""
+    return isinstance(heading.name, str) and not suggestion(heading.cell.text, map(str.lower, names.all))
 
 
 def _by_name(headings: Iterable[Heading], names: Names, line: str, frame: Frame) -> dict[int | str, Heading]:
@@ -119,23 +167,5 @@ def _check_others(columns: dict[int | str, Heading], sides: dict[int | str, Head
         for name, heading in headings.items():
             if name not in across:
                 raise heading.cell.refusal(f"which names no queue and has no {lacks}. Delete it: the table is square.")
-    if others := [quoted(heading.cell.text) for name, heading in columns.items() if isinstance(name, str)]:
-        more = f" and {len(others) - 3} more" if len(others) > 3 else ""
-        remarks.append(f"the rows and columns of {', '.join(others[:3])}{more} name no queue, and were passed over.")
-
-
-def _reading(
-    key: str,
-    names: Sequence[str],
-    matrix: list[list[float]],
-    places: list[list[tuple[int, int]]],
-    rows_are_origins: bool,
-    time_unit: str | None,
-) -> str:
-    """How the table was read, with the pair of queues that best shows a transposed one."""
-    way = "from the row's queue to the column's" if rows_are_origins else "from the column's queue to the row's"
-    pairs = ((i, j) for j in range(len(names)) for i in range(j))
-    i, j = max(pairs, key=lambda pair: abs(matrix[pair[0]][pair[1]] - matrix[pair[1]][pair[0]]), default=(0, 0))
-    verb, unit = ("takes", f" {time_unit}s" if time_unit else "") if key == "setup_time" else ("costs", "")
-    there, back = (f"{matrix[a][b]:g}{unit} (cell {address(*places[a][b])})" for a, b in ((i, j), (j, i)))
-    return f"{key}s were read {way}: {quoted(names[i])} to {quoted(names[j])} {verb} {there}, and the way back {back}."
+    others = [heading.cell.text for name, heading in columns.items() if isinstance(name, str)]
+    remarks.extend(remark_on_others("the rows and columns", others))

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from setupq_env.errors import ProblemError
-from setupq_env.files.cells import FULL_WIDTH, Cell
+from setupq_env.files.cells import COVERED, FULL_WIDTH, Cell
 from setupq_env.files.conversion import Converter
 from setupq_env.files.numbers import CURRENCY
 from setupq_env.files.quantities import MEASURES, checked_unit, place_of
@@ -21,7 +21,7 @@ _LONGEST_LABEL = 300
 _BRACKET = re.compile(r"[(\[]((?:[^()\[\]]|\([^()]*\))*)[)\]]")
 _CLOCK_WORD = r"(?:(?:second|minute|min|hour|hr|sec)s|minuten|minutos|stunden|heures|horas)"
 _UNIT_IN_PROSE = (
-    r"\b(?:in|units?:?) ((?!\d)[^\s,;.)]+(?: of [\d.]+ ?h\w*)?)",
+    r"\b(?:in|units?:?) ((?!\d)[^\s,;.)]+(?: of [\d.,]+ ?(?:h|min)\w*)?)",
     r"\b(?:times?|costs?|durations?) ?[,:/ -] ?([^\s,;.]+)\.?$",
     rf"(?<![\d ]) ?\b(h+:mm(?::ss)?|mm?:ss|{_CLOCK_WORD}|min|sec)\b(?![ ./:]*(?:max|\d+$))",
     rf"(?<![\w$])((?-i:{CURRENCY}))(?![\w$]| \d)",
@@ -44,7 +44,8 @@ class Label(NamedTuple):
 
     @classmethod
     def of(cls, cell: Cell, position: str = "") -> "Label":
-        return cls(cell.text[:_LONGEST_LABEL].translate(FULL_WIDTH).replace("_", " "), place_of(cell), position)
+        text = "" if cell.fault == COVERED else cell.text[:_LONGEST_LABEL]
+        return cls(text.translate(FULL_WIDTH).replace("_", " "), place_of(cell), position)
 
     @classmethod
     def of_name(cls, name: str, kind: str) -> "Label":

@@ -12,6 +12,7 @@ from setupq_env.files.delimited import read_rows, split_declaration
 from setupq_env.files.frame import names_in
 from setupq_env.files.from_to_table import read_from_to_table
 from setupq_env.files.labels import Label
+from setupq_env.files.pair_list import is_pair_header
 from setupq_env.files.sample_table import read_sample_table, sample_delimiter
 from setupq_env.files.table_sheets import sheet_of
 from setupq_env.files.tables import delimited, only_sheet, workbook_sheets
@@ -51,7 +52,7 @@ class NamedFiles:
                 return inner.sheet_table(sheets, sheet_of(key, sheets, queues), key, queues)
 
             text = decode(content)
-            body, delimiter = delimited(text.content, lambda row: names_in(row, queues))
+            body, delimiter = delimited(text.content, lambda row: names_in(row, queues) + is_pair_header(row))
             label = Label.of_name(path.name, "file")
             try:
                 return read_from_to_table(

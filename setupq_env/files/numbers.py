@@ -4,7 +4,7 @@
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from setupq_env.errors import ProblemError
@@ -16,6 +16,7 @@ CURRENCY = rf"[A-Z]{{0,2}}\$|[£¤¥฿\u20a0-\u20c0￥]|{_CODES.replace(' ', '|
 _PARTS = re.compile(rf"(?P<sign>[+-]?)(?:(?P<before>{CURRENCY}) ?)?(?P<digits>[-+0-9.,' eE]+?) ?(?P<after>{CURRENCY})?")
 _LOOKALIKES = str.maketrans("−’", "-'") | FULL_WIDTH
 _PLAIN = re.compile(r"[0-9]+(?P<fraction>\.(?:[0-9]{1,2}|[0-9]{4,}))?")  # the usual case, which needs no search
+_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,](?P<last>[0-9]{3})")
 _LONGEST_NUMBER = 100
 
 
@@ -91,6 +92,22 @@ def read_numbers(cells: Sequence[Cell], remarks: list[str], *, assume_point: boo
         cell, taken, other = doubts[0]
         remarks.append(f"cell {cell.address}, {quoted(cell.value)}, was read as {taken:g} and not as {other:g}.")
     return numbers
+
+
+def read_count(cell: Cell, others: Iterable[Cell] = ()) -> float:
+    """The number in a cell that should hold a whole one. `others` are more such cells of the same table.
+
+    1,200 and 1.200 must be thousands, or they would not be whole. 1,000 could be 1 shown with three decimals, so it
+    is a thousand only if another count is written with no decimals, or if the others show the decimal mark.
+    """
+    checked_reading(cell)
+    thousands = _THOUSANDS.fullmatch(cell.value) if isinstance(cell.value, str) else None
+    if thousands is None:
+        return read_numbers([cell], [], assume_point=False)[0]
+    numbers = [other for other in others if is_number(other.value) and not other.fault]
+    if thousands["last"] != "000" or any(other.text.isdecimal() for other in numbers):
+        return float(re.sub("[.,]", "", cell.text))
+    return read_numbers([cell, *numbers], [], assume_point=False)[0]
 
 
 def checked_reading(cell: Cell) -> Reading:

@@ -1,5 +1,6 @@
 """From a table with a row for each queue to the shape of a problem file."""
 
+import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import chain
@@ -17,7 +18,7 @@ from setupq_env.files.switches import is_blank, switch_matrix
 from setupq_env.files.units import Unit
 from setupq_env.messages import located, quoted
 from setupq_env.model.schema import Document, check_version
-from setupq_env.model.values import as_name
+from setupq_env.model.values import as_name, is_never
 
 _TEXT_KEYS = ("name", "service", "service_samples")
 # A spreadsheet saves TRUE and FALSE in its user's language.
@@ -140,6 +141,8 @@ class QueueTable:
             if (column := columns[cell.column]).key not in (*_TEXT_KEYS, "preemptive", *TABLES)
             and not (column.origin and is_blank(cell))
         ]
+        forbidden = {cell[:2]: math.inf for cell, column in cells if column.origin and is_never(cell.value)}
+        cells = [(cell, column) for cell, column in cells if cell[:2] not in forbidden]
         given = [(cell, column.key, column.unit) for cell, column in cells]
         quantities = read_quantities(given, remarks, assume_point=assume_point)
 
@@ -147,7 +150,8 @@ class QueueTable:
         if self._cells("service_samples"):
             units[self.unit("service_samples")] = None
         self._converter.settle(units, _bare_headings(cells, quantities))
-        return {cell[:2]: self._converter.convert(q) for (cell, _), q in zip(cells, quantities, strict=True)}
+        figures = {cell[:2]: self._converter.convert(q) for (cell, _), q in zip(cells, quantities, strict=True)}
+        return figures | forbidden
 
     def _queue(self, record: Record) -> dict[str, Any]:
         queue: dict[str, Any] = {}

@@ -48,7 +48,10 @@ _REWRITES = {
     r"\b(per|an?|every)\b": "/",
 }
 _LONG = f"(?P<time>{'|'.join(word for word, time in _TIMES.items() if time in MOST_HOURS)})"
-_LENGTH = r"(?P<hours>\d{1,4}(?:[.,]\d{1,2})?)[ -]?(?:working )?(?:hours?|hrs?|h)"
+_LENGTH = (  # such as 7.5 h, 2,000 hours or 450 min
+    r"(?:(?P<grouped>[1-9]\d{0,2}[.,' ]\d{3})|(?P<plain>\d{1,6}(?:[.,]\d{1,2})?))"
+    r"[ -]?(?:working )?(?:hours?|hrs?|h|(?P<minutes>minutes?|mins?))"
+)
 _WORKING_HOURS = (  # each pattern, and what is left in its place
     (rf"(?<=\S) ?[,;(\[] ?(?:1 |a |one )?{_LONG} ?(?:=|of|is) ?{_LENGTH}\b", ""),
     (rf"(?<=\S) ?[,;(\[] ?{_LENGTH} ?(?:/|per|a) ?{_LONG}\b", ""),
@@ -87,7 +90,7 @@ def parse_unit(text: str) -> Unit | None:
     for pattern, rest in _WORKING_HOURS:
         if found := re.search(pattern, text):
             time = _TIMES[found["time"]]
-            hours = Fraction(found["hours"].replace(",", "."))
+            hours = _hours(found)
             if working_hours or not 0 < hours <= MOST_HOURS[time]:
                 return None
             working_hours = (time, hours)
@@ -101,6 +104,11 @@ def parse_unit(text: str) -> Unit | None:
         text = re.sub(pattern, replacement, text)
     tokens = re.findall(r"[^\W\d]+|\d+(?:\.\d+)?|[^\s()\[\].,;·⋅*×–—-]", text)
     return _from_tokens([token for token in tokens if token not in _FILLERS], unit)
+
+
+def _hours(length: re.Match[str]) -> Fraction:
+    digits = re.sub(r"\D", "", length["grouped"]) if length["grouped"] else length["plain"].replace(",", ".")
+    return Fraction(digits) / (60 if length["minutes"] else 1)
 
 
 def _from_tokens(tokens: list[str], unit: Unit) -> Unit | None:

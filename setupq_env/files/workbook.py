@@ -12,19 +12,25 @@ from functools import cache, partial
 from itertools import islice
 from xml.etree.ElementTree import Element
 
+import numpy as np
 from openpyxl.utils.cell import coordinate_to_tuple
 from openpyxl.utils.datetime import from_ISO8601, to_excel
 
 from setupq_env.errors import ProblemError
 from setupq_env.files.archive import MAX_ELEMENTS, Archive
 from setupq_env.files.cell_formats import Shown, Style, plain_text, read_styles, shown_number, shown_text
-from setupq_env.files.cells import MAX_COLUMNS, STRUCK_THROUGH, Cell, Row, Sheet, top_rows
+from setupq_env.files.cells import COVERED, MAX_COLUMNS, STRUCK_THROUGH, Cell, Row, Sheet, top_rows, without_formula
 from setupq_env.messages import quoted
 
 MAX_SHEETS = 100
 
 _TRUE = ("1", "true")
-_MERGED_BLOCK = re.compile(rb"""mergeCell\s[^<>]{0,200}?\bref\s*=\s*["']([A-Za-z]{1,3}[0-9]{1,7})""")
+_ADDRESS = rb"([A-Za-z]{1,3}[0-9]{1,7})"
+_MERGED_BLOCK = re.compile(rb"""mergeCell\s[^<>]{0,200}?\bref\s*=\s*["']%b(?::%b)?""" % (_ADDRESS, _ADDRESS))
+_ISO_DURATION = re.compile(  # years and months have no fixed length, so they must be 0
+    r"(-?)P(?:0+Y)?(?:0+M)?(?:([0-9.]+)W)?(?:([0-9.]+)D)?(?:T(?:([0-9.]+)H)?(?:([0-9.]+)M)?(?:([0-9.]+)S)?)?"
+)
+_DAYS_IN_ISO_UNITS = (7, 1, 1 / 24, 1 / 1440, 1 / 86_400)
 _NO_RESULT = "is a formula with no stored result. Open the file in a spreadsheet program and save it again."
 _MERGED = "is merged with other cells. Unmerge them, and give each its value."
 
@@ -78,10 +84,9 @@ class _Workbook:
     def whole(self, part: str) -> Iterator[Row]:
         """Merged blocks are listed after the last row. A search finds them first, so that the rows can be streamed."""
         with _refusing_damage():
-            corners = islice(_MERGED_BLOCK.finditer(self._archive.read(part).replace(b"\0", b"")), MAX_ELEMENTS)
-            merged = {corner[1].decode().upper() for corner in corners}
-            for row in self.rows(part):
-                yield [_merged(cell) if cell.address in merged else cell for cell in row] if merged else row
+            found = islice(_MERGED_BLOCK.finditer(self._archive.read(part).replace(b"\0", b"")), MAX_ELEMENTS)
+            blocks = {_place(block[1]): _place(block[2] or block[1]) for block in found}
+            yield from _with_merges_marked(self.rows(part), blocks) if blocks else self.rows(part)
 
     def rows(self, part: str) -> Iterator[Row]:
         hidden: list[range] = []
@@ -112,10 +117,10 @@ class _Workbook:
         stored = source.findtext("v")
         if kind == "inlineStr" and (string := source.find("is")) is not None:
             return shown_text(string)
-        if source.find("f") is not None and kind != "str":  # a text result may rightly be empty
-            is_zero = kind in ("n", "b") and _number(stored or "") == 0  # XlsxWriter stores 0 for every result
-            if not stored or (self._awaits_calculation and is_zero):
-                return "=", _NO_RESULT
+        formula = source.findtext("f")
+        if formula is not None and not self._has_result(formula, kind, stored):
+            text = without_formula(f"={formula}")  # a formula such as ="00123" needs no working out
+            return ("=", _NO_RESULT) if text.startswith("=") else (text, "")
         if not stored or kind == "inlineStr":
             return "", ""
         match kind:
@@ -125,12 +130,30 @@ class _Workbook:
             case "b":
                 return stored.strip() in _TRUE, ""
             case "d":
-                return shown_number(to_excel(from_ISO8601(stored)), style if style.is_date else Style("yyyy", True))
+                return shown_number(_iso_days(stored), style if style.is_date else Style("yyyy", True))
             case "n" if math.isfinite(number := _number(stored)):
                 return shown_number(number, style)
             case "n" | "e":
                 return plain_text(stored), f"shows the error {quoted(stored)}. Mend its formula, or type the value."
         return plain_text(stored), ""
+
+    def _has_result(self, formula: str, kind: str, stored: str | None) -> bool:
+        """Programs that do not calculate store nothing for a formula, or an empty text, or 0 as XlsxWriter does."""
+        if stored is None:
+            return False
+        if not stored:  # which is a true result of a formula such as IF(A1, "", 5)
+            return kind == "str" and ('""' in formula or not self._awaits_calculation)
+        return not (self._awaits_calculation and kind in ("n", "b") and _number(stored) == 0)
+
+
+def _iso_days(stored: str) -> float:
+    """An ISO 8601 date, time or duration, in days. openpyxl would drop the days of a duration such as P1DT2H."""
+    duration = _ISO_DURATION.fullmatch(stored.strip())
+    if duration is None:
+        return to_excel(from_ISO8601(stored))
+    sign, *counts = duration.groups()
+    days = sum(float(count or 0) * length for count, length in zip(counts, _DAYS_IN_ISO_UNITS, strict=True))
+    return -days if sign else days
 
 
 def _number(stored: str) -> float:
@@ -146,8 +169,23 @@ def _following(previous: int, number: int) -> int:
     return number
 
 
-def _merged(cell: Cell) -> Cell:
-    return cell if cell.fault == STRUCK_THROUGH else cell._replace(fault=_MERGED)
+def _place(address: bytes) -> tuple[int, int]:
+    return coordinate_to_tuple(address.decode())
+
+
+def _with_merges_marked(rows: Iterator[Row], blocks: dict[tuple[int, int], tuple[int, int]]) -> Iterator[Row]:
+    """Give a fault to each cell of a merged block. `blocks` maps a block's first row and column to its last."""
+    waiting = sorted(blocks, reverse=True)
+    merged_down_to = np.zeros(2 * MAX_COLUMNS, np.int32)  # the last merged row so far, by column
+    for row in rows:
+        while waiting and waiting[-1][0] <= row[0].row:
+            corner = waiting.pop()
+            last_row, last_column = blocks[corner]
+            merged_down_to[corner[1] : last_column + 1] = last_row
+        for index, cell in enumerate(row):
+            if cell.row <= merged_down_to[cell.column] and cell.fault != STRUCK_THROUGH:
+                row[index] = cell._replace(fault=_MERGED if cell[:2] in blocks else COVERED)
+        yield row
 
 
 def _unless_hidden(cell: Cell, row: Element, column_is_hidden: bool) -> Cell:

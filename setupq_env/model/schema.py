@@ -5,7 +5,6 @@ Single values are checked in `values`, and what must hold between queues in `Pro
 
 import math
 import os
-from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -18,7 +17,7 @@ from setupq_env.errors import ProblemError
 from setupq_env.messages import located, quoted, suggestion
 from setupq_env.model.distributions import DISTRIBUTIONS, Distribution, Empirical
 from setupq_env.model.problem import FORMAT_VERSION, MAX_QUEUES, Matrix, Problem, Queue
-from setupq_env.model.values import as_figure, as_list, as_name, given_values, plain
+from setupq_env.model.values import as_figure, as_list, as_name, as_switch_figure, given_values, plain
 
 MAX_SAMPLES = 1_000_000  # in all queues together
 
@@ -41,7 +40,7 @@ TIME_UNITS = ("second", "minute", "hour", "shift", "day", "week", "month", "year
 SERVICES = tuple(DISTRIBUTIONS)
 
 SampleReader = Callable[[str], Collection[float]]
-TableReader = Callable[[str, str, Sequence[str]], object]  # from a file's name, its key and the queues' names
+TableReader = Callable[[object, str, Sequence[str]], object]  # from what was given, its key and the queues' names
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,11 @@ class _Entry:
 
 
 def build_problem(document: Document, read_samples: SampleReader, read_table: TableReader | None = None) -> Problem:
-    """Check a document. The readers turn the name of a file into its service times, or its from-to table."""
+    """Check a document.
+
+    `read_samples` turns the name of a file into its service times. `read_table` turns the name of a file, or a table
+    with labels, into rows in the order of the queues.
+    """
     data = _problem_values(document.data)
     preemptive = data.get("preemptive", False)
     if not isinstance(preemptive, bool | np.bool_):
@@ -90,10 +93,9 @@ def build_problem(document: Document, read_samples: SampleReader, read_table: Ta
         check_sample_count(samples)
 
     for key in ("setup_costs", "setup_times"):
-        if read_table and isinstance(data.get(key), str | os.PathLike):
+        if read_table and key in data:
             _check_names(queues)
-            with located(key):
-                data[key] = read_table(os.fsdecode(data[key]), key, [queue.name for queue in queues])
+            data[key] = read_table(data[key], key, [queue.name for queue in queues])
     costs = _table("cost", data.get("setup_costs"), queues)
     times = _table("time", data.get("setup_times"), queues)
     try:
@@ -140,9 +142,12 @@ def _problem_values(data: object) -> dict[str, Any]:
 
 def _check_names(queues: list[Queue]) -> None:
     """Refuse a duplicate name before a from-to table is searched for the names, where it would look like a gap."""
-    name, count = Counter(queue.name for queue in queues).most_common(1)[0]
-    if count > 1:
-        raise ProblemError(f"two queues have a duplicate name, {quoted(name)}. Rename one.")
+    first: dict[str, int] = {}
+    for number, queue in enumerate(queues, start=1):
+        if (earlier := first.setdefault(queue.name, number)) != number:
+            raise ProblemError(
+                f"queues {earlier} and {number} have a duplicate name, {quoted(queue.name)}. Rename one."
+            )
 
 
 def _check_notes(values: Mapping[str, Any]) -> None:
@@ -290,6 +295,8 @@ def _table(noun: str, given: object, queues: list[Queue]) -> Matrix | None:
         if len(values) != size:
             raise ProblemError(f"the row of {key} from {left} has {len(values)} {noun}(s). {remedy}")
         labels = (f"{key} from {left} to {entered}" for entered in names)
-        pairs = zip(values, labels, strict=True)
-        matrix.append(tuple(as_figure(value, label, may_be_zero=True) for value, label in pairs))
+        figures = [as_switch_figure(value, label) for value, label in zip(values, labels, strict=True)]
+        if figures[len(matrix)] == math.inf:  # staying is no switch, so it cannot be forbidden
+            figures[len(matrix)] = 0.0
+        matrix.append(tuple(figures))
     return tuple(matrix)

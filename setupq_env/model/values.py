@@ -45,6 +45,22 @@ def as_figure(value: object, label: str, *, may_be_zero: bool = False) -> float:
     )
 
 
+def is_never(value: object) -> bool:
+    """Whether an entry of a from-to table forbids its switch: the word never, in any case, or infinity."""
+    if isinstance(value, str):
+        return value.strip().lower() in ("never", "inf", "∞")
+    return isinstance(value, float | np.floating) and bool(value == math.inf)
+
+
+def as_switch_figure(value: object, label: str) -> float:
+    """The cost or time of one switch in a from-to table. It is infinite if the switch is never to be made."""
+    if is_never(plain(value)):
+        return math.inf
+    if isinstance(value, str):
+        raise ProblemError(f'{label} is {quoted(value)}. Give a number, without quotes, or "never".')
+    return as_figure(value, label, may_be_zero=True)
+
+
 def _as_float(value: object, label: str) -> float:
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real | Decimal):
         remedy = "Give a number, without quotes." if isinstance(value, str) else "Give a number."

@@ -56,6 +56,12 @@ def load(write):
         ",,To\n," + TOP + "From," + BODY.replace("\n", "\n,"),
         "from \\ to (min)" + TOP + MINUTES,
         "To\nFrom" + TOP + BODY,
+        "Valid from,March,to,May\nLine 4\n" + TOP + BODY,
+        TOP + BODY + "Valid from,March,to,May\nAsk Ann\n",
+        TOP + BODY.replace("1,,", "1,4,").replace("white,,", "white,never,"),
+        "Part" + TOP + "Code,40975,4601,18452\nGroup,light,dark,dark\n,1,2,2\n,,,\n" + BODY,
+        "Part,Code,Group" + TOP + "".join(line.replace(",", ",4711,2,", 1) + "\n" for line in BODY.splitlines()),
+        "Part" + TOP + "Code,40975,4601,18452\nUnit,min,min,min\n" + MINUTES,
         "Rüstzeiten in Minuten\nvon \\ nach" + TOP + MINUTES,
         "from \\ to （min）" + TOP + MINUTES,
         "8-hour shift,Day,S\n" + TOP + BODY,
@@ -89,7 +95,8 @@ def test_ways_to_keep_a_table(load, table):
     ("table", "words"),
     [
         (BODY, "no table with the queues' names"),
-        (LISTED, "no table with the queues' names"),
+        (LISTED, "the list is missing the time from 'white' to 'black"),
+        (TOP + BODY.replace("white", "whyte"), "cell A2 is 'whyte', which names no queue, and 'white' has no row"),
         ("0,0.5,0.25\n1,0,0.75\n2,1.5,0\n", "no table with the queues' names.* along the top"),
         (TOP[1:] + BODY, "cell for the corner"),
         (TOP.replace("white", "whyte") + BODY, "cell B1 is 'whyte', which names no queue, and 'white' has no column"),
@@ -107,7 +114,6 @@ def test_ways_to_keep_a_table(load, table):
         (TOP + BODY.replace("0.75", "long"), "cell D3 is 'long', which is not a number"),
         (TOP + BODY.replace("0.75", "$5"), "cell D3 .* does not suit setup_time"),
         (TOP + BODY.replace("0.75", "0:45"), "cell C2 is '0.5', which has no unit"),
-        (TOP + BODY.replace("1,,", "1,4,"), r"\(cell C3\) is 4. Staying is no changeover"),
         ("To" + TOP + BODY, "cell A1 .* leaves in doubt which way"),
         ("From\nTo" + TOP + BODY, "leaves in doubt"),
         ("To / From" + TOP + BODY, "leaves in doubt"),
@@ -161,6 +167,33 @@ def test_part_numbers_as_names(load):
     queues = [queue | {"name": number} for number, queue in enumerate(QUEUES, start=1)]
     table = {"Sheet": [[None, 3, 1, 2], [2, 1, 3, 0], [1, 2, 0, 1], [3, 0, 2, 3]]}
     assert load(table, "table.xlsx", queue=queues).setup_times.tolist() == [[0, 1, 2], [3, 0, 1], [2, 3, 0]]
+
+
+@pytest.mark.parametrize("spelling", ["{}", "00{}", '="00{}"', "'00{}", "{}.0"])
+def test_part_numbers_that_lost_or_kept_their_zeros(load, spelling):
+    queues = [queue | {"name": f"00{number}"} for number, queue in zip((123, 45, 6000), QUEUES, strict=True)]
+    names = [spelling.format(number) for number in (123, 45, 6000)]
+    table = [["", *names], *([name, *row] for name, row in zip(names, HOURS, strict=True))]
+    assert load(table, queue=queues).setup_times.tolist() == HOURS
+
+
+def test_a_number_that_fits_two_queues_matches_neither(load):
+    queues = [QUEUES[0] | {"name": "007"}, QUEUES[1] | {"name": "07"}]
+    with pytest.raises(ProblemError, match="'007' has no column"):
+        load(",7,07\n7,0,1\n07,2,0\n", queue=queues)
+
+
+def test_a_second_row_of_names_is_not_taken_for_codes(load):
+    queues = [queue | {"name": f"0{number}"} for number, queue in enumerate(QUEUES, start=1)]
+    with pytest.raises(ProblemError, match="rows 1 and 2 both hold the queues' names"):
+        load(",1,2,3\nPart,03,01,02\n01,1,0,2\n02,3,4,0\n03,0,5,6\n", queue=queues)
+
+
+def test_a_diagonal_that_is_not_0_draws_a_remark(load, caplog):
+    load(TOP + BODY.replace("1,,", "1,0.0,"))
+    assert "itself" not in caplog.text
+    load(TOP + BODY.replace("1,,", "1,4,"))
+    assert "from a queue to itself, such as '4' in cell C3, were passed over" in caplog.text
 
 
 def test_one_workbook_may_hold_both_tables(load):

@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 
 from setupq_env.errors import ProblemError, SetupqError
+from setupq_env.files.cells import Cell
 from setupq_env.files.loading import load_problem
+from setupq_env.files.numbers import read_count
 from setupq_env.files.starter import write_starter
 
 ROOT = Path(__file__).parents[2]
@@ -216,6 +218,19 @@ def test_what_is_not_an_ordinary_small_file(tmp_path):
     for name, words in cases.items():
         with pytest.raises(ProblemError, match=words):
             load_problem(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("text", "others", "count"),
+    [("1,000", ["3"], 1000), ("2.000", ["never", "12"], 2000), ("1.250", [], 1250), ("5.000", ["0.000"], 5)],
+)
+def test_counts_with_a_thousands_separator(text, others, count):
+    assert read_count(Cell(1, 1, text), [Cell(2, 1, other) for other in others]) == count
+
+
+def test_counts_that_may_all_have_three_decimals():
+    with pytest.raises(ProblemError, match="ambiguous"):
+        read_count(Cell(1, 1, "5.000"), [Cell(2, 1, "12.000")])
 
 
 def measured(name):

@@ -102,6 +102,47 @@ def test_stored_results_of_formulas(book, load):
     assert load(zero, empty_text, ("xl/workbook.xml", ' fullCalcOnLoad="1"', "")).setup_times[0] == 0
 
 
+@pytest.mark.parametrize("result", ["", "<v/>"])
+def test_a_text_formula_with_no_stored_result(load, result):
+    with pytest.raises(ProblemError, match="F2 is a formula with no stored result"):
+        load((SHEET, '<c r="F2".*?</c>', f'<c r="F2" t="str"><f>D2/2</f>{result}</c>'))
+
+
+def test_a_name_that_is_kept_as_text_by_a_formula(book, load):
+    book.active["A2"] = '="00123"'
+    assert load().names[0] == "00123"
+
+
+def give_units(book):
+    for column, heading in zip("BCD", ("arrival_rate (1/h)", "service_rate (1/h)", "holding_cost ($/h)"), strict=True):
+        book.active[f"{column}1"] = heading
+
+
+@pytest.mark.parametrize("number_format", ["[M]", "[H]", "[S]", "[MM]:SS", "[H]:MM", "[m]"])
+def test_elapsed_times_in_capitals(book, load, number_format):
+    give_units(book)
+    book.active["F2"] = 90 / 1440
+    book.active["F2"].number_format = number_format
+    assert load().setup_times[0] == 1.5
+
+
+@pytest.mark.parametrize(
+    ("stored", "hours"), [("P1DT2H30M", 26.5), ("PT26H30M0.000S", 26.5), ("P0Y0M2D", 48), ("PT1.5H", 1.5)]
+)
+def test_iso_durations(book, load, stored, hours):
+    give_units(book)
+    book.active["F2"].number_format = "[h]:mm:ss"
+    problem = load((SHEET, r'<c r="F2" (s="\d+").*?</c>', rf'<c r="F2" \1 t="d"><v>{stored}</v></c>'))
+    assert problem.setup_times[0] == hours
+
+
+def test_a_value_hidden_under_a_merged_block(book, load):
+    book.active["F2"] = None
+    book.active["F3"] = 7
+    with pytest.raises(ProblemError, match="cell F3 is hidden under a block of merged cells"):
+        load((SHEET, "</sheetData>", '</sheetData><mergeCells><mergeCell ref="F2:G3"/></mergeCells>'))
+
+
 def test_a_hidden_row(book, load):
     book.active.row_dimensions[3].hidden = True
     with pytest.raises(ProblemError, match="cell A3 is in a hidden or filtered row"):
@@ -238,6 +279,8 @@ def test_shared_strings_as_excel_writes_them(book, load):
         return strings, (SHEET, '<c r="A2".*?</c>', '<c r="A2" t="s"><v>1</v></c>')
 
     assert load(*edits("")) == load_problem(CLEAN)
+    strings, cell = edits("")
+    assert load(("xl/SharedStrings.xml", *strings[1:]), cell) == load_problem(CLEAN)
     with pytest.raises(ProblemError, match="cell A2 is struck through"):
         load(*edits("<strike/>"))
 
