@@ -15,6 +15,7 @@ MAX_UNPACKED_BYTES = 50_000_000
 MAX_ELEMENTS = 1_000_000  # a cell with a number takes two, and its row one
 
 _CHUNK_BYTES = 8192
+_LARGEST_CHUNK = 6_000_000  # all the rows of a chunk are in memory at once
 # These tags only wrap other elements, which are read as if the wrapper were not there.
 _WRAPPERS = ("AlternateContent", "Fallback")
 
@@ -25,7 +26,10 @@ class Link(NamedTuple):
 
 
 class Archive:
-    def __init__(self, content: bytes) -> None:
+    def __init__(self, content: bytes, room: int = 1) -> None:
+        """`room` multiplies the limits on bytes and elements."""
+        self._max_bytes = room * MAX_UNPACKED_BYTES
+        self._max_elements = room * MAX_ELEMENTS
         self._zip = zipfile.ZipFile(io.BytesIO(content))
         self._parts = {info.filename.lower(): info for info in self._zip.infolist()}  # names of parts have no case
         self.renew_limits()
@@ -54,22 +58,29 @@ class Archive:
         picker = _Picker(paths)
         with self._open(part) as file:
             # expat scans an unfinished tag again at each chunk, so the chunks grow, to keep a huge tag from being slow.
-            while chunk := file.read(max(_CHUNK_BYTES, file.tell() // 8)):
+            while chunk := file.read(min(max(_CHUNK_BYTES, file.tell() // 8), _LARGEST_CHUNK)):
                 self._bytes += len(chunk)
-                _check_bytes(self._bytes)
-                picker.allowance = MAX_ELEMENTS - self._elements
+                self._elements += _count_elements(chunk)
+                self._check_size(self._bytes, self._elements)
                 picker.parser.Parse(chunk)
-                self._elements = MAX_ELEMENTS - picker.allowance
                 yield from picker.found
                 picker.found.clear()
         picker.parser.Parse(b"", True)
         yield from picker.found
 
     def read(self, part: str) -> bytes:
+        """The whole part. One that is too large is refused here, long before parsing it would reach the limit."""
+        self._check_size(self._parts[part.lower()].file_size, 0)
         with self._open(part) as file:
-            content = file.read(MAX_UNPACKED_BYTES + 1)
-        _check_bytes(len(content))
+            content = file.read(self._max_bytes + 1)
+        self._check_size(len(content), _count_elements(content))
         return content
+
+    def _check_size(self, n_bytes: int, n_elements: int) -> None:
+        if n_bytes > self._max_bytes:
+            raise _too_large(f"it unpacks to over {self._max_bytes // 10**6} MB")
+        if n_elements > self._max_elements:
+            raise _too_large(f"it has over {self._max_elements:,} XML elements")
 
     def _open(self, part: str) -> IO[bytes]:
         info = self._parts[part.lower()]
@@ -83,7 +94,6 @@ class _Picker:
 
     def __init__(self, paths: tuple[str, ...]) -> None:
         self.found: list[Element] = []
-        self.allowance = 0  # how many more elements may be read
         self._parents = {tag: parent for parent, _, tag in (path.partition("/") for path in paths)}
         self._open: list[Element] = []
         self._builder = TreeBuilder()
@@ -95,9 +105,6 @@ class _Picker:
         self.parser.EntityDeclHandler = _refuse_entities
 
     def _start(self, name: str, attributes: dict[str, str]) -> None:
-        self.allowance -= 1
-        if self.allowance < 0:
-            raise _too_large(f"it has over {MAX_ELEMENTS:,} XML elements")
         if len(self._open) == MAX_NESTING:
             raise _too_large(f"its XML is nested more than {MAX_NESTING} deep")
         if (tag := name.rpartition(" ")[2]) not in _WRAPPERS:
@@ -112,9 +119,9 @@ class _Picker:
                 del self._open[-1][-1]
 
 
-def _check_bytes(count: int) -> None:
-    if count > MAX_UNPACKED_BYTES:
-        raise _too_large(f"it unpacks to over {MAX_UNPACKED_BYTES // 10**6} MB")
+def _count_elements(xml: bytes) -> int:
+    """The number of opening tags, near enough. In XML, the sign < stands nowhere in a text or an attribute."""
+    return xml.count(b"<") - xml.count(b"</")
 
 
 def _too_large(measure: str) -> ProblemError:

@@ -9,7 +9,7 @@ from openpyxl.utils.datetime import from_excel
 from openpyxl.utils.escape import unescape
 
 from setupq_env.files.archive import Archive
-from setupq_env.files.cells import DATE_OR_TIME, RAISED, STRUCK_THROUGH, tidy
+from setupq_env.files.cells import DATE, DATE_OR_TIME, PARTLY_SHOWN, RAISED, STRUCK_THROUGH, tidy
 from setupq_env.files.numbers import is_number
 
 _LITERALS = re.compile(r'"[^"]*"|[\\_*].|\[(?!(?:h+|m+|s+)\])[^\]]*\]', re.IGNORECASE)
@@ -72,22 +72,23 @@ def shown_text(string: Element) -> Shown:
     return text, ""
 
 
-def shown_number(number: float, style: Style) -> Shown:
+def shown_number(number: float, style: Style, days_before_epoch: int = 0) -> Shown:
     if style.number_format == "General":
         return number, ""
     code = _LITERALS.sub("", style.number_format).lower()
     if style.is_date:
-        return _shown_time(number, code.partition(";")[0])
+        return _shown_time(number, code.partition(";")[0], days_before_epoch)
     if "%" in code:
         return number, f"is a percentage, stored as {number:g}. Format the cell as General and check its value."
     return number, ""
 
 
-def _shown_time(days: float, code: str) -> Shown:
+def _shown_time(days: float, code: str, days_before_epoch: int) -> Shown:
     """A time becomes the text that one would type for it, so that both are read alike. Its fault is `DATE_OR_TIME`."""
-    if re.search("[dy]", code) or not re.search(r"[hs]|\[m", code) or not 0 <= days <= _LAST_DATE:
-        fault = "has become a date or time. Format the cell as General and type the value again."
-        return str(from_excel(min(max(days, 0), _LAST_DATE))), fault
+    shows_time = re.search(r"[hs]|\[m", code) is not None
+    if re.search("[dy]", code) or not shows_time or not 0 <= days <= _LAST_DATE:
+        text = str(from_excel(min(max(days + days_before_epoch, 0), _LAST_DATE)))
+        return text if shows_time else text.removesuffix(" 00:00:00"), DATE
     minutes, milliseconds = divmod(round(days * 86_400_000), 60_000)
     text = f"{minutes // 60}:{minutes % 60:02}"
     # A spreadsheet stores a typed 2:30 as hours and minutes, even if minutes and seconds were meant. So seconds are
@@ -96,5 +97,5 @@ def _shown_time(days: float, code: str) -> Shown:
         text += f":{milliseconds / 1000:06.3f}".removesuffix(".000")
     largest = next(unit for unit in "hms" if unit in code)
     if "[" not in code and 60 * minutes + milliseconds / 1000 >= _SECONDS_SHOWN[largest]:
-        return text, f"holds the time {text}, but shows only a part of it. Format it as [h]:mm:ss and check its value."
+        return text, f"{PARTLY_SHOWN} {text}, but shows only a part of it. Format it as [h]:mm:ss and check its value."
     return text, DATE_OR_TIME

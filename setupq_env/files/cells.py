@@ -16,6 +16,8 @@ STRUCK_THROUGH = "is struck through, wholly or in part. Remove the line to use i
 RAISED = "has raised or lowered digits, such as a power or a footnote. Type the plain number."
 COVERED = "is hidden under a block of merged cells. Unmerge them, and give each its value."
 DATE_OR_TIME = "has become a date or time, which does not belong here. Format the cell as General and type it again."
+DATE = "has become a date or time. Format the cell as General and type the value again."
+PARTLY_SHOWN = "holds the time"  # the start of the fault of a time whose format hides its days or hours
 
 FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # East Asian keyboards' wide forms of ASCII
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
@@ -48,6 +50,10 @@ class Cell(NamedTuple):
 
     def check_as_text(self) -> None:
         if self.fault != RAISED:  # raised digits change a number, but do no harm in a name
+            self.check()
+
+    def check_as_stamp(self) -> None:
+        if not self.fault.startswith((DATE, DATE_OR_TIME, PARTLY_SHOWN)):
             self.check()
 
     def refusal(self, reason: str) -> ProblemError:
@@ -103,7 +109,7 @@ def _part_number(text: str) -> str:
 
 def without_formula(text: str) -> str:
     """Exports write a part number as ="00123", so that a spreadsheet keeps its zeros. This gives the 00123."""
-    formula = _TEXT_FORMULA.fullmatch(text)
+    formula = text.startswith("=") and _TEXT_FORMULA.fullmatch(text)
     return tidy(formula[1]) if formula else text
 
 

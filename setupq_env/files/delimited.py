@@ -14,6 +14,7 @@ DELIMITERS = ",;\t|"
 
 # This is put after the last line. No decoded text holds it, so a cell that ends with it has a quote that never closed.
 _END = "\ud800"
+_PIECE = 1_000_000  # characters
 _DECLARATION = re.compile(rf'"?sep=([{DELIMITERS}])"?[ ,;\t]*\n', re.IGNORECASE)
 
 
@@ -25,7 +26,7 @@ def split_declaration(text: str) -> tuple[str | None, str]:
 
 def read_rows(text: str, delimiter: str, widths: dict[int, int] | None = None) -> Iterator[Row]:
     """The rows that hold something. `widths` is filled with each one's number of fields, empty ones included."""
-    lines = chain(io.StringIO(text), [_END])
+    lines = chain(_lines(text), [_END])
     number = 0
     try:
         for number, fields in enumerate(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), start=1):
@@ -42,6 +43,15 @@ def read_rows(text: str, delimiter: str, widths: dict[int, int] | None = None) -
             f"row {number + 1} has a cell of over {csv.field_size_limit():,} characters. "
             "Shorten it, or close its quotation mark."
         ) from None
+
+
+def _lines(text: str) -> Iterator[str]:
+    """StringIO takes four bytes for each character, so it is given a long text piece by piece."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + _PIECE) + 1 or len(text)
+        yield from io.StringIO(text[start:end])
+        start = end
 
 
 def _row(number: int, fields: list[str], delimiter: str) -> Row:

@@ -62,6 +62,12 @@ def is_number(value: str | float | bool) -> bool:
     return _reading(value) is not None
 
 
+def shows_decimal_mark(cell: Cell) -> bool:
+    """Whether the cell holds a number that is valid with only one of the two marks, as 0.25 and 1.200,5 are."""
+    reading = _reading(cell.value)
+    return reading is not None and None in (reading.point, reading.comma)
+
+
 def currency_of(text: str) -> str:
     return reading.currency if (reading := _reading(text)) else ""
 

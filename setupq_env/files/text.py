@@ -37,10 +37,11 @@ class Text(NamedTuple):
 def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
     """The contents of an ordinary file. A pipe or a device could block or never end, so it is not opened."""
     try:
-        mode = path.stat().st_mode
-        if not stat.S_ISREG(mode):
-            kind = "a folder" if stat.S_ISDIR(mode) else "a device, pipe or socket"
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a device, pipe or socket"
             raise ProblemError(f"this is {kind}. Give the path of an ordinary file.")
+        _check_size(status.st_size, max_bytes)
         with path.open("rb") as file:
             content = file.read(max_bytes + 1)
     except FileNotFoundError:
@@ -51,13 +52,17 @@ def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
         raise
     except ValueError:
         raise ProblemError("no file can have this name. Check the path.") from None
-    if len(content) > max_bytes:
-        raise ProblemError(
-            f"the file is too large; the limit is {max_bytes // 10**6} MB. Check that it is the right one."
-        )
+    _check_size(len(content), max_bytes)  # it may have grown
     if not content:
         raise ProblemError("the file is empty. Fill it in and save it.")
     return content
+
+
+def _check_size(size: int, max_bytes: int) -> None:
+    if size > max_bytes:
+        raise ProblemError(
+            f"the file is too large; the limit is {max_bytes // 10**6} MB. Check that it is the right one."
+        )
 
 
 def decode(content: bytes) -> Text:

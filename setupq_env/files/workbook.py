@@ -30,15 +30,16 @@ _MERGED_BLOCK = re.compile(rb"""mergeCell\s[^<>]{0,200}?\bref\s*=\s*["']%b(?::%b
 _ISO_DURATION = re.compile(  # years and months have no fixed length, so they must be 0
     r"(-?)P(?:0+Y)?(?:0+M)?(?:([0-9.]+)W)?(?:([0-9.]+)D)?(?:T(?:([0-9.]+)H)?(?:([0-9.]+)M)?(?:([0-9.]+)S)?)?"
 )
+_DAYS_BEFORE_1904 = 1462  # workbooks from old Macs count their dates from 1904, and all others from 1900
 _DAYS_IN_ISO_UNITS = (7, 1, 1 / 24, 1 / 1440, 1 / 86_400)
 _NO_RESULT = "is a formula with no stored result. Open the file in a spreadsheet program and save it again."
 _MERGED = "is merged with other cells. Unmerge them, and give each its value."
 
 
-def read_sheets(content: bytes) -> dict[str, Sheet]:
+def read_sheets(content: bytes, room: int = 1) -> dict[str, Sheet]:
     """Each visible sheet that holds something, by its name. Only its top is read until its rows are asked for."""
     with _refusing_damage():
-        archive = Archive(content)
+        archive = Archive(content, room)
         book = _Workbook(archive)
         tops = {title: top_rows(book.rows(part)) for title, part in book.sheets.items()}
     archive.renew_limits()  # the first rows will be read again, and must not count twice
@@ -67,10 +68,13 @@ class _Workbook:
         links = archive.links(main)
         self.sheets: dict[str, str] = {}  # the archive's part for each visible sheet, by title
         self._awaits_calculation = False  # whether the program that wrote it left its formulas to be worked out
-        for element in archive.elements(main, "sheets/sheet", "workbook/calcPr"):
+        counts_from_1904 = False
+        for element in archive.elements(main, "sheets/sheet", "workbook/calcPr", "workbook/workbookPr"):
             link = links.get(next((value for key, value in element.items() if key.endswith(" id")), ""))
             if element.tag == "calcPr":
                 self._awaits_calculation = element.get("fullCalcOnLoad") in _TRUE
+            elif element.tag == "workbookPr":
+                counts_from_1904 = element.get("date1904") in _TRUE
             elif link and link.kind != "chartsheet" and element.get("state", "visible") == "visible":
                 self.sheets[plain_text(element.attrib["name"])] = link.part
         if len(self.sheets) > MAX_SHEETS:
@@ -78,6 +82,7 @@ class _Workbook:
 
         parts = {"styles": "xl/styles.xml", "sharedStrings": "xl/sharedStrings.xml"} | dict(links.values())
         self._styles = (read_styles(archive, parts["styles"]) if parts["styles"] in archive else []) or [Style()]
+        self._days_before_epoch = _DAYS_BEFORE_1904 if counts_from_1904 else 0
         self._strings: list[Shown] = []
         self._unread_strings = map(shown_text, archive.elements(parts["sharedStrings"], "sst/si"))
 
@@ -132,7 +137,7 @@ class _Workbook:
             case "d":
                 return shown_number(_iso_days(stored), style if style.is_date else Style("yyyy", True))
             case "n" if math.isfinite(number := _number(stored)):
-                return shown_number(number, style)
+                return shown_number(number, style, self._days_before_epoch)
             case "n" | "e":
                 return plain_text(stored), f"shows the error {quoted(stored)}. Mend its formula, or type the value."
         return plain_text(stored), ""
