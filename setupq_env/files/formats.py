@@ -13,7 +13,7 @@ from setupq_env.files.cells import Names, Sheet, squeezed
 from setupq_env.files.conversion import Converter
 from setupq_env.files.data_frames import in_queue_order, with_queue_records
 from setupq_env.files.delimited import read_rows
-from setupq_env.files.header import PLAIN_HEADER, TABLES, header_score, plain_keys
+from setupq_env.files.header import PLAIN_HEADER, TABLES, header_score, is_notes, plain_keys
 from setupq_env.files.named_files import NamedFiles
 from setupq_env.files.quantities import place_of
 from setupq_env.files.queue_table import QueueTable
@@ -98,8 +98,8 @@ def _read_workbook(sheets: dict[str, Sheet], folder: Path, remarks: list[str]) -
     for key, name in titles.items():
         _check_given_once(queues, key, f"the sheet {quoted(name)}")
         tables[key] = files.sheet_table(others, name, key, names)
-    if others.keys() - titles.values():
-        read = " and ".join(map(quoted, [title, *titles.values()]))
+    if not all(map(is_notes, others.keys() - titles.values())):
+        read = " and ".join(map(quoted, dict.fromkeys([title, *titles.values()])))
         subject = f"sheets {read} were" if titles else f"sheet {read} was"
         remarks.append(f"only the {subject} read, as no other has a table of queues.")
     with located(place):

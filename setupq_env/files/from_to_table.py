@@ -86,7 +86,7 @@ def _without_code_rows(
     rows: list[Row], frame: Frame, columns: dict[int | str, Heading], names: Names, remarks: list[str]
 ) -> list[Row]:
     """The rows below the names, without those of codes or group numbers that stand before the table itself."""
-    words = []
+    words: list[Row] = []
     for count, row in enumerate(rows):
         side = next((read_heading(cell, names) for cell in row if cell.column == frame.side), None)
         if side and (side.name in columns or not _is_no_queue(side, names)):

@@ -13,14 +13,19 @@ from setupq_env.files.quantities import MEASURES, checked_unit, is_figure, place
 from setupq_env.files.units import Unit, parse_unit
 from setupq_env.messages import quoted, suggestion
 from setupq_env.model.problem import MAX_QUEUES
-from setupq_env.model.schema import QUEUE_KEYS, SERVICES, check_version
+from setupq_env.model.schema import BREAKDOWN_KEYS, QUEUE_KEYS, SERVICES, check_version
 
 TABLES = ("setup_costs", "setup_times")  # columns that name a file or sheet
-SETTINGS = ("preemptive", "format_version", *TABLES)  # columns that hold for the whole problem
+SETTINGS = ("preemptive", "format_version", *TABLES, *BREAKDOWN_KEYS)  # columns that hold for the whole problem
 COLUMNS = (*QUEUE_KEYS, *SETTINGS)
 PLAIN_HEADER = 1000  # the least score of a header of plain keys, which outranks any header whose keys have units
 
-_KEYS = {squeezed(key): key for key in COLUMNS}
+# Sheets of older formats may have such columns of their own, and must still load. So these keys do not make a row a
+# header, and a heading that is merely like one of them is no fault.
+SINCE_VERSION_3 = ("promised_time", "family", *BREAKDOWN_KEYS)
+
+_KEYS = {squeezed(key): key for key in COLUMNS if key != "family"}  # `Header.family` finds that column
+_KEYS |= {"mtbf": "mean_time_between_failures", "mttr": "mean_repair_time"}
 _STARTS = tuple(_KEYS)
 _FROM = re.compile(
     r"(?:(?:set[ _-]?up|change[ _-]?over)?[ _-]*(time|cost)[ _-]*([(\[][^)\]]*[)\]])? ?)?from[ _:-]*(.+)", re.IGNORECASE
@@ -47,6 +52,11 @@ class Header:
         found = self.columns.get(column)
         return found.key if found and not found.origin else None
 
+    @property
+    def family(self) -> int | None:
+        """The column headed family. It is among `others`, since it may hold anything that a user's own column may."""
+        return next((column for column, cell in self.others.items() if squeezed(cell.text) == "family"), None)
+
 
 def is_notes(heading: str) -> bool:
     return re.search(r"(?i)^notes?\b|\b(notes?|remarks?|comments?|source)$", heading) is not None
@@ -72,7 +82,7 @@ def _splits(text: str, longest: int) -> Iterator[tuple[str, str]]:
 
 
 def plain_keys(row: Row) -> set[str]:
-    return {key for cell in row if (key := _KEYS.get(squeezed(cell.text))) and key not in TABLES}
+    return {key for cell in row if (key := _KEYS.get(squeezed(cell.text)))} - {*TABLES, *SINCE_VERSION_3}
 
 
 def header_score(row: Row) -> int:
@@ -82,7 +92,7 @@ def header_score(row: Row) -> int:
     """
     if {"arrival_rate", "holding_cost"} <= (plain := plain_keys(row)):
         return PLAIN_HEADER + len(plain)
-    keys = len({split_heading(cell.text)[0] for cell in row} - {None, *TABLES})
+    keys = len({split_heading(cell.text)[0] for cell in row} - {None, *TABLES, *SINCE_VERSION_3})
     return keys if keys > 1 else 0
 
 

@@ -26,10 +26,10 @@ from setupq_env.model.problem import Problem
 from setupq_env.model.values import LARGEST_FIGURE
 
 FORMAT_VERSION = 1
-TIMES = ("arrived", "run_time", "started", "finished", "due")
+NUMBERS = ("arrived", "run_time", "started", "finished", "due", "week")
 
 _REQUIRED = ("kind", "arrived", "run_time")
-_KEYS = {squeezed(key): key for key in ("kind", *TIMES, "order", "notes", "format_version")}
+_KEYS = {squeezed(key): key for key in ("kind", *NUMBERS, "order", "notes", "format_version")}
 _CHUNK_ROWS = 20_000  # only so many rows are held as cells at a time
 _SUSPECT_RATIO = 5  # run times so much longer or shorter than the problem's are probably in another unit
 
@@ -40,8 +40,8 @@ def load_orders(path: str | os.PathLike[str], problem: ProblemSource) -> Orders:
     """Read a CSV or xlsx table of real orders, to replay them on `problem`.
 
     It has a row for each order, with the columns `kind` (a queue's name), `arrived` and `run_time`, and optionally
-    `started`, `finished` and `due`. Times are numbers, in the problem's unit of working time. Orders that arrive
-    together keep the order of their rows. Raises `ProblemError`, which names the cell, for a table that is not valid.
+    `started`, `finished`, `due` and `week`. Times are numbers, in the problem's unit of working time. Orders that
+    arrive together keep the order of their rows. A table that is not valid raises `ProblemError`, which names the cell.
     """
     problem = load_problem(problem)
     if not isinstance(path, str | os.PathLike):
@@ -79,10 +79,9 @@ def _read(path: Path, problem: Problem, remarks: list[str]) -> Orders:
     kinds = np.concatenate([kinds for kinds, _ in chunks])
     times = np.concatenate([times for _, times in chunks], axis=1)
     by_arrival = np.argsort(times[0], kind="stable")
-    columns = [column[by_arrival] for column in (kinds, *times)]
-    for column in columns:
-        column.flags.writeable = False
-    return Orders(*columns)
+    arrived, run_times, started, finished, due, weeks = (column[by_arrival] for column in times)
+    whole_weeks = None if np.isnan(weeks).any() else weeks.astype(np.int64)
+    return Orders(kinds[by_arrival], arrived, run_times, started, finished, due, whole_weeks)
 
 
 def _split_heading(text: str) -> tuple[str | None, str]:
@@ -110,15 +109,15 @@ class _Reader:
         for cell in header:
             key = _split_heading(cell.text)[0]
             if key is None:
-                remarks.append(f"the column {quoted(cell.text)} was passed over.{suggestion(cell.text, TIMES)}")
+                remarks.append(f"the column {quoted(cell.text)} was passed over.{suggestion(cell.text, NUMBERS)}")
             elif self._headings.setdefault(key, cell) is not cell and key != "notes":
                 raise cell.refusal("a duplicate of another heading. Keep one of the columns.")
         self._check_version(below)
         for key in _REQUIRED:
             if key not in self._headings:
                 raise ProblemError(f"the column {key} is missing from row {header[0].row}. Add it.")
-        self._time_columns = {self._headings[key].column: k for k, key in enumerate(TIMES) if key in self._headings}
-        self._factors = np.array([self._factor(key, problem.time_unit) for key in TIMES])
+        self._time_columns = {self._headings[key].column: k for k, key in enumerate(NUMBERS) if key in self._headings}
+        self._factors = np.array([self._factor(key, problem.time_unit) for key in NUMBERS])
 
     def _check_version(self, rows: list[Row]) -> None:
         heading = self._headings.get("format_version")
@@ -137,7 +136,7 @@ class _Reader:
         return Converter(time_unit).convert(Quantity(1.0, unit._replace(place=place_of(heading))))
 
     def read(self, rows: list[Row]) -> tuple[Ints, Floats]:
-        """The rows' queues, and their times by [key in TIMES, row]."""
+        """The rows' queues, and their times by [key in NUMBERS, row]."""
         kinds = np.array([self._kind(row) for row in rows], dtype=np.int64)
         cells = []
         positions = []
@@ -151,7 +150,7 @@ class _Reader:
         numbers = read_numbers([*cells, *self._marked], self._remarks, assume_point=self._assume_point)
         self._marked = self._marked or list(islice(filter(shows_decimal_mark, cells), 1))
 
-        times = np.full((len(TIMES), len(rows)), np.nan)
+        times = np.full((len(NUMBERS), len(rows)), np.nan)
         times[[self._time_columns[cell.column] for cell in cells], positions] = numbers[: len(cells)]
         times *= self._factors[:, None]
         self._check(times, rows)
@@ -169,7 +168,7 @@ class _Reader:
         return queue
 
     def _check(self, times: Floats, rows: list[Row]) -> None:
-        arrived, run_time, started, finished, _ = times
+        arrived, run_time, started, finished, _, _ = times
         faults = [
             ("arrived", np.isnan(arrived), "is missing. Give it, or delete the row."),
             ("run_time", np.isnan(run_time), "is missing. Give it, or delete the row."),
@@ -177,7 +176,7 @@ class _Reader:
             ("started", started < arrived, "is before the order arrived. Mend one of the two."),
             ("finished", finished < np.fmax(arrived, started), "is before the order arrived or started. Mend it."),
         ]
-        for key, column in zip(TIMES, times, strict=True):
+        for key, column in zip(NUMBERS, times, strict=True):
             faults.append((key, np.abs(column) > LARGEST_FIGURE, f"is beyond {LARGEST_FIGURE:g}. Mend it."))
         for key, is_faulty, words in faults:
             if is_faulty.any():

@@ -6,16 +6,17 @@ from difflib import get_close_matches
 
 from setupq_env.errors import ProblemError
 from setupq_env.files.cells import Cell, Row, squeezed
-from setupq_env.files.header import COLUMNS, TABLES, Header, is_notes
+from setupq_env.files.header import COLUMNS, SINCE_VERSION_3, TABLES, Header, is_notes
 from setupq_env.files.quantities import is_figure
 from setupq_env.files.switches import is_blank
 from setupq_env.files.units import parse_unit
 from setupq_env.messages import quoted, suggestion
 from setupq_env.model.schema import SERVICES
+from setupq_env.model.values import INSTEAD_OF_AVAILABILITY, as_name, speaks_of_availability
 
 MAX_OTHER_COLUMNS = 100
 
-_KEYS = [squeezed(key) for key in COLUMNS if key != "notes"]
+_KEYS = [squeezed(key) for key in COLUMNS if key not in ("notes", *SINCE_VERSION_3)]
 # A heading this similar to a key, by difflib's ratio, is taken for a misspelling of it. The value is chosen so that
 # 'Preemption' is near preemptive, but 'Setup team' is not near setup_time.
 _NEAR = 0.8
@@ -28,11 +29,28 @@ def is_kept(heading: Cell) -> bool:
 
 
 def adopt_words(header: Header, rows: Sequence[Row]) -> None:
-    """A lone column of words, such as 'From supplier', is the user's own, and holds no costs from a queue."""
+    """Treat a column as the user's own if it holds only words, and its heading may be a key by chance.
+
+    Examples are a lone 'From supplier', and a 'Promised time' that says 'next morning'.
+    """
     origins = [number for number, column in header.columns.items() if column.origin]
-    cells = [cell for row in rows for cell in row if cell.column in origins[:1] and not is_blank(cell)]
-    if len(origins) == 1 and cells and not any(is_figure(cell) or cell.fault for cell in cells):
-        header.others[origins[0]] = header.columns.pop(origins[0]).heading
+    newer = [number for number, column in header.columns.items() if column.key in SINCE_VERSION_3]
+    for number in newer + origins if len(origins) == 1 else newer:
+        cells = [cell for row in rows for cell in row if cell.column == number and not is_blank(cell)]
+        if cells and not any(is_figure(cell) or cell.fault for cell in cells):
+            header.others[number] = header.columns.pop(number).heading
+
+
+def usable_families(cells: Sequence[Cell], remarks: list[str]) -> dict[int, Cell]:
+    """The cells of the family column, by row. A fault costs only the families, since they change no figure."""
+    try:
+        for cell in cells:
+            cell.check_as_text()
+            as_name(cell.text, "family")
+    except ProblemError as error:
+        remarks.append(f"the column family was passed over, because {error}")
+        return {}
+    return {cell.row: cell for cell in cells if cell.text.strip("-–—") and cell.text.lower() not in ("n/a", "?")}
 
 
 def check_headings(headings: Sequence[Cell]) -> None:
@@ -80,6 +98,8 @@ def _stem(heading: Cell) -> str:
 
 
 def _unknown(heading: Cell, what: str) -> ProblemError:
+    if speaks_of_availability(heading.text):
+        return heading.refusal(f"which is no key. {INSTEAD_OF_AVAILABILITY}")
     if re.search(r"(?i)hours[ _]?(per|/|a|in a)[ _]?(shift|day|week|month|year)", heading.text):
         return heading.refusal(
             f"{what}. Delete it, and write the hours into a unit, as in 'Holding cost ($/day of 16 h)'."

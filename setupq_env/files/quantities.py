@@ -31,6 +31,9 @@ MEASURES = {
     "holding_cost": Measure("money for one job and a time", ("$/h", "EUR per day of 16 h"), -1, True, -1),
     "setup_cost": Measure("money for one changeover", ("$", "EUR"), is_money=True),
     "setup_time": Measure("the time of one changeover", _TIME.examples, 1),
+    "promised_time": Measure("the time from a job's arrival to its finish", ("h", "days of 16 h"), 1, job_power=-1),
+    "mean_time_between_failures": Measure("the running time between failures", ("h", "min"), 1),
+    "mean_repair_time": Measure("the time of one repair", ("h", "min"), 1),
 }
 
 _CLOCK = re.compile(r"([0-9]{1,9}):([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]{1,9})?))?(?: ?(h|hrs?|hours?))?")

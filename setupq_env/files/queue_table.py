@@ -9,7 +9,16 @@ from typing import Any
 from setupq_env.errors import ProblemError
 from setupq_env.files.cells import Cell, Names, Row, address, is_comment, top_rows
 from setupq_env.files.conversion import Converter
-from setupq_env.files.header import SETTINGS, TABLES, Column, find_header, origin_columns, read_header, take_units_row
+from setupq_env.files.header import (
+    SETTINGS,
+    SINCE_VERSION_3,
+    TABLES,
+    Column,
+    find_header,
+    origin_columns,
+    read_header,
+    take_units_row,
+)
 from setupq_env.files.numbers import is_number
 from setupq_env.files.other_columns import adopt_words
 from setupq_env.files.quantities import MEASURES, Quantity, place_of, read_quantities
@@ -17,7 +26,7 @@ from setupq_env.files.records import Record, read_records
 from setupq_env.files.switches import is_blank, switch_matrix
 from setupq_env.files.units import Unit
 from setupq_env.messages import located, quoted
-from setupq_env.model.schema import Document, check_version
+from setupq_env.model.schema import BREAKDOWN_KEYS, Document, check_version
 from setupq_env.model.values import as_name, is_never
 
 _TEXT_KEYS = ("name", "service", "service_samples")
@@ -74,7 +83,7 @@ class QueueTable:
         columns = self._header.columns.values()
         has_new_columns = self._header.others or any(
             column.unit.place
-            or column.key in ("setup_time_scv", *TABLES)
+            or column.key in ("setup_time_scv", *TABLES, *SINCE_VERSION_3)
             or (column.origin and not column.heading.text.lower().startswith("from"))
             for column in columns
         )
@@ -112,13 +121,24 @@ class QueueTable:
         for queue in queues:
             if "setup_times" in tables and queue.get("setup_time") == 0:
                 del queue["setup_time"]
-        data = {"queue": queues, "preemptive": _preemptive(self._cells("preemptive")), **tables}
+        data: dict[str, Any] = {"queue": queues, "preemptive": _preemptive(self._cells("preemptive")), **tables}
         columns = {key: column for column in self._header.columns if (key := self._header.key(column))}
         cells = {
             index: {key: address(_row_number(record), column) for key, column in columns.items()}
             for index, record in enumerate(self._records)
         }
-        return Document(data | {"time_unit": self._converter.time_unit}, cells)
+        settings = {key: cell for key in BREAKDOWN_KEYS if (cell := self._setting(key))}
+        data |= {key: self._figures[cell[:2]] for key, cell in settings.items()}
+        data["time_unit"] = self._converter.time_unit
+        return Document(data, cells, {key: cell.address for key, cell in settings.items()})
+
+    def _setting(self, key: str) -> Cell | None:
+        """The first cell of a figure that holds for the whole machine. Any others must agree with it."""
+        cells = [cell for cell in self._cells(key) if not is_blank(cell)]
+        for cell in cells:
+            if not math.isclose(self._figures[cell[:2]], self._figures[cells[0][:2]]):
+                raise cell.refusal(f"unlike {place_of(cells[0])}. {key} holds for the whole machine, so give it once.")
+        return cells[0] if cells else None
 
     def _cells(self, key: str) -> list[Cell]:
         columns = [column for column in self._header.columns if self._header.key(column) == key]
@@ -138,8 +158,9 @@ class QueueTable:
             (cell, column)
             for record in self._records
             for cell in record.values()
-            if (column := columns[cell.column]).key not in (*_TEXT_KEYS, "preemptive", *TABLES)
-            and not (column.origin and is_blank(cell))
+            if (column := columns.get(cell.column))
+            and column.key not in (*_TEXT_KEYS, "preemptive", *TABLES)
+            and not ((column.origin or column.key in SINCE_VERSION_3) and is_blank(cell))
         ]
         forbidden = {cell[:2]: math.inf for cell, column in cells if column.origin and is_never(cell.value)}
         cells = [(cell, column) for cell, column in cells if cell[:2] not in forbidden]
@@ -159,7 +180,9 @@ class QueueTable:
             key = self._header.key(column)
             if key in _TEXT_KEYS:
                 queue[key] = _name(cell) if key == "name" else cell.text
-            elif key and key not in SETTINGS:
+            elif column == self._header.family:
+                queue["family"] = cell.text
+            elif key and key not in SETTINGS and cell[:2] in self._figures:
                 queue[key] = self._figures[cell[:2]]
         return queue
 

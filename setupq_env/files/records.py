@@ -11,7 +11,7 @@ from setupq_env.files.header import Header
 from setupq_env.files.numbers import is_number
 from setupq_env.files.quantities import MEASURES
 from setupq_env.model.problem import MAX_QUEUES
-from setupq_env.model.schema import check_queue_count
+from setupq_env.model.schema import BREAKDOWN_KEYS, check_queue_count
 
 _OPTIONAL_KEYS = (
     "notes",
@@ -21,6 +21,8 @@ _OPTIONAL_KEYS = (
     "service_rate",
     "mean_service_time",
     "preemptive",
+    "promised_time",
+    *BREAKDOWN_KEYS,
 )
 _SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|average|mean|summe|gesamt|totaal|totale):?", re.IGNORECASE)
 
@@ -53,6 +55,11 @@ def read_records(
     if not records:
         raise ProblemError(f"there is no queue below the header in row {header.row}. Add a row for each queue.")
 
+    if header.family is not None:
+        families = other_columns.usable_families(others.pop(header.family), remarks)
+        for record, row in zip(records, queue_rows, strict=True):
+            if row[0].row in families:
+                record[header.family] = families[row[0].row]
     for column, cells in others.items():
         other_columns.check_cells(header.others[column], cells)
     if comma_widths is not None:
@@ -60,7 +67,7 @@ def read_records(
             _check_for_split_number(row, header, comma_widths)
     if others:
         has_names = any(column.key == "name" for column in header.columns.values())
-        remarks.append(other_columns.remark_on(list(header.others.values()), has_names=has_names))
+        remarks.append(other_columns.remark_on([header.others[column] for column in others], has_names=has_names))
     return records
 
 

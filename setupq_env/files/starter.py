@@ -11,8 +11,8 @@ from typing import Any
 from setupq_env.errors import SetupqError
 from setupq_env.files.storage import write_atomically
 from setupq_env.messages import printable
-from setupq_env.model.problem import FORMAT_VERSION
 
+_VERSION = 2  # the oldest format with all the keys that a starter fills in
 _INTRODUCTION = (
     "A problem for setupq: one machine and a queue for each kind of job. The figures are invented: replace them.",
     "Use one unit of time and one currency throughout. Here they are hours and dollars.",
@@ -43,6 +43,11 @@ _TABLE_HINTS = (
     " It holds the cost of changing from NAME to the row's queue. For times add 'time from NAME' columns.",
     "Or keep a square table with the names along the top and a row for each 'from'. Put the name of its file or sheet"
     " in a column setup_costs or setup_times.",
+)
+_LATER_HINTS = (
+    "Write never in a from-to table for a changeover that is not allowed.",
+    "Each queue may also have a promised_time from arrival to finish and the name of its family.",
+    "If the machine breaks down: give it a mean_time_between_failures (in running time) and a mean_repair_time.",
 )
 _MATRIX_HINTS = {  # with an example of each
     'time_unit = "hour"': "Name the unit of time in time_unit to have it shown in the results.",
@@ -79,9 +84,10 @@ def write_starter(path: str | os.PathLike[str]) -> Path:
 
 def _toml() -> str:
     lines = [f"# {line}" for line in _INTRODUCTION]
-    lines += ["", f"format_version = {FORMAT_VERSION}"]
+    lines += ["", f"format_version = {_VERSION}"]
     for example, hint in _MATRIX_HINTS.items():
         lines += ["", f"# {hint}", f"# {example}"]
+    lines += ["", *(f"# {hint}" for hint in _LATER_HINTS)]
     first, *others = _QUEUES
     examples = {"service_scv": 0.25, "service_samples": "times.csv"}
     lines += ["", "[[queue]]"]
@@ -98,16 +104,16 @@ def _explanations() -> list[str]:
 
 
 def _json() -> str:
-    notes = [*_explanations(), *_MATRIX_HINTS.values()]
-    problem = {"format_version": FORMAT_VERSION, "notes": notes, "queue": _QUEUES}
+    notes = [*_explanations(), *_MATRIX_HINTS.values(), *_LATER_HINTS]
+    problem = {"format_version": _VERSION, "notes": notes, "queue": _QUEUES}
     return json.dumps(problem, indent=2) + "\n"
 
 
 def _table() -> tuple[list[list[Any]], list[list[Any]]]:
     """The rows of comments, and the header with the queues."""
-    comments = [[f"# {line}"] for line in (*_explanations(), *_TABLE_HINTS)]
+    comments = [[f"# {line}"] for line in (*_explanations(), *_TABLE_HINTS, *_LATER_HINTS)]
     columns = [*_MEANINGS, "notes", "format_version"]
-    queues = [[{**queue, "format_version": FORMAT_VERSION}.get(key) for key in columns] for queue in _QUEUES]
+    queues = [[{**queue, "format_version": _VERSION}.get(key) for key in columns] for queue in _QUEUES]
     return [*comments, []], [columns, *queues]
 
 

@@ -15,6 +15,7 @@ class Orders:
     - `arrived`: when it could first have been started.
     - `run_times`: how long the machine took for it, with its repairs and without its changeover.
     - `started`, `finished`, `due`: as recorded, or NaN where they were not given.
+    - `weeks`: the number of the calendar week in which it arrived. It is None unless every order has one.
     """
 
     kinds: Ints
@@ -23,6 +24,7 @@ class Orders:
     started: Floats
     finished: Floats
     due: Floats
+    weeks: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.kinds)

@@ -21,7 +21,17 @@ from setupq_env.model.values import as_figure, as_list, as_name, as_switch_figur
 
 MAX_SAMPLES = 1_000_000  # in all queues together
 
-PROBLEM_KEYS = ("format_version", "preemptive", "time_unit", "setup_costs", "setup_times", "queue", "notes")
+BREAKDOWN_KEYS = ("mean_time_between_failures", "mean_repair_time", "repair_time_scv")
+PROBLEM_KEYS = (
+    "format_version",
+    "preemptive",
+    "time_unit",
+    "setup_costs",
+    "setup_times",
+    *BREAKDOWN_KEYS,
+    "queue",
+    "notes",
+)
 QUEUE_KEYS = (
     "name",
     "arrival_rate",
@@ -34,6 +44,8 @@ QUEUE_KEYS = (
     "service",
     "service_scv",
     "service_samples",
+    "promised_time",
+    "family",
     "notes",
 )
 TIME_UNITS = ("second", "minute", "hour", "shift", "day", "week", "month", "year")
@@ -49,11 +61,12 @@ class Document:
 
     data: object
     cells: Mapping[int, Mapping[str, str]] = field(default_factory=dict)  # a spreadsheet's cell, by queue and key
+    setting_cells: Mapping[str, str] = field(default_factory=dict)  # the same for the keys of the whole problem
 
 
 @dataclass(frozen=True)
 class _Entry:
-    """The values given for one queue."""
+    """The values given for one queue, or for the whole problem."""
 
     values: Mapping[str, Any]
     cells: Mapping[str, str]
@@ -68,6 +81,14 @@ class _Entry:
 
     def optional(self, key: str) -> float:
         return self.figure(key, may_be_zero=True) if key in self.values else 0.0
+
+    def scv(self, key: str) -> float:
+        scv = self.optional(key)
+        if scv > (limit := Distribution.largest_scv):
+            raise ProblemError(
+                f"{self.label(key)} is {scv:g}; the limit is {limit:g}. Check that it is variance / mean²."
+            )
+        return scv
 
 
 def build_problem(document: Document, read_samples: SampleReader, read_table: TableReader | None = None) -> Problem:
@@ -100,7 +121,12 @@ def build_problem(document: Document, read_samples: SampleReader, read_table: Ta
     times = _table("time", data.get("setup_times"), queues)
     try:
         return Problem(
-            queues=tuple(queues), preemptive=bool(preemptive), setup_costs=costs, setup_times=times, time_unit=unit
+            queues=tuple(queues),
+            preemptive=bool(preemptive),
+            setup_costs=costs,
+            setup_times=times,
+            time_unit=unit,
+            **_breakdown_fields(_Entry(data, document.setting_cells)),
         )
     except ValidationError as error:
         raise ProblemError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
@@ -181,10 +207,6 @@ def _queue(
         for key in ("setup_cost", "setup_time"):
             if f"{key}s" in tables and key in entry.values:
                 raise ProblemError(f"{entry.label(key)} is given as well as from-to {key}s. Remove one.")
-        if (scv := entry.optional("setup_time_scv")) > Distribution.largest_scv:
-            label = entry.label("setup_time_scv")
-            limit = Distribution.largest_scv
-            raise ProblemError(f"{label} is {scv:g}; the limit is {limit:g}. Check that it is variance / mean².")
         return Queue(
             name=name or place,
             arrival_rate=entry.figure("arrival_rate", may_be_zero=True),
@@ -192,8 +214,18 @@ def _queue(
             holding_cost=entry.figure("holding_cost"),
             setup_cost=None if "setup_costs" in tables else entry.figure("setup_cost", may_be_zero=True),
             setup_time=entry.optional("setup_time"),
-            setup_time_scv=scv,
+            setup_time_scv=entry.scv("setup_time_scv"),
+            promised_time=entry.figure("promised_time") if "promised_time" in entry.values else None,
+            family=as_name(entry.values.get("family", ""), "family") or None,
         )
+
+
+def _breakdown_fields(entry: _Entry) -> dict[str, Any]:
+    """Only the keys that are given. `Problem` checks that they belong together."""
+    fields = {key: entry.figure(key) for key in BREAKDOWN_KEYS[:2] if key in entry.values}
+    if "repair_time_scv" in entry.values:
+        fields["repair_time_scv"] = entry.scv("repair_time_scv")
+    return fields
 
 
 def _service_fields(entry: _Entry, read_samples: SampleReader) -> dict[str, Any]:
@@ -289,7 +321,7 @@ def _table(noun: str, given: object, queues: list[Queue]) -> Matrix | None:
         raise ProblemError(f"{key} has {len(rows)} row(s) for {size} queue(s). {remedy}")
 
     names = [quoted(queue.name) for queue in queues]
-    matrix = []
+    matrix: list[tuple[float, ...]] = []
     for left, row in zip(names, rows, strict=True):
         values = as_list(row, f"the row of {key} from {left}", f"{noun}s, one for each queue")
         if len(values) != size:

@@ -18,6 +18,13 @@ SMALLEST_FIGURE = 1e-15
 LARGEST_FIGURE = 1e15
 MAX_NAME_LENGTH = 200
 
+INSTEAD_OF_AVAILABILITY = (
+    "Give mean_time_between_failures and mean_repair_time instead: 90% availability with repairs of 4 hours is 36 and "
+    "4 hours. Dividing the service times by the availability is not enough. That gets the load right but not the "
+    "waiting, because a few long stops build far longer queues than many short ones. Put any losses of speed or "
+    "quality into the service times, and changeovers into the set-up times."
+)
+_AVAILABILITY = re.compile(r"(?<![a-z])(availab|avail\b|oee|o\.e\.e|(up|down)[ _-]?time)", re.IGNORECASE)
 # Control characters, the marks that reorder a line of text, and code points that UTF-8 or XML cannot hold.
 _UNSAFE_IN_NAMES = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
@@ -71,17 +78,17 @@ def _as_float(value: object, label: str) -> float:
         raise ProblemError(f"{label} is {quoted(value)}. Give a number up to {LARGEST_FIGURE:g}.") from None
 
 
-def as_name(value: object) -> str:
-    """A queue's name. A whole number will do, as part numbers are often typed without quotes."""
+def as_name(value: object, key: str = "name") -> str:
+    """A queue's name, or its family's. A whole number will do, as part numbers are often typed without quotes."""
     if isinstance(value, int | np.integer) and not isinstance(value, bool) and abs(int(value)) < 10**30:
         return str(value)
     if not isinstance(value, str):
-        raise ProblemError(f"name is {quoted(value)}. Give the name as text, in quotes.")
+        raise ProblemError(f"{key} is {quoted(value)}. Give the {key} as text, in quotes.")
     name = unicodedata.normalize("NFC", str(value)[: 2 * MAX_NAME_LENGTH]).strip()
     if max(len(name), len(value) // 2) > MAX_NAME_LENGTH:
-        raise ProblemError(f"the name {quoted(value)} is too long. Use at most {MAX_NAME_LENGTH} characters.")
+        raise ProblemError(f"the {key} {quoted(value)} is too long. Use at most {MAX_NAME_LENGTH} characters.")
     if _UNSAFE_IN_NAMES.search(name):
-        raise ProblemError(f"the name {quoted(name)} holds a control character. Type it again as plain text.")
+        raise ProblemError(f"the {key} {quoted(name)} holds a control character. Type it again as plain text.")
     return re.sub(r"\s", " ", name)  # a no-break space looks like any other
 
 
@@ -94,9 +101,15 @@ def as_list(value: object, label: str, contents: str) -> Collection[Any]:
     raise ProblemError(f"{label} is {quoted(value)}. Give a list of {contents}.")
 
 
+def speaks_of_availability(key: str) -> bool:
+    return _AVAILABILITY.search(key[:MAX_NAME_LENGTH]) is not None
+
+
 def given_values(table: Mapping[Any, Any], known: Collection[str]) -> dict[str, Any]:
     """The table without its empty values. A key that is not known is refused."""
     for key in table:
         if not isinstance(key, str) or key not in known:
+            if isinstance(key, str) and speaks_of_availability(key):
+                raise ProblemError(f"unknown key {quoted(key)}. {INSTEAD_OF_AVAILABILITY}")
             raise ProblemError(f"unknown key {quoted(key)}.{suggestion(key, known)} The keys are {', '.join(known)}.")
     return {key: plain(value) for key, value in table.items() if value is not None}

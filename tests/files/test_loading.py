@@ -150,7 +150,7 @@ def test_a_bad_queue_is_named_with_its_key(changes, words):
         (with_blue(setup_time=1) | {"preemptive": True}, "'blue' has a setup_time"),
         (with_blue(service="deterministic") | {"preemptive": True}, "'blue' has deterministic service"),
         (with_blue() | {"preemptive": "false"}, "true or false"),
-        (with_blue() | {"format_version": 3, "new_key": 1}, "Upgrade setupq"),
+        (with_blue() | {"format_version": 4, "new_key": 1}, "Upgrade setupq"),
         (with_blue() | {"format_version": True}, "format_version is true"),
         (with_blue() | {"setup_time": 1}, "outside any queue"),
         ({"queues": [GREY]}, "Did you mean 'queue'?"),

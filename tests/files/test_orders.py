@@ -23,6 +23,7 @@ def test_the_sample_of_version_1(caplog):
     assert orders.started.tolist() == [0, 0.75, 2.75]
     assert orders.finished.tolist() == [0.25, 1.25, 3.125]
     np.testing.assert_equal(orders.due, [16, np.nan, 18.5])
+    assert orders.weeks.tolist() == [1, 1, 2]
     assert "orders-v1" not in caplog.text
 
 
@@ -42,6 +43,7 @@ def test_orders_are_sorted_by_arrival_and_ties_keep_their_order(write, content):
     assert orders.arrived.tolist() == [1.5, 1.5, 3]
     assert orders.run_times == pytest.approx([0.5, 1, 0.25])
     assert np.isnan([orders.started, orders.finished, orders.due]).all()
+    assert orders.weeks is None
 
 
 @pytest.mark.parametrize(

@@ -128,7 +128,7 @@ def test_csv_forms(load, text):
         (with_column("Setup Cost", "1"), "duplicate of the heading in cell E1"),
         (with_column("preemptive", "yes", "no"), "true in cell F2 and false in cell F3"),
         (with_column("preemptive", "maybe"), "true or false"),
-        (with_column("format_version,new", "3,1"), "Upgrade setupq"),
+        (with_column("format_version,new", "4,1"), "Upgrade setupq"),
         (with_column("\x1b[2J", "1"), r"'\x1b[2J'"),
         ("preemptive,true\n" + CSV, "above the header"),
         ("setup_time = 2\n" + CSV, "above the header"),
