@@ -131,7 +131,7 @@ def test_a_second_process_compiles_nothing():
 from setupq_baselines import solve
 from setupq_baselines.solver import bellman, corrections, occupancy
 solve("paper-4")
-print([len(kernel.stats.cache_misses) for kernel in (corrections._sweep, bellman._measure, occupancy._sweep)])
+print([len(kernel.stats.cache_misses) for kernel in (corrections._sweep, bellman._backup, occupancy._sweep)])
 """
     solve("paper-4")
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[0, 0, 0]\n"

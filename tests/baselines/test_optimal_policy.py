@@ -11,11 +11,11 @@ import safetensors.numpy
 from closed_forms import make_problem
 from setupq_baselines import PaperHeuristic, load_solution, solve
 from setupq_baselines.solver.budget import Budget
-from setupq_baselines.solver.search import Search
+from setupq_baselines.solver.expansion import Expansion
 from setupq_env import IDLE, SERVE, SWITCH, SetupqError, SetupQueuesEnv, load_problem
 
 SECTION_3 = make_problem([0.2, 0.2], [0.6, 0.6], [3, 1], [40, 20], preemptive=True)
-SAMPLE = Path(__file__).parents[1] / "samples" / "solution-v1.safetensors"
+SAMPLES = {version: Path(__file__).parents[1] / "samples" / f"solution-v{version}.safetensors" for version in (1, 2)}
 
 
 def act(policy, lengths, position):
@@ -33,7 +33,7 @@ def test_section_3_thresholds():
 @pytest.mark.parametrize("name", ["paper-4", "paper-13", "paper-25", "paper-36", "paper-39"])
 def test_theorems_1_and_2_hold_though_the_search_does_not_assume_them(name):
     problem = load_problem(name)
-    outcome = Search(problem, Budget(1e-6)).run()
+    outcome = Expansion(problem, Budget(1e-6)).run()
     region, actions = outcome.region, outcome.actions
     lengths = region.lengths()
     # The inner states: those that are still in the region when stretched by a half.
@@ -90,13 +90,31 @@ def test_a_saved_solution_opens_whole(tmp_path):
     assert opened == solution
     states = np.random.default_rng(0).integers(0, 30, (2000, 6))
     assert (opened.policy.predict(states)[0] == solution.policy.predict(states)[0]).all()
+    np.testing.assert_array_equal(opened.values(states), solution.values(states))
+    np.testing.assert_array_equal(opened.regrets(states), solution.regrets(states))
 
 
-def test_the_version_1_sample_opens():
-    solution = load_solution(SAMPLE)
+@pytest.mark.parametrize("version", SAMPLES)
+def test_each_sample_opens(version):
+    solution = load_solution(SAMPLES[version])
     assert solution.problem == SECTION_3
     assert solution.cost == pytest.approx(7.2219, abs=1e-4)
     assert section_3_thresholds(solution.policy)[:5] == [1, 4, 4, 3, 3]
+
+
+def test_the_version_2_sample_has_its_values():
+    opened = load_solution(SAMPLES[2])
+    solved = solve(SECTION_3, 1e-6)
+    assert opened.values([3, 2, 0, 1]) == pytest.approx(solved.values([3, 2, 0, 1]), rel=1e-3)
+    assert opened.regrets([3, 2, 0, 1]) == pytest.approx(solved.regrets([3, 2, 0, 1]), abs=0.01)
+
+
+def test_version_1_says_that_it_has_no_values_even_when_saved_again(tmp_path):
+    load_solution(SAMPLES[1]).save(tmp_path / "a")
+    solution = load_solution(tmp_path / "a")
+    for ask in (solution.values, solution.regrets):
+        with pytest.raises(SetupqError, match=r"no values.*Solve the problem again"):
+            ask([0, 0, 1, 0])
 
 
 @pytest.mark.parametrize(
@@ -108,8 +126,9 @@ def test_the_version_1_sample_opens():
         lambda data: b"x" + data,
     ],
 )
-def test_a_damaged_file_is_refused(tmp_path, damage):
-    (tmp_path / "a").write_bytes(damage(SAMPLE.read_bytes()))
+@pytest.mark.parametrize("version", SAMPLES)
+def test_a_damaged_file_is_refused(tmp_path, damage, version):
+    (tmp_path / "a").write_bytes(damage(SAMPLES[version].read_bytes()))
     with pytest.raises(SetupqError, match="damaged"):
         load_solution(tmp_path / "a")
 
@@ -117,6 +136,6 @@ def test_a_damaged_file_is_refused(tmp_path, damage):
 def test_a_missing_or_newer_file_is_refused(tmp_path):
     with pytest.raises(SetupqError, match="no file"):
         load_solution(tmp_path / "a")
-    safetensors.numpy.save_file({}, tmp_path / "a", {"setupq_solution": json.dumps({"format_version": 2})})
+    safetensors.numpy.save_file({}, tmp_path / "a", {"setupq_solution": json.dumps({"format_version": 3})})
     with pytest.raises(SetupqError, match="Upgrade"):
         load_solution(tmp_path / "a")

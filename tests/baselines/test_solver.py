@@ -233,7 +233,7 @@ def test_threads_do_not_change_the_answer():
 )
 def test_a_cap_that_forces_early_visits_is_noticed(problem, monkeypatch):
     roomy = solve(problem)
-    monkeypatch.setattr("setupq_baselines.solver.search._CHEAP_STATES", 1)  # as with many queues
+    monkeypatch.setattr("setupq_baselines.solver.expansion._CHEAP_STATES", 1)  # as with many queues
     assert_contains(solve(problem, 1e-2), roomy.cost)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from setupq_env.arrays import Floats
 from setupq_env.model.distributions import Distribution, Exponential, Survival
 
-_LONGEST = 2**14  # arrivals in one service that are tabulated; the rest counts as error
+_LONGEST = 2**14  # Counts of arrivals are tabulated up to about this. Whatever lies beyond counts as error.
 
 
 class Law(NamedTuple):
@@ -25,7 +25,7 @@ class Law(NamedTuple):
     ratios: Floats
 
     def survival(self) -> "Law":
-        """P(more than n arrive), as weights: the chance that the state after n arrivals meets another."""
+        """The weights P(more than n arrive). That is the chance that a job finds the state after n arrivals."""
         beyond = np.cumsum(np.append(self.head, self.weights.sum())[::-1])[::-1]
         return Law(beyond[1:].copy(), self.weights * self.ratios / (1 - self.ratios), self.ratios)
 
@@ -42,8 +42,10 @@ def _mixed_tail(tail: Floats, mean: float) -> tuple[Floats, Floats]:
     ratios = np.exp(-1 / np.geomspace(0.5, len(tail), 2 + int(3.5 * math.log(len(tail)))))
     counts = np.unique(np.geomspace(1, len(tail), 200).astype(int)) - 1
     widths = np.gradient(counts.astype(float))[:, None]
+    # The rows ask for the tail at each of those counts, then for its mass, with a large weight, and for its mean.
     system = np.vstack([ratios ** counts[:, None] * widths, np.full(len(ratios), 1e3), 1 / (1 - ratios)])
-    weights, _ = nnls(system, np.append(tail[counts] * widths[:, 0], [1e3 * tail[0], mean]) / tail[0], maxiter=2000)
+    targets = np.append(tail[counts] * widths[:, 0], [1e3 * tail[0], mean])
+    weights, _ = nnls(system, targets / tail[0], maxiter=2000)
     return weights[weights > 0] * tail[0] / weights.sum(), ratios[weights > 0]
 
 

@@ -1,8 +1,8 @@
-"""One exact step of the embedded semi-Markov chain: the advantages of the actions, and the bounds that they prove.
+"""One exact Bellman backup of the embedded semi-Markov chain: the actions' advantages, and the bounds that they prove.
 
-With g the average cost, and r and τ a step's expected cost and duration, each action has the value
+With g the gain (the average cost), and r and τ a step's expected cost and duration, each action has the value
 Q = r − gτ + E[V(next state)], and V(x, i) = min(serve at i, idle at i, minⱼ K(i,j) + enter j). Entering j means its
-set-up time if it has one, else serving there, else idling there. No action is ruled out.
+set-up time if it has one, else serving there, else idling there. `mdp.py` has the same model in plain arrays.
 
 Whatever V is, the optimum is at least the least of g + (Q − V)/τ over all states and actions, and a policy costs at
 most the greatest over its own actions (Odoni, 1969). These are the proven bounds.
@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from setupq_baselines.solver.corrections import Advantages
-from setupq_baselines.solver.grid import LANES, ROOM, Grid, singles, zeros
+from setupq_baselines.solver.grid import LANES, SCRATCH_SIZE, Grid, singles, zeros
 from setupq_baselines.solver.model import Laws, Model, Steps
-from setupq_baselines.solver.operators import along, apply_law, arrive, inlined, narrowed
+from setupq_baselines.solver.operators import add_arrival, along_axis, apply_law, entry_of, inlined, narrowed, set_entry
 from setupq_baselines.solver.pipeline import Pipeline
 from setupq_baselines.solver.region import WIDTH
 from setupq_env import IDLE, SERVE, SWITCH, kernel
@@ -43,14 +43,15 @@ class _Arrays(NamedTuple):
 
 @kernel()
 def _expect(grid: Grid, steps: Steps, laws: Laws, arrays: _Arrays, ring: Floats, start: int, stop: int) -> None:
-    """Work out `expected` for these laws, from the top down."""
-    n, ring = len(grid.shares), narrowed(ring, laws, stop, stop > 0)
+    """Work out `expected` for the laws from `start` to `stop`, from the longest queues down."""
+    n = len(grid.shares)
+    ring = narrowed(ring, laws, stop, stop > 0)
     for block in range(len(grid.up) - 1, -1, -1):
-        around = (whole_row(grid.up_slots, block, grid.shares), grid.shares, row(grid.blocked, block, LANES), True)
+        slot = grid.slots[np.uint64(block)]
+        above = (whole_row(grid.up_slots, block, grid.shares), grid.shares, row(grid.lost, block, LANES), True)
         for law in range(start, stop):
             base = row(arrays.values, block * n + steps.positions[law], LANES)
-            after = apply_law(laws, law, base, ring, grid.slots[np.uint64(block)], around)
-            set_row(arrays.expected, block * arrays.expected.shape[1] + law, after)
+            set_entry(arrays.expected, block, law, apply_law(laws, law, base, ring, slot, above))
 
 
 @inlined
@@ -63,93 +64,132 @@ def _step_cost(grid: Grid, steps: Steps, block: int, step: int, gain: float) -> 
 
 
 @inlined
-def _step_values(grid: Grid, steps: Steps, arrays: _Arrays, block: int, gain: float, found: Floats) -> None:
-    """For each position, three rows: Q for idling, then Q and 1/τ for serving, which at an empty queue is idling."""
-    n, values, own = len(grid.shares), arrays.values, np.uint64(block)
-    source = values if steps.preemptive else arrays.expected
-    around = (whole_row(grid.up, block, grid.shares), grid.shares, row(grid.blocked, block, LANES), True)
-    waiting = _step_cost(grid, steps, block, n, gain)
+def _step_values(grid: Grid, steps: Steps, arrays: _Arrays, block: int, gain: float, staying: Floats) -> None:
+    """Put three rows in `staying` for each position: Q for idling, Q for serving, and 1/τ for serving.
+
+    Serving an empty queue is idling.
+    """
+    n = len(grid.shares)
+    values = arrays.values
+    after_service = values if steps.preemptive else arrays.expected
+    above = (whole_row(grid.up, block, grid.shares), grid.shares, row(grid.lost, block, LANES), True)
+    idle_cost = _step_cost(grid, steps, block, n, gain)
     for j in range(n):
+        after_arrival = add_arrival(0 * idle_cost, values, j, row(values, block * n + j, LANES), above)
+        idling = idle_cost + after_arrival
+
         # The job in service leaves first, which makes room for one more arrival.
-        ahead = row(source, grid.down[own, np.uint64(grid.links[j])] * source.shape[1] + j, LANES)
+        serving = entry_of(after_service, grid.down[np.uint64(block), np.uint64(grid.links[j])], j)
         if j == grid.axis:
-            ahead = along(row(source, block * source.shape[1] + j, LANES), ahead, False)
-        arrival = arrive(0 * waiting, values, j, row(values, block * n + j, LANES), around)
-        ahead += steps.interruptions[j] * (arrival - ahead) + _step_cost(grid, steps, block, j, gain)
-        lengths = grid.corners[own, j] + (j == grid.axis) * lanes_of(LANES)
-        set_row(found, 3 * j * WIDTH, waiting + arrival)
-        set_row(found, (3 * j + 1) * WIDTH, if_less(0, lengths, ahead, waiting + arrival))
-        set_row(found, (3 * j + 2) * WIDTH, if_less(0, lengths, 1 / steps.durations[j], 1 / steps.durations[n]))
+            serving = along_axis(entry_of(after_service, block, j), serving, False)
+        serving += steps.interruptions[j] * (after_arrival - serving) + _step_cost(grid, steps, block, j, gain)
+
+        lengths = grid.corners[np.uint64(block), j] + (j == grid.axis) * lanes_of(LANES)
+        set_row(staying, 3 * j * WIDTH, idling)
+        set_row(staying, (3 * j + 1) * WIDTH, if_less(0, lengths, serving, idling))
+        set_row(staying, (3 * j + 2) * WIDTH, if_less(0, lengths, 1 / steps.durations[j], 1 / steps.durations[n]))
 
 
 @inlined
-def _consider(held: Any, action: int, change: Any, speed: Any, fixed: bool) -> Any:
-    """Weigh one more action against those `held`: (the choice, its Q − V, its 1/τ, the least (Q − V)/τ).
+def _consider(best: Any, action: int, advantage: Any, rate: Any, fixed: bool) -> Any:
+    """Weigh one more action, with this Q − V and 1/τ, against the `best` so far. On a tie, the earlier one stands.
 
-    Returns them, and the action's Q − V, which is infinite where another action is fixed.
+    `best` holds the chosen action, its Q − V, its 1/τ, and the least (Q − V)/τ of any action. This returns the new
+    `best` and the action's Q − V, which is made infinite wherever another action is fixed.
     """
-    chosen, best, pace, least = held
+    best_action, best_advantage, best_rate, least = best
     if fixed:
-        change = if_equal(chosen, action, change, np.inf)
-    return (
-        if_less(change, best, action, chosen),
-        if_less(change, best, change, best),
-        if_less(change, best, speed, pace),
-        if_less(change * speed, least, change * speed, least),
-    ), change
+        advantage = if_equal(best_action, action, advantage, np.inf)
+    best = (
+        if_less(advantage, best_advantage, action, best_action),
+        if_less(advantage, best_advantage, advantage, best_advantage),
+        if_less(advantage, best_advantage, rate, best_rate),
+        if_less(advantage * rate, least, advantage * rate, least),
+    )
+    return best, advantage
+
+
+@inlined
+def _any_lane(counts: Any) -> bool:
+    counts += shifted(counts, counts, 4)
+    counts += shifted(counts, counts, 2)
+    return lane(counts, 0) + lane(counts, 1) > 0
 
 
 @kernel()
-def _measure(
+def _backup(
     grid: Grid, steps: Steps, arrays: _Arrays, out: Advantages, gain: float, weights: Singles, start: int, stop: int
 ) -> Any:
-    """Choose the actions, unless fixed, and fill in `out`.
+    """Choose the actions in these blocks, unless they are fixed, and fill in `out`.
 
-    Returns the bounds on (Q − V)/τ, and the weighted sums of Q − V and of τ.
+    Returns the least and the greatest (Q − V)/τ, and the weighted sums of the chosen actions' Q − V and τ.
     """
-    n, fixed, found, scale = len(grid.shares), arrays.fixed, double_scratch(ROOM), 1 / out.unit
-    residuals = durations = 0 * lanes_of(LANES)
-    waits, unknown = residuals + 1 / steps.durations[n], residuals + np.inf
-    least, greatest = unknown, 0 - unknown
+    n = len(grid.shares)
+    fixed = arrays.fixed
+    scale = 1 / out.unit
+    staying = double_scratch(SCRATCH_SIZE)
+    zero = 0 * lanes_of(LANES)
+    infinity = zero + np.inf
+    idle_rate = zero + 1 / steps.durations[n]
+    least = infinity
+    greatest = 0 - infinity
+    residuals = zero
+    durations = zero
     for block in range(start, stop):
-        _step_values(grid, steps, arrays, block, gain, found)
-        rate, idling = _step_cost(grid, steps, block, n + 1, gain), 0 * waits
+        _step_values(grid, steps, arrays, block, gain, staying)
+        setup_cost_rate = _step_cost(grid, steps, block, n + 1, gain)
+        idling_positions = zero
         for i in range(n):
             place = block * n + i
-            own, held = row(arrays.values, place, LANES), (row(arrays.actions, place, LANES), unknown, waits, least)
-            # On a tie, the earlier action stands.
-            held, change = _consider(held, IDLE, row(found, 3 * i * WIDTH, LANES) - own, waits, fixed)
-            set_row(out.idling, place, scale * change)
-            change, speed = row(found, (3 * i + 1) * WIDTH, LANES) - own, row(found, (3 * i + 2) * WIDTH, LANES)
-            held, change = _consider(held, SERVE, change, speed, fixed)
-            set_row(out.entering, place * n + i, scale * change)
+            value = row(arrays.values, place, LANES)
+            best = (row(arrays.actions, place, LANES), infinity, idle_rate, least)
+
+            q = row(staying, 3 * i * WIDTH, LANES)
+            best, advantage = _consider(best, IDLE, q - value, idle_rate, fixed)
+            set_row(out.idling, place, scale * advantage)
+
+            q = row(staying, (3 * i + 1) * WIDTH, LANES)
+            rate = row(staying, (3 * i + 2) * WIDTH, LANES)
+            best, advantage = _consider(best, SERVE, q - value, rate, fixed)
+            set_row(out.entering, place * n + i, scale * advantage)
+
             for j in range(n):
                 if j != i:
-                    value, speed = row(found, (3 * j + 1) * WIDTH, LANES), row(found, (3 * j + 2) * WIDTH, LANES)
-                    if steps.timed and steps.switch_laws[i * n + j] >= 0:
-                        law, time = steps.switch_laws[i * n + j], steps.switch_times[i * n + j]
-                        after = time * rate + row(arrays.expected, block * arrays.expected.shape[1] + law, LANES)
-                        if steps.joined[i * n + j]:
-                            value += after - row(arrays.values, block * n + j, LANES)
+                    switch = i * n + j
+                    q = row(staying, (3 * j + 1) * WIDTH, LANES)
+                    rate = row(staying, (3 * j + 2) * WIDTH, LANES)
+                    if steps.timed and steps.switch_laws[switch] >= 0:
+                        time = steps.switch_times[switch]
+                        setting_up = time * setup_cost_rate + entry_of(
+                            arrays.expected, block, steps.switch_laws[switch]
+                        )
+                        if steps.joined[switch]:
+                            q += setting_up - row(arrays.values, block * n + j, LANES)
                         else:
-                            value, speed = after, 0 * waits + 1 / time
-                    value += steps.switch_costs[i * n + j]
-                    held, change = _consider(held, SWITCH + j, value - own, speed, fixed)
-                    set_row(out.entering, place * n + j, scale * change)
-            chosen, change, speed, least = held
-            set_row(arrays.actions, place, chosen)
-            greatest = if_less(greatest, change * speed, change * speed, greatest)
-            weight = cast(row(weights, place, LANES), waits)
-            residuals += weight * change
-            durations += weight / speed
-            idling += if_equal(speed, waits, 1, 0)
-        idling += shifted(idling, idling, 4)
-        idling += shifted(idling, idling, 2)
-        out.idles[block] = lane(idling, 0) + lane(idling, 1) > 0
-    lowest, highest, residual, duration = np.inf, -np.inf, 0.0, 0.0
+                            q = setting_up
+                            rate = zero + 1 / time
+                    q += steps.switch_costs[switch]
+                    best, advantage = _consider(best, SWITCH + j, q - value, rate, fixed)
+                    set_row(out.entering, place * n + j, scale * advantage)
+
+            action, advantage, rate, least = best
+            set_row(arrays.actions, place, action)
+            greatest = if_less(greatest, advantage * rate, advantage * rate, greatest)
+            weight = cast(row(weights, place, LANES), zero)
+            residuals += weight * advantage
+            durations += weight / rate
+            idling_positions += if_equal(rate, idle_rate, 1, 0)
+        out.idles[block] = _any_lane(idling_positions)
+
+    lowest = np.inf
+    highest = -np.inf
+    residual = 0.0
+    duration = 0.0
     for k in range(WIDTH):
-        lowest, highest = min(lowest, lane(least, k)), max(highest, lane(greatest, k))
-        residual, duration = residual + lane(residuals, k), duration + lane(durations, k)
+        lowest = min(lowest, lane(least, k))
+        highest = max(highest, lane(greatest, k))
+        residual += lane(residuals, k)
+        duration += lane(durations, k)
     return lowest, highest, residual, duration
 
 
@@ -160,10 +200,12 @@ class Bounds(NamedTuple):
 
 
 class Bellman:
-    """`values` and `actions`, as `[block, position, lane]`, on one grid. Given actions stay fixed."""
+    """The `values` and `actions` on one grid, as `[block, position, lane]`. Actions that are given stay fixed."""
 
     def __init__(self, model: Model, grid: Grid, pipeline: Pipeline, unit: float, actions: Bytes | None) -> None:
-        self.model, self.grid, self.pipeline = model, grid, pipeline
+        self.model = model
+        self.grid = grid
+        self.pipeline = pipeline
         size, n = grid.up.shape
         self.actions: Bytes = np.zeros((size, n, WIDTH), np.int8) if actions is None else actions
         self.values = zeros(size + 1, n)
@@ -171,11 +213,20 @@ class Bellman:
         expected = zeros(size + 1, len(model.positions))
         self._arrays = _Arrays(self.values, expected, self.actions, actions is not None)
 
-    def measure(self, steps: Steps, gain: float, weights: Singles) -> Bounds:
-        """Set `advantages` and the greedy `actions`, and bound the cost. The estimate uses the `weights`."""
-        grid, arrays, laws = self.grid, self._arrays, self.model.laws
+    def backup(self, steps: Steps, gain: float, weights: Singles) -> Bounds:
+        """Set `advantages` and the greedy `actions`, and bound the gain.
+
+        The estimate is the policy's own gain if the `weights` are its stationary distribution.
+        """
+        laws = self.model.laws
+
+        def expect(ring: Floats, start: int, stop: int) -> None:
+            _expect(self.grid, steps, laws, self._arrays, ring, start, stop)
+
+        def choose(start: int, stop: int) -> Any:
+            return _backup(self.grid, steps, self._arrays, self.advantages, gain, weights, start, stop)
+
         if len(laws.weights):
-            self.pipeline.share(lambda *own: _expect(grid, steps, laws, arrays, *own), laws.starts[::2])
-        parts = self.pipeline.split(lambda *own: _measure(grid, steps, arrays, self.advantages, gain, weights, *own))
-        lowest, highest, residual, duration = zip(*parts, strict=True)
-        return Bounds(gain + min(lowest), gain + sum(residual) / sum(duration), gain + max(highest))
+            self.pipeline.share(expect, laws.starts[::2])
+        lowest, highest, residuals, durations = zip(*self.pipeline.split(choose), strict=True)
+        return Bounds(gain + min(lowest), gain + sum(residuals) / sum(durations), gain + max(highest))

@@ -11,6 +11,7 @@ from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.region import WIDTH, Outline, Region
 from setupq_env import SetupqError
 from setupq_env.arguments import finite_number
+from setupq_env.arrays import Ints
 from setupq_env.resources import free_memory
 
 DEFAULT_MEMORY = 7e9
@@ -66,6 +67,10 @@ class Meter:
     @property
     def has_time(self) -> bool:
         return time.monotonic() - self._start < self.seconds
+
+    def can_hold(self, caps: Ints, axis: int) -> bool:
+        """Whether there is room even for the heights of a region with these caps."""
+        return float(np.delete(caps + 1.0, axis).prod()) * _BYTES_PER_COLUMN <= self.memory
 
     def fits(self, region: Region, model: Model, threads: int) -> bool:
         need = _bytes_needed(region, model, threads) + region.heights.size * _BYTES_PER_COLUMN

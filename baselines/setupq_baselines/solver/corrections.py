@@ -9,133 +9,174 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from setupq_baselines.solver.grid import AHEAD, LANES, ROOM, Grid, singles
+from setupq_baselines.solver.grid import LANES, PREFETCH_DISTANCE, SCRATCH_SIZE, Grid, singles
 from setupq_baselines.solver.model import Laws, Model, Steps
-from setupq_baselines.solver.operators import along, apply_law, arrive, inlined, narrowed, sum_series
+from setupq_baselines.solver.operators import (
+    add_arrival,
+    along_axis,
+    apply_law,
+    entry_of,
+    inlined,
+    narrowed,
+    set_entry,
+    sum_series,
+)
 from setupq_baselines.solver.pipeline import CHUNK, Pipeline, Turn, may_go_on, next_pass
 from setupq_baselines.solver.region import WIDTH
 from setupq_env import kernel
 from setupq_env.arrays import Bools, Singles
 from setupq_env.kernels.lanes import cast, if_less, lanes_of, prefetch, row, scratch, set_row, whole_row
 
-DAMPING = 0.95  # the chain can be periodic
+DAMPING = 0.95  # Without damping, the iteration would not converge on a periodic chain.
 
 
 class Advantages(NamedTuple):
-    """Q − V, in units."""
+    """Q − V for each action, as a multiple of `unit`."""
 
-    entering: Singles  # [block, position, queue, lane]: serving here, or switching there
+    entering: Singles  # [block, position, queue, lane]: of serving here, or of switching to that queue
     idling: Singles  # [block, position, lane]
-    idles: Bools  # [block]: whether any of its best actions waits for an arrival
+    idles: Bools  # [block]: whether any of its best actions waits for an arrival; elsewhere the sweeps do not try that
     unit: float
 
 
 class _Arrays(NamedTuple):
     changes: Singles  # [block, position, lane]: δ
     expected: Singles  # [block, law, lane]: δ after the arrivals of that service or set-up
-    savings: Singles  # [step], then [from × N + to]: gτ, for what g has gained since the advantages were measured
+    gain_terms: Singles  # [step], then [from × N + to]: τ times the rise in g since the advantages were worked out
+    from_zero: bool  # whether δ starts at zero
 
 
 @inlined
-def _step_changes(grid: Grid, steps: Steps, arrays: _Arrays, block: int, idles: bool, found: Singles) -> None:
-    """For each position, two rows: what δ adds to Q for idling, if it `idles`, and for serving."""
-    n, changes, blocked = len(grid.shares), arrays.changes, row(grid.blocked, block, LANES)
-    source = changes if steps.preemptive else arrays.expected
+def _step_changes(grid: Grid, steps: Steps, arrays: _Arrays, block: int, idles: bool, staying: Singles) -> None:
+    """Put two rows in `staying` for each position: what δ adds to Q for idling, and what it adds for serving."""
+    n = len(grid.shares)
+    changes = arrays.changes
+    lost = row(grid.lost, block, LANES)
+    after_service = changes if steps.preemptive else arrays.expected
     for j in range(n):
         below = grid.down[np.uint64(block), np.uint64(grid.links[j])]
-        ahead = row(source, below * source.shape[1] + j, LANES)
+        serving = entry_of(after_service, below, j)
         if j == grid.axis:
-            ahead = along(row(source, block * source.shape[1] + j, LANES), ahead, False)
-        wait = cast(np.inf + lanes_of(LANES), ahead)
+            serving = along_axis(entry_of(after_service, block, j), serving, False)
+        idling = cast(np.inf + lanes_of(LANES), serving)
         if idles or steps.preemptive:
-            around = (whole_row(grid.up, block, grid.shares), grid.shares, blocked, True)
-            arrival = arrive(0 * blocked, changes, j, row(changes, block * n + j, LANES), around)
-            wait = arrival - arrays.savings[n]
-            ahead += steps.interruptions[j] * (arrival - ahead)
-        ahead -= arrays.savings[j]
-        if below == len(grid.down):
-            ahead = if_less(0, cast(lanes_of(LANES), ahead), ahead, wait) if j == grid.axis else wait
-        set_row(found, 2 * j * WIDTH, wait)
-        set_row(found, (2 * j + 1) * WIDTH, ahead)
+            above = (whole_row(grid.up, block, grid.shares), grid.shares, lost, True)
+            after_arrival = add_arrival(0 * lost, changes, j, row(changes, block * n + j, LANES), above)
+            idling = after_arrival - arrays.gain_terms[n]
+            serving += steps.interruptions[j] * (after_arrival - serving)
+        serving -= arrays.gain_terms[j]
+        if below == len(grid.down):  # The queue is empty: in the first lane if it is the axis, and otherwise in all.
+            serving = if_less(0, cast(lanes_of(LANES), serving), serving, idling) if j == grid.axis else idling
+        set_row(staying, 2 * j * WIDTH, idling)
+        set_row(staying, (2 * j + 1) * WIDTH, serving)
 
 
 @inlined
-def _improve(grid: Grid, steps: Steps, advantages: Advantages, arrays: _Arrays, block: int, found: Singles) -> None:
-    """Move δ towards the best action's, at each position."""
-    n = len(grid.shares)  # as an argument, it would not be a constant when the loops are unrolled
+def _improve(grid: Grid, steps: Steps, advantages: Advantages, arrays: _Arrays, block: int, staying: Singles) -> None:
+    """Move δ towards that of the best action, at each position."""
+    n = len(grid.shares)  # If this were an argument, it would not be a constant when the loops are unrolled.
     for i in range(n):
         place = block * n + i
-        best = row(advantages.entering, place * n + i, LANES) + row(found, (2 * i + 1) * WIDTH, LANES)
+        best = row(advantages.entering, place * n + i, LANES) + row(staying, (2 * i + 1) * WIDTH, LANES)
         if advantages.idles[np.uint64(block)]:
-            wait = row(advantages.idling, place, LANES) + row(found, 2 * i * WIDTH, LANES)
-            best = if_less(best, wait, best, wait)
+            idling = row(advantages.idling, place, LANES) + row(staying, 2 * i * WIDTH, LANES)
+            best = if_less(best, idling, best, idling)
         for j in range(n):
             if j != i:
-                switch = row(found, (2 * j + 1) * WIDTH, LANES)
-                if steps.timed and steps.switch_laws[i * n + j] >= 0 and not steps.joined[i * n + j]:
-                    law = steps.switch_laws[i * n + j]
-                    switch = row(arrays.expected, block * arrays.expected.shape[1] + law, LANES)
-                    switch -= arrays.savings[n + 1 + i * n + j]
-                switch += row(advantages.entering, place * n + j, LANES)
-                best = if_less(switch, best, switch, best)
-        own = row(arrays.changes, place, LANES)
-        set_row(arrays.changes, place, own + DAMPING * (best - own))
+                switch = i * n + j
+                switching = row(staying, (2 * j + 1) * WIDTH, LANES)
+                if steps.timed and steps.switch_laws[switch] >= 0 and not steps.joined[switch]:
+                    switching = entry_of(arrays.expected, block, steps.switch_laws[switch])
+                    switching -= arrays.gain_terms[n + 1 + switch]
+                switching += row(advantages.entering, place * n + j, LANES)
+                best = if_less(switching, best, switching, best)
+        change = row(arrays.changes, place, LANES)
+        set_row(arrays.changes, place, change + DAMPING * (best - change))
+
+
+@inlined
+def _clear(grid: Grid, arrays: _Arrays, block: int) -> None:
+    zero = 0 * row(grid.lost, block, LANES)
+    for j in range(len(grid.shares)):
+        set_entry(arrays.changes, block, j, zero)
+    for law in range(arrays.expected.shape[1]):
+        set_entry(arrays.expected, block, law, zero)
+
+
+@inlined
+def _prefetch(grid: Grid, advantages: Advantages, arrays: _Arrays, block: int) -> None:
+    """Ask for the memory of a block that the sweep will reach soon. A line of the cache holds two rows."""
+    n = len(grid.shares)
+    soon = block - PREFETCH_DISTANCE
+    farthest_below = grid.down[np.uint64(block), n - 1] - PREFETCH_DISTANCE
+    for j in range(0, n * n, 2):
+        prefetch(advantages.entering, soon * n * n + j, LANES)
+    for j in range(0, n, 2):
+        prefetch(arrays.changes, soon * n + j, LANES)
+        prefetch(arrays.expected, farthest_below * arrays.expected.shape[1] + j, LANES)
+
+
+@inlined
+def _expect(grid: Grid, steps: Steps, laws: Laws, arrays: _Arrays, ring: Singles, block: int, law_count: int) -> None:
+    """Bring `expected` up to date in this block, for the first `law_count` laws."""
+    n = len(grid.shares)
+    lost = row(grid.lost, block, LANES)
+    if laws.plain:
+        above = (whole_row(grid.up, block, grid.shares), grid.shares, lost, True)
+        for j in range(n):
+            start = laws.weights[j] * row(arrays.changes, block * n + j, LANES)
+            set_entry(arrays.expected, block, j, sum_series(arrays.expected, j, start, laws.ratios[j], above))
+    for law in range(n * laws.plain, law_count):
+        above = (whole_row(grid.up_slots, block, grid.shares), grid.shares, lost, True)
+        base = row(arrays.changes, block * n + steps.positions[law], LANES)
+        set_entry(arrays.expected, block, law, apply_law(laws, law, base, ring, grid.slots[np.uint64(block)], above))
 
 
 @kernel()
 def _sweep(grid: Grid, steps: Steps, laws: Laws, advantages: Advantages, arrays: _Arrays, turn: Turn) -> Any:
-    """Damped steps, in place and from the top down. Pass 0 only clears the arrays."""
-    n, size, done, shares = len(grid.shares), len(grid.up), turn.done, grid.shares
-    changes, expected, found = arrays.changes, arrays.expected, scratch(ROOM)
+    """Damped Gauss-Seidel sweeps, from the longest queues down. Pass 0 only prepares the arrays.
+
+    Returns the pass, and the blocks done, at which this thread stopped. See `Pipeline.run`.
+    """
+    n = len(grid.shares)
+    size = len(grid.up)
+    staying = scratch(SCRATCH_SIZE)
     number = turn.first
+    done = turn.done
     while number < turn.last:
-        due = len(steps.positions) if (number - 1) % steps.period == 0 else n
-        ring = narrowed(turn.ring, laws, due, done == 0)
+        setups_due = number == 0 or (number - 1) % steps.period == 0
+        law_count = len(steps.positions) if setups_due else n
+        ring = narrowed(turn.ring, laws, law_count, done == 0)
         while may_go_on(turn.counters, number, done, size, grid.reach) and done < size:
             for block in range(size - done - 1, max(0, size - done - CHUNK) - 1, -1):
-                blocked, slot = row(grid.blocked, block, LANES), grid.slots[np.uint64(block)]
-                if number == 0:
-                    for j in range(n):
-                        set_row(changes, block * n + j, 0 * blocked)
-                    for law in range(expected.shape[1]):
-                        set_row(expected, block * expected.shape[1] + law, 0 * blocked)
+                if number > 0:
+                    _prefetch(grid, advantages, arrays, block)
+                    _step_changes(grid, steps, arrays, block, advantages.idles[np.uint64(block)], staying)
+                    _improve(grid, steps, advantages, arrays, block, staying)
+                elif arrays.from_zero:
+                    _clear(grid, arrays, block)
                     continue
-                lowest = grid.down[np.uint64(block), n - 1] - AHEAD
-                for j in range(0, n * n, 2):
-                    prefetch(advantages.entering, (block - AHEAD) * n * n + j, LANES)
-                for j in range(0, n, 2):
-                    prefetch(changes, (block - AHEAD) * n + j, LANES)
-                    prefetch(expected, lowest * expected.shape[1] + j, LANES)
-                _step_changes(grid, steps, arrays, block, advantages.idles[np.uint64(block)], found)
-                _improve(grid, steps, advantages, arrays, block, found)
-                if laws.plain:
-                    around = (whole_row(grid.up, block, shares), shares, blocked, True)
-                    for j in range(n):
-                        start = laws.weights[j] * row(changes, block * n + j, LANES)
-                        after = sum_series(expected, j, start, laws.ratios[j], around)
-                        set_row(expected, block * expected.shape[1] + j, after)
-                for law in range(n * laws.plain, due):
-                    around = (whole_row(grid.up_slots, block, shares), shares, blocked, True)
-                    base = row(changes, block * n + steps.positions[law], LANES)
-                    set_row(expected, block * expected.shape[1] + law, apply_law(laws, law, base, ring, slot, around))
+                _expect(grid, steps, laws, arrays, ring, block, law_count)
             done = min(size, done + CHUNK)
         if done < size:
             break
-        number, done = next_pass(turn.counters, turn.helps, turn.last), 0
+        number = next_pass(turn.counters, turn.helps, turn.last)
+        done = 0
     return number, done
 
 
 class ValueIteration:
-    """Works out `changes[block, position, lane]`, in the advantages' units. The `grid` is in single precision."""
+    """Works out `changes[block, position, lane]`, in the advantages' unit. The `grid` is in single precision."""
 
     def __init__(self, model: Model, grid: Grid, steps: Steps, pipeline: Pipeline, advantages: Advantages) -> None:
         size, n = grid.up.shape
-        self.pipeline, self.changes = pipeline, singles(size + 1, n)
-        self._times = np.append(steps.durations[: n + 1], steps.switch_times) / advantages.unit
-        self._arrays = _Arrays(self.changes, singles(size + 1, len(steps.positions)), self._times.astype(np.float32))
-        self._arguments = (grid, steps, model.rough_laws, advantages, self._arrays)
+        self.pipeline = pipeline
+        self.changes = singles(size + 1, n)
+        self._expected = singles(size + 1, len(steps.positions))
+        self._durations = np.append(steps.durations[: n + 1], steps.switch_times) / advantages.unit
+        self._arguments = (grid, steps, model.rough_laws, advantages)
 
-    def sweep(self, rise: float, count: int, fresh: bool = True) -> None:
-        """`rise` is what g has gained since the advantages were measured. A `fresh` start is from no change."""
-        self._arrays.savings[:] = rise * self._times
-        self.pipeline.run(lambda turn: _sweep(*self._arguments, turn), int(not fresh), count + 1)
+    def sweep(self, rise: float, count: int, from_zero: bool = True) -> None:
+        """Make `count` sweeps, from zero or from `changes` as it is. The gain has risen by `rise` since the backup."""
+        arrays = _Arrays(self.changes, self._expected, (rise * self._durations).astype(np.float32), from_zero)
+        self.pipeline.run(lambda turn: _sweep(*self._arguments, arrays, turn), 0, count + 1)

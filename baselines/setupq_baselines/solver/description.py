@@ -11,13 +11,15 @@ from setupq_env.arrays import Ints
 from setupq_env.evaluation.adapters import actions_in
 from setupq_env.model.fluid import priorities
 
-_ROWS, _COLUMNS = 7, 16
+_ROWS = 7
+_COLUMNS = 16
 
 
 def _actions(policy: OptimalPolicy, i: int, here: int, j: int, there: Ints) -> Ints:
     """The actions at queue i when it has `here` jobs, queue j has each of `there`, and the rest have none."""
     lengths = np.zeros((len(there), policy.problem.n_queues))
-    lengths[:, i], lengths[:, j] = here, there
+    lengths[:, i] = here
+    lengths[:, j] = there
     return actions_in(policy, policy.problem, lengths, i)
 
 
@@ -28,13 +30,15 @@ def _threshold(policy: OptimalPolicy, i: int, here: int, j: int) -> int | None:
 
 
 def _triggers(policy: OptimalPolicy, i: int, here: int) -> str:
-    names, triggers = policy.problem.names, []
+    """When the machine leaves queue i with `here` jobs in it, as in "queue 2 has 3 jobs or queue 3 has 1 job"."""
+    names = policy.problem.names
+    triggers = []
     for j, name in enumerate(names):
         if j != i and (count := _threshold(policy, i, here, j)) is not None:
             first = int(_actions(policy, i, here, j, np.array([count]))[0]) - SWITCH
-            triggers.append(
-                f"{name} has {count} job{'s' * (count != 1)}" + f" (by way of {names[first]})" * (first != j)
-            )
+            jobs = "1 job" if count == 1 else f"{count} jobs"
+            detour = "" if first == j else f" (by way of {names[first]})"
+            triggers.append(f"{name} has {jobs}{detour}")
     return " or ".join(triggers)
 
 
@@ -59,7 +63,8 @@ def _at_queue(policy: OptimalPolicy, i: int) -> str:
 
 
 def _map(policy: OptimalPolicy, i: int, j: int) -> list[str]:
-    names, caps = policy.problem.names, policy.region.caps
+    names = policy.problem.names
+    caps = policy.region.caps
     farthest = max(_threshold(policy, i, here, j) or 0 for here in (0, 1))
     there = np.arange(_COLUMNS) * max(1, math.ceil(1.3 * farthest / _COLUMNS))
     there = there[there <= caps[j]]

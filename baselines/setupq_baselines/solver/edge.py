@@ -1,4 +1,9 @@
-"""The states where an arrival can be lost, and a generous figure for how much that distorts the cost."""
+"""The edge of a region, where an arrival can be lost, and a generous estimate of how much it distorts the cost.
+
+The edge does harm in three ways, and each has a term in the estimate. It loses jobs. It makes the policy visit a queue
+before the batch is full. And it makes the policy give up waiting at a queue that was dear to set up. The constants
+are safety margins, which `benchmarks.solver_errors` checks.
+"""
 
 import numpy as np
 
@@ -7,48 +12,54 @@ from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.region import WIDTH
 from setupq_env.arrays import Floats, Ints
 
+_NEAR = 3  # A policy that keeps clear of the edge turns back within about this many jobs of it.
+
 
 class Edge:
-    """`states` are their numbers. `lengths` and `loss_rates` are indexed [state on the edge, queue]."""
+    """`states` are the numbers of the states on it. `lengths` and `loss_rates` are indexed [state on it, queue]."""
 
     def __init__(self, model: Model, layout: Layout) -> None:
-        self.model, self.layout = model, layout
-        self.states = np.flatnonzero(layout.grid.blocked)
+        self.model = model
+        self.layout = layout
+        self.states = np.flatnonzero(layout.grid.lost)
         self.lengths = layout.lengths(self.states)
-        lost = [layout.above(self.states, k) == self.states for k in range(model.problem.n_queues)]
-        self.loss_rates = np.stack(lost, axis=1) * model.problem.arrival_rates
+        full = [layout.above(self.states, k) == self.states for k in range(model.problem.n_queues)]
+        self.loss_rates = np.stack(full, axis=1) * model.problem.arrival_rates
 
-    def rates(self, values: Floats, charges: Floats, gain: float) -> Floats:
-        """For each state on the edge, the cost that goes astray in a unit of time there.
+    def loss_costs(self, values: Floats, penalties: Floats, gain: float) -> Floats:
+        """For each state on the edge, the error that its lost jobs make in a unit of time there.
 
-        A lost job takes with it what it would have added to the values. The edge flattens those, so they are read
-        further in. A charge for lost jobs also scares the policy off the edge, which hides losses, the more so the
-        longer the queue. The factors 3, 0.3 and 0.02 are margins, and benchmarks/solver_errors.py checks that they
-        keep the error honest.
+        A lost job takes with it what it would have added to the values. The edge flattens the values near it, so they
+        are read further in. A penalty also keeps the policy away from the edge, which hides losses, and more so the
+        longer the queue is.
         """
         worth = np.zeros(self.lengths.shape)
-        # The second of these leaves a short queue its jobs.
+        # Halving alone would empty a short queue, so the values are also read a quarter of the way in.
         for inwards in (self.lengths // 2, self.lengths - self.lengths // 4):
             inner, places = np.unique(self.layout.states(inwards), return_inverse=True)
             here = values[inner // WIDTH, :, inner % WIDTH]
             for k, own in enumerate(worth.T):
                 above = self.layout.above(inner, k)
-                rises = np.abs(values[above // WIDTH, :, above % WIDTH] - here + charges[k]).max(axis=1)
-                np.maximum(own, rises[places], out=own)
-        floor = 0.02 * gain * self.model.job_weights
-        return (self.loss_rates * (3 * worth + 0.3 * charges * self.lengths + floor)).sum(axis=1)
+                rises = values[above // WIDTH, :, above % WIDTH] - here + penalties[k]
+                np.maximum(own, np.abs(rises).max(axis=1)[places], out=own)
+        least_worth = 0.02 * gain * self.model.job_weights
+        return (self.loss_rates * (3 * worth + 0.3 * penalties * self.lengths + least_worth)).sum(axis=1)
 
-    def forced_visits(self, values: Floats, charges: Floats, shares: Floats, caps: Ints) -> Floats:
-        """For each queue, the most that goes on visits that its cap forces.
+    def _round_trip(self, values: Floats) -> float:
+        """The most that one more round trip can cost."""
+        return float(2 * max(self.model.dearest_switch, np.ptp(values, axis=1).max()))
 
-        A policy that runs to serve a rare queue whenever it is nearly full loses next to nothing, though it would
-        rather wait for a larger batch. It shows in how many of the queue's jobs arrive near the cap.
+    def forced_visits(self, values: Floats, penalties: Floats, occupancy: Floats, caps: Ints) -> Floats:
+        """For each queue, the most that is spent in a unit of time on visits that its cap forces.
+
+        A policy that runs to serve a rare queue whenever it is nearly full loses next to no jobs, though it would
+        rather wait for a larger batch. That shows in how many of the queue's jobs arrive near the cap.
         """
-        problem, near = self.model.problem, np.zeros(len(caps))
-        if not charges.any():
-            return near
-        for k in np.flatnonzero(charges):
+        time_near_cap = np.zeros(len(caps))
+        if not penalties.any():
+            return time_near_cap
+        for k in np.flatnonzero(penalties):
             lengths = self.layout.grid.corners[:, k, None] + (k == self.layout.axis) * np.arange(WIDTH)
-            near[k] = shares[lengths.ravel() + 1 >= min(caps[k] - 2, 0.8 * caps[k])].sum()
-        round_trip = 2 * max(self.model.changeovers.costs.max(), np.ptp(values, axis=1).max())
-        return problem.arrival_rates * near * np.minimum(round_trip, charges)
+            near_cap = lengths.ravel() >= min(caps[k] - _NEAR, 0.8 * caps[k] - 1)
+            time_near_cap[k] = occupancy[near_cap].sum()
+        return self.model.problem.arrival_rates * time_near_cap * np.minimum(self._round_trip(values), penalties)

@@ -17,26 +17,27 @@ from setupq_env import Problem
 from setupq_env.arrays import Floats, Ints, Singles
 
 LANES = tuple(map(float, range(WIDTH)))
-AHEAD = 6  # blocks, that a pass asks the memory for in advance
+PREFETCH_DISTANCE = 6  # A pass asks the memory for the block that is this far ahead.
 MOST_QUEUES = 30
-ROOM = 3 * MOST_QUEUES * WIDTH  # for three of a block's rows at every position
+SCRATCH_SIZE = 3 * MOST_QUEUES * WIDTH  # This holds three rows of lanes for every position.
 Numbers = NDArray[np.int32]
 _Number = TypeVar("_Number", bound=np.generic)
 
 
 class Grid(NamedTuple):
-    """Link 0 is the axis. The tuples make numba compile for this number of queues.
+    """The blocks and their neighbours. The queues are ordered as links, and link 0 is the axis.
 
-    What a pass needs only until it has met a block's neighbours goes in a ring of slots, which stays in the cache.
+    The tuples make numba compile for this number of queues. What a pass needs only until it has met a block's
+    neighbours goes in a slot of a ring buffer, which is small enough to stay in the cache.
     """
 
     corners: Numbers  # [block, queue]: the lengths in lane 0
     up: Numbers  # [block, link]: the block with one job more
-    down: Numbers
-    slots: Numbers  # [block]
+    down: Numbers  # [block, link]: the block with one job less
+    slots: Numbers  # [block]: its slot in the ring buffer
     up_slots: Numbers  # [block, link]
     down_slots: Numbers
-    blocked: NDArray[np.floating]  # [block, lane]: the share of arrivals that are lost
+    lost: NDArray[np.floating]  # [block, lane]: the share of arrivals that are lost
     shares: tuple[float, ...]  # [link]: of the arrivals
     links: tuple[int, ...]  # [queue]
     axis: int
@@ -65,35 +66,53 @@ class Layout:
     """
 
     def __init__(self, region: Region, problem: Problem) -> None:
-        self.axis, self._blocks = region.axis, Region(region.heights // WIDTH, region.axis)
-        corners, size = self._blocks.lengths(), self._blocks.size
-        # The longest of the other queues changes most slowly, which keeps neighbours near.
+        self.axis = region.axis
+        self._blocks = Region(region.heights // WIDTH, region.axis)  # Its "lengths" count blocks along the axis.
+        size = self._blocks.size
+
+        # Blocks are sorted by a key in which the longest of the other queues changes most slowly. That keeps each
+        # block near its neighbours.
         order = np.argsort(np.where(np.arange(problem.n_queues) == self.axis, -1, region.caps), kind="stable")
-        strides = np.cumprod(np.append(1, self._blocks.caps[order[:-1]] + 1))[np.argsort(order)]
+        links = np.argsort(order)
+        strides = np.cumprod(np.append(1, self._blocks.caps[order[:-1]] + 1))[links]
+        corners = self._blocks.lengths()
+        by_key = np.argsort(corners @ strides, kind="stable")
+        corners = corners[by_key]
         keys = corners @ strides
-        listed = np.argsort(keys, kind="stable")
-        corners, keys = corners[listed], keys[listed]
         self._numbers = np.empty(size, np.int32)
-        self._numbers[listed] = np.arange(size)
+        self._numbers[by_key] = np.arange(size)
 
         up, down = np.full((2, size, len(order)), size, np.int32)
         reach = 1
         for link, k in enumerate(order):
             above = np.searchsorted(keys, keys + strides[k]).clip(max=size - 1)
             linked = np.flatnonzero((keys[above] == keys + strides[k]) & (corners[:, k] < self._blocks.caps[k]))
-            up[linked, link], down[above[linked], link] = above[linked], linked
+            up[linked, link] = above[linked]
+            down[above[linked], link] = linked
             reach = int((above[linked] - linked).max(initial=reach))
         slots = np.append(np.arange(size) % (reach + 1), reach + 1).astype(np.int32)
+
         shares = problem.arrival_rates[order] / problem.arrival_rates.sum()
-        blocked = zeros(size)
-        blocked[:] = np.einsum("ij,j->i", up[:, 1:] == size, shares[1:])[:, None]
-        blocked[:, -1] += shares[0] * (up[:, 0] == size)
+        lost = zeros(size)
+        lost[:] = np.einsum("ij,j->i", up[:, 1:] == size, shares[1:])[:, None]
+        lost[:, -1] += shares[0] * (up[:, 0] == size)
         corners[:, self.axis] *= WIDTH
-        tuples = tuple(shares.tolist()), tuple(np.argsort(order).tolist())
-        self.grid = Grid(corners, up, down, slots, slots[up], slots[down], blocked, *tuples, self.axis, reach)
-        rough = singles(size)
-        rough[:] = blocked
-        self.single_grid = self.grid._replace(blocked=rough, shares=tuple(shares.astype(np.float32)))
+        self.grid = Grid(
+            corners=corners,
+            up=up,
+            down=down,
+            slots=slots,
+            up_slots=slots[up],
+            down_slots=slots[down],
+            lost=lost,
+            shares=tuple(shares.tolist()),
+            links=tuple(links.tolist()),
+            axis=self.axis,
+            reach=reach,
+        )
+        single_lost = singles(size)
+        single_lost[:] = lost
+        self.single_grid = self.grid._replace(lost=single_lost, shares=tuple(shares.astype(np.float32)))
 
     def lengths(self, states: Ints) -> Numbers:
         """As `[state, queue]`."""
@@ -113,7 +132,7 @@ class Layout:
         above = self.grid.up[blocks, self.grid.links[queue]].astype(np.int64) * WIDTH + lanes
         if queue == self.axis:
             above = np.where(lanes < WIDTH - 1, states + 1, above - lanes)
-        return np.where(above < self.grid.blocked.size, above, states)
+        return np.where(above < self.grid.lost.size, above, states)
 
     def listed(self, array: NDArray[_Number]) -> NDArray[_Number]:
         """From `[block, ..., lane]` to `[state, ...]`, in the order of the region's own list."""

@@ -23,11 +23,12 @@ from setupq_env import kernel
 from setupq_env.arrays import Floats, Ints
 from setupq_env.kernels import Threads
 
-CHUNK = 128  # blocks between two looks at the pass ahead
-_APART = 16  # counters, so that no two share a line of the cache
-_FREE, _BUSY = 1, 2  # places among the counters: the next free pass, and whether a thread has waited long
-_SPINS = 2_000_000  # a few milliseconds
-_GRAIN = 3000  # blocks for each thread; with fewer, handing over costs as much as it saves
+CHUNK = 128  # A pass does this many blocks between two looks at the pass ahead of it.
+_APART = 16  # The counters of passes are this far apart, so that no two share a line of the cache.
+_FREE = 1  # This counter holds the next pass that no thread has claimed.
+_BUSY = 2  # This counter is set once a thread has had to wait for long.
+_SPINS = 2_000_000  # A wait is long after this many looks with no progress, which take a few milliseconds.
+_GRAIN = 3000  # With fewer blocks than this for each thread, sharing the work costs as much as it saves.
 _Result = TypeVar("_Result")
 
 
@@ -79,12 +80,14 @@ def next_pass(counters: Ints, helps: bool, last: int) -> int:
 def may_go_on(counters: Ints, number: int, done: int, size: int, reach: int) -> bool:
     """Announce that this pass has `done` blocks, and wait until it may do a chunk more. False if the wait is long."""
     _release(counters, (number + 1) * _APART, done)
-    seen = spins = 0
+    seen = 0
+    spins = 0
     while spins < _SPINS:
         ahead = _acquire(counters, number * _APART)
         if ahead >= min(size, done + CHUNK + reach):
             return True
-        seen, spins = ahead, (spins + 1) * (ahead == seen)
+        spins = spins + 1 if ahead == seen else 0
+        seen = ahead
     return False
 
 
@@ -92,52 +95,61 @@ class Pipeline:
     """Runs kernels on one grid. `rows` is what each slot of a ring holds."""
 
     def __init__(self, threads: Threads, grid: Grid, rows: int) -> None:
-        self.threads, self.size = threads, len(grid.up)
+        self.threads = threads
+        self.size = len(grid.up)
         self.count = max(1, min(threads.count, self.size // _GRAIN, self.size // (2 * (grid.reach + CHUNK))))
         self._rings = [zeros(grid.reach + 2, rows) for _ in range(self.count)]
-        self._rest = self._last_rest = 0  # runs on one thread
+        self._runs_alone = 0  # After the cores were found busy, this many more runs use only the caller's thread.
+        self._backoff = 0
 
     def run(self, work: Callable[[Turn], tuple[int, int]], first: int, last: int) -> None:
-        """`work(turn)` returns when no pass is free, or else with the pass and the blocks done where it had to wait."""
+        """Run the passes from `first` up to `last`.
+
+        `work(turn)` returns when no pass is free, or when it has had to wait for long. It gives the pass that it was
+        in and the blocks that it had done, so that it can be called again to go on from there.
+        """
         counters = np.zeros((last + 1) * _APART, np.int64)
-        counters[first * _APART], counters[_FREE] = self.size, first
+        counters[first * _APART] = self.size
+        counters[_FREE] = first
         abandoned = False
 
         def take_turns(thread: int) -> None:
             nonlocal abandoned
             try:
-                number, done = next_pass(counters, thread > 0, last), 0
+                number = next_pass(counters, thread > 0, last)
+                done = 0
                 while number < last and not abandoned:
                     number, done = work(Turn(number, last, done, thread > 0, self._rings[thread], counters))
                     if number < last:
                         counters[_BUSY] = 1
                         time.sleep(1e-4)
-            except BaseException:  # such as Ctrl-C, after which the others would wait for ever
-                counters[_BUSY], abandoned = 1, True
+            except BaseException:  # After a Ctrl-C, say, the other threads would wait for ever.
+                counters[_BUSY] = 1
+                abandoned = True
                 raise
 
-        if self.count == 1 or self._rest:
-            self._rest = max(0, self._rest - 1)
+        if self.count == 1 or self._runs_alone:
+            self._runs_alone = max(0, self._runs_alone - 1)
             take_turns(0)
             return
-        work(Turn(last, last, 0, False, self._rings[0], counters))  # compile on this thread
+        work(Turn(last, last, 0, False, self._rings[0], counters))  # This only compiles, on this thread.
         others = [self.threads.submit(take_turns, thread) for thread in range(1, self.count)]
         take_turns(0)
         for other in others:
             if not other.cancel():
                 other.result()
-        self._last_rest = 2 * self._last_rest + 1 if counters[_BUSY] else self._last_rest // 2
-        self._rest = self._last_rest if counters[_BUSY] else 0
+        self._backoff = 2 * self._backoff + 1 if counters[_BUSY] else self._backoff // 2
+        self._runs_alone = self._backoff if counters[_BUSY] else 0
 
     def share(self, work: Callable[[Floats, int, int], None], edges: NDArray[np.uint32]) -> None:
-        """Call `work(ring, start, stop)` on slices of some jobs. Their sizes are the gaps between the `edges`."""
-        count = 1 if self._rest else self.count
+        """Call `work(ring, start, stop)` on slices of a list of tasks, whose sizes are the gaps between the `edges`."""
+        count = 1 if self._runs_alone else self.count
         cuts = [int(np.abs(edges - int(edges[-1]) * part / count).argmin()) for part in range(count + 1)]
         self.threads.split(lambda part, _: work(self._rings[part], cuts[part], cuts[part + 1]), count)
 
     def split(self, work: Callable[[int, int], _Result]) -> list[_Result]:
         """Call `work(start, stop)` on slices of the blocks, which are the same however busy the cores are."""
-        if self._rest or self.count == 1:
+        if self._runs_alone or self.count == 1:
             edges = [self.size * part // self.count for part in range(self.count + 1)]
             return list(itertools.starmap(work, itertools.pairwise(edges)))
         return self.threads.split(work, self.size, self.size // self.count)

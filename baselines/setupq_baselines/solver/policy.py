@@ -19,18 +19,21 @@ _SCALES = (1.0, 0.85, 0.72, 0.6, 0.5)
 
 @kernel()
 def _look_up(lengths: Ints, position: int, memory: Ints, figures: Floats, table: Bytes) -> int:
-    """`figures` holds where the heuristic's start, then the region's axis, caps, strides and offsets, then those."""
+    """`figures` holds the place where the heuristic's figures start, the region's `index`, and then those figures."""
     n = len(lengths)
-    region = figures[1:]
-    caps, strides, offsets = region[1:], region[1 + n :], region[1 + 2 * n :]
+    axis = int(figures[1])
+    caps = figures[2:]
+    strides = figures[2 + n :]
+    offsets = figures[2 + 2 * n :]
     for scale in _SCALES:
-        column, inside = 0, True
+        column = 0
+        inside = True
         for k in range(n):
             length = math.ceil(scale * lengths[k])
             inside &= length <= caps[k]
             column += int(strides[k]) * length
         if inside:
-            place = int(offsets[column]) + math.ceil(scale * lengths[int(region[0])])
+            place = int(offsets[column]) + math.ceil(scale * lengths[axis])
             if place < offsets[column + 1] and (scale == 1 or table[place * n + position] != IDLE):
                 return int(table[place * n + position])
     return int(heuristic_action(lengths, position, memory, figures[int(figures[0]) :], table))
@@ -38,13 +41,17 @@ def _look_up(lengths: Ints, position: int, memory: Ints, figures: Floats, table:
 
 def obeying_theorems(problem: Problem, region: Region, actions: Bytes) -> Bytes:
     """Where the paper's theorems hold, settle ties and the edge's distortions as they say. The cost cannot rise."""
-    if (changeovers := problem.changeovers).timed:
+    changeovers = problem.changeovers
+    if changeovers.timed:
         return actions
-    lengths, costs, actions = region.lengths().T, changeovers.costs, actions.copy()
-    if (costs[:, None, :] <= costs[:, :, None] + costs[None, :, :]).all():  # Theorem 2
+    lengths = region.lengths().T
+    costs = changeovers.costs
+    actions = actions.copy()
+    no_detour_pays = (costs[:, None, :] <= costs[:, :, None] + costs[None, :, :]).all()
+    if no_detour_pays:  # Theorem 2: never switch to an empty queue.
         for j, own in enumerate(lengths):
             actions[(actions == SWITCH + j) & (own == 0)[:, None]] = IDLE
-    if not changeovers.from_to:  # Theorem 1
+    if not changeovers.from_to:  # Theorem 1: serve a queue with the greatest cμ until it is empty.
         values = priorities(problem)
         for i in np.flatnonzero(values == values.max()):
             actions[lengths[i] > 0, i] = SERVE
@@ -59,6 +66,5 @@ class OptimalPolicy(CompiledPolicy):
     def __init__(self, problem: Problem, region: Region, actions: Bytes) -> None:
         super().__init__(problem)
         self.region = region
-        layout = np.concatenate([[region.axis], region.caps, region.strides, region.offsets])
-        self.figures = np.concatenate([[1 + len(layout)], layout, PaperHeuristic(problem).figures])
+        self.figures = np.concatenate([[1 + len(region.index)], region.index, PaperHeuristic(problem).figures])
         self.table = np.array(actions, np.int8).ravel()

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Literal
 
 from setupq_baselines.solver.budget import Budget, ProblemTooLargeError
-from setupq_baselines.solver.search import Progress
+from setupq_baselines.solver.expansion import Progress
 from setupq_baselines.solver.solution import Optimum, Solution, solve
 from setupq_baselines.solver.stored import stored_optimum
 from setupq_env import Problem, SetupqError

@@ -1,7 +1,8 @@
 """The finite set of queue lengths that is solved: its shape, its first guess and how it grows.
 
 A box would spend nearly all its states in corners that are never visited. A region is any set that holds, with x,
-every smaller x. It is stored as heights: for each setting of the other queues, how many lengths one queue can take.
+every smaller x. One queue is its *axis*. For each setting of the other queues there is a *column* of states, and the
+region is stored as the heights of these columns.
 """
 
 import math
@@ -14,18 +15,31 @@ from numpy.typing import NDArray
 
 from setupq_env import Problem
 from setupq_env.arrays import Floats, Ints
+from setupq_env.model.routes import ordinary
 from setupq_env.model.scales import economic_batches, round_arrivals
 
-WIDTH = 8  # the solver's heights are multiples of this: the numbers in a 512-bit vector
+WIDTH = 8  # Heights are multiples of this, which is how many numbers a 512-bit vector holds.
+Lengths = NDArray[np.integer]  # [state, queue]
 
 
-def _whole_blocks(heights: NDArray[np.floating]) -> Ints:
+def _whole_blocks(heights: NDArray[np.number]) -> Ints:
     return np.ascontiguousarray(np.ceil(heights / WIDTH), dtype=np.int64) * WIDTH
+
+
+def _heights_below(lengths: Lengths, axis: int) -> Ints:
+    """The heights of the least set that holds these states and every smaller one."""
+    columns = np.where(np.arange(lengths.shape[1]) == axis, 0, lengths)
+    heights: Ints = np.zeros(columns.max(axis=0) + 1, np.int64)
+    places = np.ravel_multi_index(tuple(columns.T), heights.shape)
+    np.maximum.at(heights.reshape(-1), places, lengths[:, axis].astype(np.int64) + 1)
+    for k in range(heights.ndim):
+        heights = np.flip(np.maximum.accumulate(np.flip(heights, k), k), k)
+    return heights
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    heights: Ints  # has an axis for each queue; that of queue `axis` has size 1
+    heights: Ints  # has a dimension for each queue; that of queue `axis` has size 1
     axis: int
 
     @cached_property
@@ -50,6 +64,11 @@ class Region:
         """Where each column starts, when the states are listed column by column."""
         return np.append(0, np.cumsum(self.heights))
 
+    @cached_property
+    def index(self) -> Ints:
+        """All that a kernel needs to find a state in that list: the axis, caps, strides and offsets, end to end."""
+        return np.concatenate([[self.axis], self.caps, self.strides, self.offsets])
+
     def lengths(self) -> NDArray[np.int32]:
         """The states in that list, as `[state, queue]`."""
         heights = self.heights.ravel()
@@ -59,56 +78,70 @@ class Region:
         lengths[:, self.axis] = np.arange(self.size) - np.repeat(self.offsets[filled], heights[filled])
         return lengths
 
-    def places(self, lengths: NDArray[np.int32]) -> Ints:
-        """The place, in that list, of each state in `lengths[state, queue]`."""
-        return self.offsets[lengths @ self.strides] + lengths[:, self.axis]
+    def places(self, lengths: Lengths) -> Ints:
+        """The place of each of these states in that list, or −1 if it is outside the region."""
+        columns = np.minimum(lengths, self.caps) @ self.strides
+        along = lengths[:, self.axis]
+        inside = (lengths <= self.caps).all(axis=1) & (along < self.heights.ravel()[columns])
+        return np.where(inside, self.offsets[columns] + along, -1)
 
-    def grown(self, core: NDArray[np.int32], factors: Floats) -> "Region":
-        """This region, and all that lies below the states `core[state, queue]` stretched by `factors[queue]`."""
-        heights: Ints = np.zeros(self.heights.size, np.int64)
-        np.maximum.at(heights, core @ self.strides, core[:, self.axis].astype(np.int64) + 1)
-        heights = heights.reshape(self.heights.shape)
-        for k in range(heights.ndim):
-            heights = np.flip(np.maximum.accumulate(np.flip(heights, k), k), k)
-        sources = []
-        for k, (size, factor) in enumerate(zip(self.heights.shape, factors, strict=True)):
-            stretched = math.ceil(factor * (core[:, k].max() + 1)) if size > 1 else 1
-            sources.append((np.arange(stretched) / factor).astype(np.int64))
-        heights = _whole_blocks(factors[self.axis] * heights[np.ix_(*sources)])
+    def _with_heights(self, heights: Ints) -> "Region":
+        """The union of this region and another with the same axis."""
         both = np.zeros(np.maximum(heights.shape, self.heights.shape), np.int64)
         for each in (heights, self.heights):
             corner = both[tuple(map(slice, each.shape))]
             np.maximum(corner, each, out=corner)
         return Region(both, self.axis)
 
+    def including(self, lengths: Lengths) -> "Region":
+        """This region, with these states and all that lies below them."""
+        return self._with_heights(_whole_blocks(_heights_below(lengths, self.axis)))
+
+    def grown(self, core: Lengths, factors: Floats) -> "Region":
+        """This region, with all that lies below the states of the `core` once each queue is stretched by its factor."""
+        heights = _heights_below(core, self.axis)
+        sources = []  # For each queue and each of its new lengths, this is the length that was stretched to give it.
+        for size, old_size, factor in zip(heights.shape, self.heights.shape, factors, strict=True):
+            stretched = math.ceil(factor * size) if old_size > 1 else 1
+            sources.append((np.arange(stretched) / factor).astype(np.int64))
+        return self._with_heights(_whole_blocks(factors[self.axis] * heights[np.ix_(*sources)]))
+
 
 class Outline(NamedTuple):
-    """A guess at a region: each queue may hold its batch, and they share room for congestion on top of that."""
+    """A guess at a region. Each queue may hold its batch, and they share room for congestion on top of that.
+
+    A queue's `congestion` is about the rise in its length that makes a state e times rarer. So the states at the edge
+    of the region of some *depth* are about exp(depth) times rarer than the usual ones.
+    """
 
     batches: Floats
     congestion: Floats
 
     @classmethod
     def of(cls, problem: Problem) -> "Outline":
-        """`congestion` is about the rise in a queue's length that makes a state e times rarer."""
-        rates, costs = problem.arrival_rates, problem.changeovers.costs
+        rates = problem.arrival_rates
+        costs = ordinary(problem).changeovers.costs
+        round_trips = costs + costs.T
         others = ~np.eye(len(rates), dtype=bool)
-        round_trip = np.min(costs + costs.T, axis=0, where=others, initial=(costs + costs.T).max())
-        batches = economic_batches(problem, round_trip) + (1 - problem.loads) * round_arrivals(problem)
-        work = rates @ problem.service_second_moments / 2
-        # Work piles up in the queues that are served last.
+        cheapest_trips = np.min(round_trips, axis=0, where=others, initial=round_trips.max())
+        batches = economic_batches(problem, cheapest_trips) + (1 - problem.loads) * round_arrivals(problem)
+
+        # This is Cobham's formula for a priority queue. Work piles up in the queues that are served last.
+        residual_work = rates @ problem.service_second_moments / 2
         priorities = problem.holding_costs * problem.service_rates
-        ahead = (priorities > priorities[:, None]) @ problem.loads
-        congestion = rates * work / ((1 - ahead) * (1 - ahead - problem.loads))
-        return cls(batches, (congestion + 0.5) * (rates > 0))
+        load_ahead = (priorities > priorities[:, None]) @ problem.loads
+        waiting = rates * residual_work / ((1 - load_ahead) * (1 - load_ahead - problem.loads))
+        return cls(batches, (waiting + 0.5) * (rates > 0))
 
     def log_size(self, depth: float) -> float:
         """The logarithm of about how many states `region(depth)` has."""
-        terms = np.zeros(1)  # by the number of queues that are past their batch
+        # Term m is for the states in which m queues are past their batch. Those queues span a simplex.
+        terms = np.zeros(1)
         for batch, room in zip(self.batches, self.congestion * depth, strict=True):
             if room > 0:
-                inside, past = math.log(batch + 1), math.log(room)
-                terms = np.logaddexp(np.append(terms + inside, -np.inf), np.append(-np.inf, terms + past))
+                within_batch = np.append(terms + math.log(batch + 1), -np.inf)
+                past_batch = np.append(-np.inf, terms + math.log(room))
+                terms = np.logaddexp(within_batch, past_batch)
         return float(np.logaddexp.reduce(terms - [math.lgamma(m + 1) for m in range(len(terms))]))
 
     def caps(self, depth: float) -> Floats:
@@ -117,10 +150,10 @@ class Outline(NamedTuple):
     def region(self, depth: float) -> Region:
         caps = self.caps(depth)
         axis = int(caps.argmax())
-        used = [
-            np.maximum(np.arange(1 if k == axis else cap + 1) - self.batches[k], 0) / max(self.congestion[k], 0.5)
-            for k, cap in enumerate(caps)
-        ]
-        left = depth - reduce(np.add.outer, used)
-        heights = np.where(left >= -1e-9, self.batches[axis] + self.congestion[axis] * left + 1, 0)
+        depths_used = []
+        for k, cap in enumerate(caps):
+            lengths = np.arange(1 if k == axis else cap + 1)
+            depths_used.append(np.maximum(lengths - self.batches[k], 0) / max(self.congestion[k], 0.5))
+        depth_left = depth - reduce(np.add.outer, depths_used)
+        heights = np.where(depth_left >= -1e-9, self.batches[axis] + self.congestion[axis] * depth_left + 1, 0)
         return Region(_whole_blocks(np.floor(heights)), axis)

@@ -7,19 +7,25 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from setupq_baselines.solver.budget import Budget
+from setupq_baselines.solver.budget import Budget, ProblemTooLargeError
 from setupq_baselines.solver.description import describe
+from setupq_baselines.solver.expansion import Expansion, Outcome, Progress
+from setupq_baselines.solver.model import switches_left_out
 from setupq_baselines.solver.policy import OptimalPolicy, obeying_theorems
-from setupq_baselines.solver.search import Outcome, Progress, Search
 from setupq_baselines.solver.solution_file import read_solution, write_solution
-from setupq_env import SERVE, SWITCH, Problem, SetupqError, evaluate, load_problem
-from setupq_env.arrays import Bytes
+from setupq_baselines.solver.values import ValueTable
+from setupq_env import IDLE, SERVE, SWITCH, Problem, SetupqError, evaluate, load_problem
+from setupq_env.arrays import Bools, Bytes, Floats
 from setupq_env.evaluation.adapters import Policy, actions_in, keeps_state
 from setupq_env.files.loading import ProblemSource
+from setupq_env.messages import quoted
+from setupq_env.simulator.spaces import read_observations
+from setupq_env.simulator.system import switch_targets
 
-_BATCH = 2**15  # states that a policy is asked about at once
+_BATCH = 2**15  # A policy is asked about this many states at once.
+_MOST_ARRIVALS = 300  # A given policy may make a closed switch if no more jobs than this arrive during it.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +81,26 @@ class Solution(Optimum):
     """
 
     policy: OptimalPolicy = field(repr=False, compare=False)
+    _table: ValueTable | None = field(default=None, repr=False, compare=False)
+
+    def values(self, observations: ArrayLike) -> Floats:
+        """The relative value of one observation of the plain env, or of each in a batch, in money.
+
+        It is how much more it costs, over all time, to start there than with the system empty at the first queue.
+        It is NaN beyond the solved states, and least accurate at their edge.
+        """
+        table = table_of(self)
+        found = table.look_up(table.values, *read_observations(observations, self.problem.n_queues))
+        return found.reshape(np.shape(observations)[:-1])[()]
+
+    def regrets(self, observations: ArrayLike) -> Floats:
+        """Q − min Q, as `[..., action]`: what it costs, in money, to take each action once and then act optimally.
+
+        The actions are the env's, masked or not. It is NaN beyond the solved states.
+        """
+        table = table_of(self)
+        found = table.look_up(table.regrets, *read_observations(observations, self.problem.n_queues))
+        return found.reshape(*np.shape(observations)[:-1], SWITCH + self.problem.n_queues)
 
     def describe(self) -> str:
         """The policy in words, with a small map."""
@@ -82,13 +108,26 @@ class Solution(Optimum):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `load_solution` opens."""
-        write_solution(path, ExactCost.to_dict(self), self.policy)
+        write_solution(path, ExactCost.to_dict(self), self.policy, self._table)
+
+
+def has_values(solution: Solution) -> bool:
+    return solution._table is not None
+
+
+def table_of(solution: Solution) -> ValueTable:
+    if solution._table is None:
+        raise SetupqError(
+            "This solution has no values or regrets, since its file is of format 1, which did not keep them. "
+            "Solve the problem again with solve(solution.problem)."
+        )
+    return solution._table
 
 
 def load_solution(path: str | os.PathLike[str]) -> Solution:
     """Open what `Solution.save` wrote. The file holds only JSON and arrays, so opening it runs no code."""
-    fields, policy = read_solution(path)
-    return Solution(**fields, problem=policy.problem, policy=policy)
+    fields, policy, table = read_solution(path)
+    return Solution(**fields, problem=policy.problem, policy=policy, _table=table)
 
 
 def _fields(outcome: Outcome) -> dict[str, Any]:
@@ -101,6 +140,11 @@ def _fields(outcome: Outcome) -> dict[str, Any]:
         "states": outcome.region.size,
         "reason": outcome.reason,
     }
+
+
+def solution_from(problem: Problem, outcome: Outcome) -> Solution:
+    policy = OptimalPolicy(problem, outcome.region, obeying_theorems(problem, outcome.region, outcome.actions))
+    return Solution(**_fields(outcome), problem=problem, policy=policy, _table=outcome.table)
 
 
 def solve(
@@ -122,18 +166,26 @@ def solve(
     - `progress(states, error)`: called now and then, with the relative error so far.
     """
     problem = load_problem(problem)
-    outcome = Search(problem, Budget(tolerance, max_seconds, max_memory), progress).run(threads)
-    policy = OptimalPolicy(problem, outcome.region, obeying_theorems(problem, outcome.region, outcome.actions))
-    return Solution(**_fields(outcome), problem=problem, policy=policy)
+    outcome = Expansion(problem, Budget(tolerance, max_seconds, max_memory), progress).run(threads)
+    return solution_from(problem, outcome)
 
 
-def _all_actions(problem: Problem, policy: Policy, lengths: NDArray[np.int32]) -> Bytes:
-    """The policy's action at each position in each state."""
+def _all_actions(problem: Problem, policy: Policy, left_out: Bools, lengths: NDArray[np.int32]) -> Bytes:
+    """What the env does with the policy's action, at each position in each state."""
     actions = np.empty(lengths.shape, np.int8)
-    for start in range(0, len(lengths), _BATCH):
-        for i in range(problem.n_queues):
-            chosen = actions_in(policy, problem, lengths[start : start + _BATCH], i)
-            actions[start : start + _BATCH, i] = np.where(chosen == SWITCH + i, SERVE, chosen)
+    for i, targets in enumerate(switch_targets(problem)):
+        taken = np.concatenate([[SERVE, IDLE], np.where(targets == i, SERVE, SWITCH + targets)])
+        for start in range(0, len(lengths), _BATCH):
+            batch = slice(start, start + _BATCH)
+            actions[batch, i] = taken[actions_in(policy, problem, lengths[batch], i)]
+        for j in np.flatnonzero(left_out[i]):
+            if (actions[:, i] == SWITCH + j).any():
+                jobs = problem.changeovers.times[i, j] * problem.arrival_rates.sum()
+                raise ProblemTooLargeError(
+                    f"This policy makes the changeover from {quoted(problem.names[i])} to {quoted(problem.names[j])}, "
+                    f"during which about {jobs:,.0f} jobs arrive. That is too many for an exact cost. If the "
+                    "changeover is not to be made, mark it never. Otherwise simulate the policy with evaluate."
+                )
     return actions
 
 
@@ -161,11 +213,13 @@ def evaluate_exactly(
     """
     problem = load_problem(problem)
     _refuse_memory(problem, policy)
-    search = Search(
+    left_out = switches_left_out(problem, _MOST_ARRIVALS)
+    search = Expansion(
         problem,
         Budget(tolerance, max_seconds, max_memory),
         progress,
-        actions_of=lambda lengths: _all_actions(problem, policy, lengths),
+        actions_of=lambda lengths: _all_actions(problem, policy, left_out, lengths),
+        left_out=left_out,
         is_unstable=cache(lambda: evaluate(problem, policy, jobs=2_000_000, threads=threads).status == "unstable"),
     )
     outcome = search.run(threads)

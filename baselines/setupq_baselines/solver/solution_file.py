@@ -11,8 +11,9 @@ from pydantic import BaseModel, ConfigDict
 
 from setupq_baselines.solver.policy import OptimalPolicy
 from setupq_baselines.solver.region import Region
+from setupq_baselines.solver.values import ValueTable
 from setupq_env import SWITCH, SetupqError
-from setupq_env.arrays import Bytes, Ints, Tensors
+from setupq_env.arrays import Bytes, Floats, Ints, Singles, Tensors
 from setupq_env.files.storage import write_atomically
 from setupq_env.files.tensors import (
     DamageError,
@@ -23,9 +24,10 @@ from setupq_env.files.tensors import (
     stored_problem,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It added the values and the regrets.
+_TENSORS = {1: ("heights", "actions"), 2: ("heights", "actions", "values", "regrets")}  # by format version
 _KEY = "setupq_solution"
-_LARGEST_FILE = 2**33  # a solve takes some 200 times the memory of its file
+_LARGEST_FILE = 2**36  # A solve takes several times the memory of its file.
 
 
 class _Cost(BaseModel):
@@ -49,23 +51,33 @@ class _Header(BaseModel):
     axis: int
 
 
-def _checksum(header: str, arrays: Tensors) -> str:
-    return checksum(header.encode(), arrays["heights"].tobytes(), arrays["actions"].tobytes())
+def _checksum(header: str, arrays: Tensors, version: int) -> str:
+    return checksum(header.encode(), *(arrays[name].tobytes() for name in _TENSORS[version]))
 
 
-def write_solution(path: str | os.PathLike[str], cost: dict[str, Any], policy: OptimalPolicy) -> None:
+def write_solution(
+    path: str | os.PathLike[str], cost: dict[str, Any], policy: OptimalPolicy, table: ValueTable | None
+) -> None:
+    """A solution with no values, which came from a file of format 1, is written in that format again."""
     region = policy.region
-    header = _Header(problem=policy.problem.to_dict(), figures=_Cost(**cost), axis=region.axis).model_dump_json()
     arrays: Tensors = {
         "heights": np.ascontiguousarray(region.heights),
         "actions": policy.table.reshape(region.size, -1),
     }
-    write_atomically(path, safetensors.numpy.save(arrays, {_KEY: header, "sha256": _checksum(header, arrays)}))
+    version = 1
+    if table is not None:
+        version = FORMAT_VERSION
+        arrays |= {"values": np.ascontiguousarray(table.values), "regrets": np.ascontiguousarray(table.regrets)}
+    fields = _Header(format_version=version, problem=policy.problem.to_dict(), figures=_Cost(**cost), axis=region.axis)
+    header = fields.model_dump_json()
+    texts = {_KEY: header, "sha256": _checksum(header, arrays, version)}
+    write_atomically(path, safetensors.numpy.save(arrays, texts))
 
 
 def _policy(header: _Header, heights: Ints, actions: Bytes) -> OptimalPolicy:
     """The kernel trusts these arrays, so check all that it assumes."""
-    problem, axis = stored_problem(header.problem), header.axis
+    problem = stored_problem(header.problem)
+    axis = header.axis
     n = problem.n_queues
     if not (
         (heights.dtype, actions.dtype, heights.ndim) == (np.int64, np.int8, n)
@@ -80,13 +92,25 @@ def _policy(header: _Header, heights: Ints, actions: Bytes) -> OptimalPolicy:
     return OptimalPolicy(problem, Region(heights, axis), actions)
 
 
-def read_solution(path: str | os.PathLike[str]) -> tuple[dict[str, Any], OptimalPolicy]:
-    path, remedy = Path(path), "Give a file that setupq solve --out wrote, or solve the problem again."
+def _table(region: Region, values: Floats, regrets: Singles) -> ValueTable:
+    n = region.heights.ndim
+    types_fit = (values.dtype, regrets.dtype) == (np.float64, np.float32)
+    if not (types_fit and values.shape == (region.size, n) and regrets.shape == (region.size, n, SWITCH + n)):
+        raise DamageError("its values do not fit its problem")
+    return ValueTable(region, values, regrets)
+
+
+def read_solution(path: str | os.PathLike[str]) -> tuple[dict[str, Any], OptimalPolicy, ValueTable | None]:
+    path = Path(path)
+    remedy = "Give a file that setupq solve --out wrote, or solve the problem again."
     if not path.is_file():
         raise SetupqError(f"There is no file at {path}. {remedy}")
     with explaining_damage(str(path), remedy):
         arrays, texts = read_tensors(path, _LARGEST_FILE)
         header = parse_record(texts.get(_KEY, ""), _Header, path)
-        if arrays.keys() != {"heights", "actions"} or texts.get("sha256") != _checksum(texts[_KEY], arrays):
+        version = header.format_version
+        if arrays.keys() != set(_TENSORS[version]) or texts.get("sha256") != _checksum(texts[_KEY], arrays, version):
             raise DamageError("its tensors do not match their checksum")
-        return {name: math.inf if value is None else value for name, value in header.figures}, _policy(header, **arrays)
+        policy = _policy(header, arrays["heights"], arrays["actions"])
+        table = _table(policy.region, arrays["values"], arrays["regrets"]) if version > 1 else None
+        return {name: math.inf if value is None else value for name, value in header.figures}, policy, table

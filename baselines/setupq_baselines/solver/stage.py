@@ -16,7 +16,8 @@ from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.occupancy import PowerIteration
 from setupq_baselines.solver.pipeline import Pipeline
 from setupq_baselines.solver.region import WIDTH, Region
-from setupq_env import IDLE, SERVE, SWITCH, kernel
+from setupq_baselines.solver.values import ValueTable, value_table
+from setupq_env import kernel
 from setupq_env.arrays import Bools, Bytes, Floats
 from setupq_env.kernels import Threads
 
@@ -59,8 +60,7 @@ class Stage:
         self._fixed, self._joined = actions is not None, False
         self._may_join = model.brief.any() and not self._fixed
         self._charge()
-        longest = max(self.steps.durations[:-1].max(), self.steps.switch_times.max())
-        self.bellman = Bellman(model, self.grid, self.pipeline, gain * longest, actions)
+        self.bellman = Bellman(model, self.grid, self.pipeline, gain * model.longest_step, actions)
         self.sweeps = self._flow_sweeps = 0
         # News must cross the region: the time to drain it, or for the rarest queue to fill.
         problem, rates = model.problem, model.problem.arrival_rates
@@ -80,7 +80,7 @@ class Stage:
     def _charge(self) -> None:
         """Make the edge dearer than the cost so far. A fixed policy cannot seek the edge."""
         self._to_beat = 1.1 * self.gain * (not self._fixed)
-        self.charges = self.model.edge_charges(self.edge.lengths, self.edge.loss_rates, self._to_beat)
+        self.charges = self.model.loss_penalties(self.edge.lengths, self.edge.loss_rates, self._to_beat)
         self._join(self._joined)
 
     def _recharged(self, values: Floats, corners: Numbers, charges: Floats) -> Floats:
@@ -119,20 +119,15 @@ class Stage:
 
     def measure(self) -> float:
         """Update the actions, the advantages and the bounds from the values. Returns how far the estimate rose."""
-        gain, bounds = self.gain, self.bellman.measure(self.steps, self.gain, self.mass)
+        gain, bounds = self.gain, self.bellman.backup(self.steps, self.gain, self.mass)
         lower = min(max(self.bounds.lower, bounds.lower), bounds.upper)  # any lower bound stays true
         self.bounds = Bounds(lower, max(lower, bounds.estimate), bounds.upper)
         if self.bounds.estimate > 0:
             self.gain = self.bounds.estimate
         return bounds.estimate - gain
 
-    def advantages(self) -> Floats:
-        """Q − V, as `[state, position, action]`, with the states in the region's own order."""
-        found = self.bellman.advantages
-        table = np.zeros((*found.idling.shape[:2], SWITCH + self.model.problem.n_queues, WIDTH))
-        table[:, :, IDLE], table[:, :, SWITCH:] = found.idling, found.entering
-        table[:, :, SERVE] = np.einsum("biil->bil", found.entering)
-        return self.layout.listed(table) * found.unit
+    def value_table(self) -> ValueTable:
+        return value_table(self.model, self.region, self.layout, self.bellman, self.charges, self.gain)
 
     def converge(self, goal: float, go_on: Callable[[], bool]) -> bool:
         """Iterate until `span` is within `goal`. False if it stalled first, or was told to stop."""
@@ -159,7 +154,7 @@ class Stage:
         mixer = Anderson(iteration.changes, 8, self.pipeline, values, advantages.unit)
         weights = self.mass[:: mixer.stride].ravel() + np.float32(1e-20)
         weights /= weights.sum()
-        self.bellman.measure(self.steps, self.gain, self.mass)  # whose estimate is too raw to use
+        self.bellman.backup(self.steps, self.gain, self.mass)  # whose estimate is too raw to use
         rise, narrowest, mixes, last_gain = 0.0, math.inf, 0, 0
         while True:
             self._sweep(partial(iteration.sweep, rise), go_on)
@@ -180,16 +175,16 @@ class Stage:
 
     def settle(self, negligible: float, go_on: Callable[[], bool]) -> bool:
         """Find the time in each state under the present actions, and `edge_cost`. False if it did not settle."""
-        rates = self.edge.rates(self.bellman.values, self.charges, self.gain)
+        rates = self.edge.loss_costs(self.bellman.values, self.charges, self.gain)
         power = PowerIteration(
             self.model, self.layout.single_grid, self.steps, self.pipeline, self.bellman.actions, self.mass
         )
         mixer = Anderson(self.mass, 6, self.pipeline)
         history: list[float] = []
         while True:
-            self._sweep(power.sweep, go_on)
-            total = float(power.met.sum())
-            self.shares = power.met.ravel().astype(np.float64) / total
+            self._sweep(lambda count, _: power.sweep(count), go_on)
+            total = float(power.seen.sum())
+            self.shares = power.seen.ravel().astype(np.float64) / total
             history.append(float(np.einsum("i,i->", self.shares[self.edge.states], rates)))
             recent = history[-max(2, len(history) // 3) :]
             # The same chain took `sweeps` to mix in value iteration, so a pause before then proves little.

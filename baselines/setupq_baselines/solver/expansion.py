@@ -11,12 +11,14 @@ from typing import NamedTuple
 from setupq_baselines.solver.bellman import Bounds
 from setupq_baselines.solver.budget import Budget, Meter
 from setupq_baselines.solver.model import Model
-from setupq_baselines.solver.region import Outline, Region
+from setupq_baselines.solver.region import Lengths, Outline, Region
 from setupq_baselines.solver.stage import FixedActions, Stage
+from setupq_baselines.solver.values import ValueTable
 from setupq_env import Problem
 from setupq_env.arguments import whole_number
-from setupq_env.arrays import Bytes
+from setupq_env.arrays import Bools, Bytes
 from setupq_env.kernels import Threads
+from setupq_env.model.features import Feature, require_handled
 
 Progress = Callable[[int, float], None]
 _FIRST_DEPTH = 3.0
@@ -29,6 +31,15 @@ _STEP = 3.5  # times the states, from one stage to the next
 _LEAP = 6.0  # the same, if that should end the search
 _SPARE = 1.2  # a smaller core is stretched this much further, so that the shape can change
 _HEAVY_LOSS = 0.02
+_HANDLED = {
+    Feature.GENERAL_SERVICE,
+    Feature.PREEMPTION,
+    Feature.SETUP_TIMES,
+    Feature.RANDOM_SETUP_TIMES,
+    Feature.FROM_TO,
+    Feature.NEVER,
+    Feature.BREAKDOWNS,
+}
 
 
 class Outcome(NamedTuple):
@@ -38,6 +49,7 @@ class Outcome(NamedTuple):
     bounds: Bounds
     truncation_error: float
     actions: Bytes
+    table: ValueTable | None  # None for a fixed policy
     reason: str = ""  # why the search stopped short, if it did
 
     @property
@@ -60,7 +72,7 @@ class _Earlier(NamedTuple):
     states: int
 
 
-class Search:
+class Expansion:
     """For a fixed policy, `actions_of(lengths)` gives its actions and `is_unstable()` a verdict from simulation."""
 
     def __init__(
@@ -70,11 +82,15 @@ class Search:
         progress: Progress | None = None,
         actions_of: FixedActions | None = None,
         is_unstable: Callable[[], bool] = lambda: False,
+        left_out: Bools | None = None,
+        covering: Lengths | None = None,
     ) -> None:
+        require_handled(problem, "the solver", _HANDLED)
+        self.covering = covering
         self.tolerance, self.meter = float(budget.tolerance), Meter(budget)
         self.outline = Outline.of(problem)
         self.meter.check(self.outline, _FIRST_DEPTH, self.tolerance)
-        self.model = Model(problem, self.tolerance)
+        self.model = Model(problem, self.tolerance, left_out)
         self.progress, self.actions_of, self.is_unstable = progress, actions_of, is_unstable
         self.best: Outcome | None = None
         self.stage: Stage | None = None  # the latest
@@ -113,7 +129,18 @@ class Search:
                 self.best = outcome
             if outcome.error <= self.tolerance:
                 self.best = outcome
-                return ""
+                if self.covering is None or (stage.region.places(self.covering) >= 0).all():
+                    return ""
+                if not self.meter.can_hold(self.covering.max(axis=0), stage.region.axis):
+                    return ""
+                region = stage.region.including(self.covering)
+                if not self.meter.fits(region, self.model, threads.count):
+                    return ""
+                self._expected = 0.0
+                smaller, stage = stage, Stage(self.model, region, stage.gain, threads)
+                stage.continue_from(smaller)
+                del smaller
+                continue
             if not self.meter.has_time:
                 return f"the time budget of {self.meter.seconds:g} s ran out"
             if stage.lost_share > max(1e-3, lost_before / 2) and self.is_unstable():
@@ -203,4 +230,5 @@ class Search:
     def _outcome(self, stage: Stage) -> Outcome:
         error = self._truncation_error(stage) if stage.lost_share <= _HEAVY_LOSS or not self.actions_of else math.inf
         actions = stage.layout.listed(stage.bellman.actions)
-        return Outcome(stage.region, stage.bounds._replace(estimate=stage.gain), error, actions)
+        table = None if self.actions_of else stage.value_table()
+        return Outcome(stage.region, stage.bounds._replace(estimate=stage.gain), error, actions, table)
