@@ -133,11 +133,11 @@ class Expansion:
                     return ""
                 if not self.meter.can_hold(self.covering.max(axis=0), stage.region.axis):
                     return ""
-                region = stage.region.including(self.covering)
-                if not self.meter.fits(region, self.model, threads.count):
+                cover = stage.region.including(self.covering)
+                if not self.meter.fits(cover, self.model, threads.count):
                     return ""
                 self._expected = 0.0
-                smaller, stage = stage, Stage(self.model, region, stage.gain, threads)
+                smaller, stage = stage, Stage(self.model, cover, stage.gain, threads)
                 stage.continue_from(smaller)
                 del smaller
                 continue

@@ -89,14 +89,14 @@ class _Box:
 
         self.problem = problem
         self.caps = caps
-        self.lengths = np.indices(caps + 1).reshape(problem.n_queues, -1).T
+        self.lengths = np.indices((caps + 1).tolist()).reshape(problem.n_queues, -1).T
         self.size = len(self.lengths)
         self.stay = sparse.eye_array(self.size, format="csr")
         self.add_job = [self._move_to(self.lengths + job) for job in np.eye(problem.n_queues, dtype=int)]
         self.remove_job = [self._move_to(self.lengths - job) for job in np.eye(problem.n_queues, dtype=int)]
         self.total_rate = problem.arrival_rates.sum()
         self.shares = problem.arrival_rates / self.total_rate
-        self.one_arrival = sum(share * add for share, add in zip(self.shares, self.add_job, strict=True))
+        self.one_arrival: csr_array = sum(share * add for share, add in zip(self.shares, self.add_job, strict=True))
         self.hessian = fluid_hessian(problem)
         self.prices = _visit_prices(problem, caps)
 
