@@ -8,7 +8,7 @@ from setupq_baselines.rules.classical import CMu, Exhaustive, Gated
 from setupq_baselines.rules.fifo import Fifo
 from setupq_baselines.rules.heuristic import PaperHeuristic
 from setupq_baselines.rules.threshold import ThresholdRule, load_rule
-from setupq_baselines.rules.tuning.tuner import tune
+from setupq_baselines.rules.tuning.table_tuner import tune
 from setupq_baselines.solver.bound import LowerBound, lower_bound
 from setupq_baselines.solver.budget import ProblemTooLargeError
 from setupq_baselines.solver.solution import ExactCost, Optimum, Solution, evaluate_exactly, load_solution, solve

@@ -110,6 +110,7 @@ def test_costs_match_the_papers_tables(example):
             assert result.cost == pytest.approx(printed, abs=margin), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", LARGE)
 def test_costs_match_a_separate_simulation_of_the_large_problems(problem):
     for rule, cost in zip(RULES.values(), LARGE[problem], strict=True):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from setupq_baselines import PaperHeuristic, ThresholdRule, evaluate_exactly, load_rule, stored_optimum, tune
-from setupq_baselines.rules.tuning.search import Search
+from setupq_baselines.rules.tuning import table_tuner
 from setupq_baselines.rules.tuning.trials import Trials
 from setupq_env import SetupqError, evaluate, load_problem, random_problem
 from setupq_env.kernels import Threads
@@ -27,6 +27,7 @@ def problem_of(arrivals, holding, rest=None, **each):
 INTERRUPTED = problem_of([0.4, 0.4], [20, 1], setup_cost=0, setup_time=2)
 
 
+@pytest.mark.slow
 def test_a_tuned_rule_is_near_the_optimum_and_its_card_and_file_are_the_rule(tmp_path):
     rule, optimum = tune("paper-39", effort=0.3), stored_optimum("paper-39").cost
     exact = evaluate_exactly("paper-39", rule).cost
@@ -38,34 +39,43 @@ def test_a_tuned_rule_is_near_the_optimum_and_its_card_and_file_are_the_rule(tmp
     assert evaluate("paper-39", saved, jobs=200_000) == evaluate("paper-39", rule, jobs=200_000)
 
 
+@pytest.mark.slow
 def test_long_cycles_beside_an_urgent_queue():
     result = tune(CASES / "cheap-queue.csv", effort=0.5).evaluation
     assert result.cost < 1.01 * 14.149 + result.ci  # the optimum; the heuristic is 22% above
 
 
+@pytest.mark.slow
 def test_a_very_cheap_queue_is_not_put_off():
     """Its backlog costs almost nothing within one trial. 107.7 is the optimum."""
     result = tune(random_problem(2, 44, batch=25, changeovers="from-to both"), effort=0.6).evaluation
     assert result.cost < 1.03 * 107.7 + result.ci
 
 
+@pytest.mark.slow
 def test_a_cheap_detour_is_taken():
     costs = [[0, 1, 100], [1, 0, 1], [100, 1, 0]]
     rule = tune(problem_of([0.3, 0.1, 0.3], [1, 1.2, 1], {"setup_costs": costs}), effort=0.2)
     assert rule.evaluation.cost < 1.03 * 3.530  # the optimum, which is 5.701 with no switch to an empty queue
 
 
-def test_a_stop_on_the_way_is_made_only_if_it_has_jobs():
+@pytest.mark.slow
+def test_a_hop_on_the_way_is_made_only_if_it_has_jobs():
     rule = tune(random_problem(3, 37, batch=3, changeovers="from-to costs"), effort=0.3)
-    assert rule.evaluation.cost < 1.025 * 83.49  # the optimum; a rule that always stops, or never, costs over 87
+    assert (
+        rule.evaluation.cost < 1.025 * 83.49
+    )  # the optimum; a rule that always takes the hop, or never, costs over 87
     assert "Needs" in rule.card().headings
 
 
+@pytest.mark.slow
 def test_a_threshold_of_one_job_is_raised_where_that_pays():
     rule = tune(random_problem(3, 8, batch=3, changeovers="from-to times"), effort=0.3)
-    assert rule.numbers.busy[0, 2] > 1  # 1.2% above the optimum, against 2.8% with 1
+    cost = evaluate_exactly(rule.problem, rule).cost
+    assert cost < 1.022 * 18.351  # the optimum; without the polishing, the rule costs 2.8% more than that
 
 
+@pytest.mark.slow
 def test_a_quick_detour_is_taken():
     times = [[0, 0.1, 9], [0.1, 0, 0.1], [9, 0.1, 0]]
     rule = tune(problem_of([0.3, 0, 0.3], [1, 1, 1], {"setup_times": times}, setup_cost=0), effort=0.1)
@@ -89,6 +99,7 @@ def test_one_queue_costs_what_an_mm1_queue_does():
     assert rule.card().tables == ()
 
 
+@pytest.mark.slow
 def test_batches_of_thousands_come_out_at_the_economic_size():
     """As a fluid, leaving at B jobs costs Kλ/B + B/(2(1−ρ)) here, where λ and ρ are one queue's."""
     rule = tune(problem_of([0.1, 0.1], [1, 1], setup_cost=2e7), effort=0.2)
@@ -108,12 +119,14 @@ def test_batches_of_thousands_come_out_at_the_economic_size():
     ],
     ids=["no arrivals", "tiny figures", "heavy load", "from-to", "many queues"],
 )
+@pytest.mark.slow
 def test_awkward_problems_get_a_rule_about_as_good_as_the_heuristic_at_once(problem):
     rule = tune(problem, effort=QUICK if problem.n_queues < 5 else QUICK / 2)
     rival = evaluate(problem, PaperHeuristic(problem), jobs=rule.evaluation.jobs)
     assert rule.evaluation.cost < 1.05 * rival.cost + rival.ci + rule.evaluation.ci
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_rule_and_the_threads_do_not():
     shares = []
     one, three = (tune("paper-54", effort=0.01, threads=threads, progress=shares.append) for threads in (1, 3))
@@ -133,12 +146,12 @@ def test_the_check_of_stability_agrees_with_the_share_of_time_lost(busy, stable)
 
 @pytest.mark.parametrize("busy", [2, 0.01])
 def test_a_search_that_ends_on_an_unstable_rule_is_mended(monkeypatch, busy):
-    def reckless(search, run=Search.run):
-        genes = run(search)
-        genes.values[0] = np.log1p(busy)
-        return genes._replace(interrupts=True)
+    def reckless(*arguments, search=table_tuner._search):
+        candidate = search(*arguments)
+        candidate.parameters[0] = np.log1p(busy)
+        return candidate._replace(interrupts=True)
 
-    monkeypatch.setattr(Search, "run", reckless)
+    monkeypatch.setattr(table_tuner, "_search", reckless)
     rule = tune(INTERRUPTED, effort=QUICK)
     assert rule.numbers.busy[1, 0] > 4
     assert evaluate(INTERRUPTED, rule, jobs=2_000_000).status == "ok"

@@ -10,7 +10,7 @@ from setupq_baselines.rules.table import RuleTable, own_lines, shared_lines
 from setupq_env import Problem
 
 _NEVER = "–"
-_ONE_PAGE = 10  # queues that can each have a table of their own
+_ONE_PAGE = 10  # up to this many queues, a table for each of them fits on one page
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,16 @@ class Card:
         return "\n\n".join(parts)
 
 
+def has_instant_changeovers(problem: Problem) -> bool:
+    return int(np.count_nonzero(problem.changeovers.times)) < problem.n_queues * (problem.n_queues - 1)
+
+
+def number_cell(number: float) -> str:
+    return f"{number:.15g}" if math.isfinite(number) else _NEVER
+
+
 def _steps(
-    problem: Problem, choices: list[str], stops: list[str], *, busy: bool, shared: bool, zero: bool
+    problem: Problem, choices: list[str], via_headings: list[str], *, busy: bool, shared: bool, zero: bool
 ) -> list[str]:
     table = "the table" if shared else "the table of the queue that the machine is set up for"
     when = "each job, each changeover and, while you wait, each arrival"
@@ -75,10 +83,10 @@ def _steps(
         f"Once no job remains here, wait unless a number under Empty is reached. If one is, read down {columns}, and "
         "change over to the first queue whose number is reached."
     )
-    if stops:
-        only = ", and that queue has at least the jobs under Needs" if len(stops) > 1 else ""
+    if via_headings:
+        only = ", and that queue has at least the jobs under Needs" if len(via_headings) > 1 else ""
         steps.append(f"If that line names a queue under By way of{only}, change over to that one instead.")
-    if np.count_nonzero(problem.changeovers.times) < problem.n_queues * (problem.n_queues - 1):
+    if has_instant_changeovers(problem):
         steps.append("After a changeover that takes no time, start a job or wait for an arrival before you look again.")
     return steps
 
@@ -91,24 +99,23 @@ def make_card(problem: Problem, table: RuleTable) -> Card:
     shared = shared_lines(table) if len(names) > _ONE_PAGE else None
     lines = shared or own_lines(table)
     busy = bool(np.isfinite(table.busy).any())
-    stops = ["By way of", "Needs"][: any(line.via != line.to for line in lines) + bool(table.via_jobs.any())]
+    via_headings = []
+    if any(line.via != line.to for line in lines):
+        via_headings = ["By way of", "Needs"] if table.via_jobs.any() else ["By way of"]
     used = [2 + k for k, column in enumerate(table.choices) if np.isfinite(column).any()]
     choices = [chr(ord("A") + k) for k in range(len(used))]
     columns = [*([0] if busy else []), 1, *used]
 
     tables = []
     for at, group in groupby(lines, key=lambda line: line.at):
-        rows = tuple(
-            (
-                names[line.to],
-                *(f"{line.numbers[k]:.0f}" if math.isfinite(line.numbers[k]) else _NEVER for k in columns),
-                *([names[line.via], f"{line.via_jobs:.0f}"] if line.via != line.to else ["", ""])[: len(stops)],
-            )
-            for line in group
-        )
+        rows = []
+        for line in group:
+            numbers = [number_cell(line.numbers[k]) for k in columns]
+            via_cells = [names[line.via], number_cell(line.via_jobs)] if line.via != line.to else ["", ""]
+            rows.append((names[line.to], *numbers, *via_cells[: len(via_headings)]))
         name = None if at is None else names[at]
-        tables.append(CardTable("At any queue" if name is None else f"At {name}", name, rows))
+        tables.append(CardTable("At any queue" if name is None else f"At {name}", name, tuple(rows)))
     zero = any(0 in line.numbers for line in lines)
-    steps = _steps(problem, choices, stops, busy=busy, shared=bool(shared), zero=zero)
-    headings = ("Queue", *(["Busy"] if busy else []), "Empty", *choices, *stops)
+    steps = _steps(problem, choices, via_headings, busy=busy, shared=bool(shared), zero=zero)
+    headings = ("Queue", *(["Busy"] if busy else []), "Empty", *choices, *via_headings)
     return Card(tuple(steps), headings, tuple(tables))

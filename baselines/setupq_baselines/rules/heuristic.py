@@ -11,6 +11,7 @@ price for each unit of that time to the costs in T and in the scores. I takes no
 otherwise be spent idle. The score is then cⱼμⱼ − max(cμ) Bⱼ/xⱼ, where Bⱼ is eq. 4.14 at the priced cost. That is cμ
 when set-ups are short and cheap, and visits each queue at about its economic batch size when they are long.
 Where times depend on the queue left, the way back counts as the longest into that queue, as it may start anywhere.
+A closed switch counts as its way round, and the rule switches to the next hop of that.
 """
 
 from functools import partial
@@ -18,26 +19,38 @@ from typing import NamedTuple
 
 import numpy as np
 
+from setupq_baselines.rules.travel import travel_problem
 from setupq_env import IDLE, SERVE, SWITCH, CompiledPolicy, Problem, kernel
 from setupq_env.arrays import Bytes, Floats, Ints
 from setupq_env.files.loading import ProblemSource
 from setupq_env.model.fluid import priorities
 from setupq_env.model.pricing import time_price, waiting_price
+from setupq_env.model.routes import routes
 from setupq_env.model.scales import economic_batches
+
+_THRESHOLD, _CMU, _CHARGE = range(3)  # the figures for one target
 
 
 @kernel()
 def heuristic_action(lengths: Ints, position: int, memory: Ints, figures: Floats, table: Bytes) -> int:
-    """`figures` has the shape (position, whether it has jobs, target, [threshold, cμ, charge])."""
-    n, busy = len(lengths), lengths[position] > 0
+    """`figures` is what `HeuristicTable.packed` gives."""
+    n = len(lengths)
+    busy = lengths[position] > 0
     row = (2 * position + busy) * 3 * n
-    action, best = SERVE if busy else IDLE, -np.inf
+    target = -1
+    best = -np.inf
     for j in range(n):
-        if lengths[j] >= figures[row + 3 * j]:
-            cmu, charge = figures[row + 3 * j + 1], figures[row + 3 * j + 2] / lengths[j]
+        entry = row + 3 * j
+        if lengths[j] >= figures[entry + _THRESHOLD]:
+            cmu = figures[entry + _CMU]
+            charge = figures[entry + _CHARGE] / lengths[j]
             if cmu - charge > best + 1e-12 * (cmu + charge):  # a tie goes to the first, whatever the rounding
-                action, best = SWITCH + j, cmu - charge
-    return action
+                target = j
+                best = cmu - charge
+    if target < 0:
+        return SERVE if busy else IDLE
+    next_hops = 6 * n * n
+    return SWITCH + int(figures[next_hops + position * n + target])
 
 
 def _whole(thresholds: Floats) -> Floats:
@@ -49,10 +62,12 @@ def _whole(thresholds: Floats) -> Floats:
 
 def _switch_thresholds(problem: Problem, round_trips: Floats) -> Floats:
     """T(i,j), eq. 4.12."""
-    cmu, mu = priorities(problem), problem.service_rates
+    cmu = priorities(problem)
+    mu = problem.service_rates
     gain = cmu - cmu[:, None]
     y = round_trips * (1 - problem.loads) * mu * mu[:, None] / np.where(gain > 0, gain, 1)
-    return _whole(np.where(gain > 0, np.cbrt(y) ** 2 * np.cbrt(problem.arrival_rates / mu[:, None]), np.inf))
+    thresholds = np.cbrt(y) ** 2 * np.cbrt(problem.arrival_rates / mu[:, None])
+    return _whole(np.where(gain > 0, thresholds, np.inf))
 
 
 def _idle_thresholds(problem: Problem) -> Floats:
@@ -62,7 +77,7 @@ def _idle_thresholds(problem: Problem) -> Floats:
 
 
 def _charges(problem: Problem, costs: Floats) -> Floats:
-    """What a score divides by xⱼ and takes from cⱼμⱼ."""
+    """The charge in each score, which is cⱼμⱼ − charge / xⱼ."""
     if problem.changeovers.timed:
         return priorities(problem).max() * economic_batches(problem, costs)
     return costs * (problem.service_rates - problem.arrival_rates)
@@ -78,11 +93,19 @@ def _priced(problem: Problem, price: float) -> Floats:
 
 def _overhead(problem: Problem, price: float) -> float:
     """About the largest share of time that can go on set-ups while the queue with the lowest cμ stays long."""
-    (costs, round_trips), cmu, changeovers = _priced(problem, price), priorities(problem), problem.changeovers
-    interruptions = (changeovers.times + changeovers.longest_times[:, None]) / _switch_thresholds(problem, round_trips)
+    costs, round_trips = _priced(problem, price)
+    cmu = priorities(problem)
+    changeovers = problem.changeovers
+
+    # This is the set-up time for each job of a queue that interrupts another.
+    round_trip_times = changeovers.times + changeovers.longest_times[:, None]
+    interruptions = round_trip_times / _switch_thresholds(problem, round_trips)
+
+    # This is the same for a queue that is chosen over the long one, once it has the jobs to outscore that.
     lead = cmu - cmu.min()
     outscoring = _charges(problem, costs) / np.where(lead > 0, lead, 1)
     diversions = (lead > 0) * changeovers.times / np.maximum(_idle_thresholds(problem), outscoring)
+
     per_job = np.maximum(interruptions, diversions).max(axis=0)
     return float(per_job @ (problem.arrival_rates * (1 - problem.loads)))
 
@@ -102,17 +125,20 @@ class HeuristicTable(NamedTuple):
     thresholds: Floats
     charges: Floats
     priorities: Floats
+    next_hops: Ints
 
     def packed(self) -> Floats:
-        """The `figures` of `heuristic_action`."""
+        """The entries, indexed [position, whether it has jobs, target, figure], and after them the next hops."""
         parts = np.broadcast_arrays(self.thresholds, self.priorities, self.charges)
-        return np.stack(parts, axis=-1).swapaxes(0, 1).ravel()
+        entries = np.stack(parts, axis=-1).swapaxes(0, 1)
+        return np.append(entries, self.next_hops)
 
 
 def heuristic_table(problem: Problem) -> HeuristicTable:
-    costs = _priced(problem, _time_price(problem))
-    thresholds = np.stack([_idle_thresholds(problem), _switch_thresholds(problem, costs[1])])
-    return HeuristicTable(thresholds, _charges(problem, costs), priorities(problem))
+    travel = travel_problem(problem)
+    costs = _priced(travel, _time_price(travel))
+    thresholds = np.stack([_idle_thresholds(travel), _switch_thresholds(travel, round_trips=costs[1])])
+    return HeuristicTable(thresholds, _charges(travel, costs), priorities(problem), routes(problem).next_hops)
 
 
 class PaperHeuristic(CompiledPolicy):
@@ -127,7 +153,8 @@ class PaperHeuristic(CompiledPolicy):
 
     def __init__(self, problem: ProblemSource) -> None:
         super().__init__(problem)
-        changeovers, table = self.problem.changeovers, heuristic_table(self.problem)
+        changeovers = self.problem.changeovers
+        table = heuristic_table(self.problem)
         self.extended = changeovers.from_to or changeovers.timed
         self.idle_thresholds, self.switch_thresholds = table.thresholds
         self.figures = table.packed()

@@ -14,6 +14,7 @@ import numpy as np
 
 from setupq_env import IDLE, SERVE, SWITCH, kernel
 from setupq_env.arrays import Bytes, Floats, Ints
+from setupq_env.model.paths import direct_hops
 
 MAX_CHOICES = 20
 _RANK, _VIA, _VIA_JOBS, _BUSY, _EMPTY, _CHOICES = range(6)  # the columns of one position's figures
@@ -21,16 +22,19 @@ _RANK, _VIA, _VIA_JOBS, _BUSY, _EMPTY, _CHOICES = range(6)  # the columns of one
 
 @kernel(inline="always")
 def _first_reached(lengths: Ints, figures: Floats, block: int, column: int) -> int:
+    """The queue of the earliest line whose number in this column is reached, or -1 if there is none."""
     n = len(lengths)
-    first, rank = -1, np.inf
+    first = -1
+    first_rank = np.inf
     for j in range(n):
-        if lengths[j] >= figures[block + column * n + j] and figures[block + _RANK * n + j] < rank:
-            first, rank = j, figures[block + _RANK * n + j]
+        if lengths[j] >= figures[block + column * n + j] and figures[block + _RANK * n + j] < first_rank:
+            first = j
+            first_rank = figures[block + _RANK * n + j]
     return first
 
 
 @kernel(inline="always")
-def follow(lengths: Ints, position: int, figures: Floats, choices: int) -> int:
+def follow_table(lengths: Ints, position: int, figures: Floats, choices: int) -> int:
     """The action, from `RuleTable.packed` figures with this many columns of choices."""
     block = position * (_CHOICES + choices) * len(lengths)
     if lengths[position] > 0:
@@ -46,13 +50,14 @@ def follow(lengths: Ints, position: int, figures: Floats, choices: int) -> int:
             if chosen >= 0:
                 target = chosen
                 break
-    stop = int(figures[block + _VIA * len(lengths) + target])
-    return SWITCH + (stop if lengths[stop] >= figures[block + _VIA_JOBS * len(lengths) + target] else target)
+    hop = int(figures[block + _VIA * len(lengths) + target])
+    needed = figures[block + _VIA_JOBS * len(lengths) + target]
+    return SWITCH + (hop if lengths[hop] >= needed else target)
 
 
 @kernel()
 def threshold_action(lengths: Ints, position: int, memory: Ints, figures: Floats, table: Bytes) -> int:
-    return follow(lengths, position, figures, table[0])
+    return follow_table(lengths, position, figures, table[0])
 
 
 class RuleTable(NamedTuple):
@@ -62,11 +67,11 @@ class RuleTable(NamedTuple):
     empty: Floats
     choices: Floats  # [column, at, to]
     ranks: Ints  # the lower, the earlier the line
-    via: Ints  # where to switch for this line: its own queue, or the first stop on the way
-    via_jobs: Floats  # the stop is passed by unless it has this many
+    via: Ints  # where to switch for this line: its own queue, or the next hop of a path to it
+    via_jobs: Floats  # that hop is left out unless it has this many jobs
 
     def packed(self) -> Floats:
-        """The figures for `follow`. Axes before [at, to] are a batch of rules, and are kept."""
+        """The figures for `follow_table`. Axes before [at, to] are a batch of rules, and are kept."""
         *batch, columns, n, _ = self.choices.shape
         figures = np.empty((*batch, n, _CHOICES + columns, n))
         for column, values in enumerate((self.ranks, self.via, self.via_jobs, self.busy, self.empty)):
@@ -91,18 +96,24 @@ class Line(NamedTuple):
 def table_of(lines: list[Line], n: int, choices: int) -> RuleTable:
     """The table that these lines give, in their order. A pair of queues with no line is never."""
     numbers = np.full((2 + choices, n, n), np.inf)
-    ranks, via, via_jobs = np.full((n, n), len(lines)), np.tile(np.arange(n), (n, 1)), np.zeros((n, n))
+    ranks = np.full((n, n), len(lines))
+    via = direct_hops(n)
+    via_jobs = np.zeros((n, n))
     above = np.zeros(n, np.bool_)
+    # The lines for any queue are filled in first, so that a queue's own lines overwrite them.
     for rank, line in sorted(enumerate(lines), key=lambda each: each[1].at is not None):
         if line.at is None:
             numbers[:, :, line.to] = np.array(line.numbers)[:, None]
             numbers[0, above, line.to] = np.inf
             above[line.to] = True
-            ranks[:, line.to], via[:, line.to], via_jobs[:, line.to] = rank, line.via, line.via_jobs
+            ranks[:, line.to] = rank
+            via[:, line.to] = line.via
+            via_jobs[:, line.to] = line.via_jobs
             via[line.via, line.to] = line.to
         else:
             numbers[:, line.at, line.to] = line.numbers
-            ranks[line.at, line.to], via[line.at, line.to] = rank, line.via
+            ranks[line.at, line.to] = rank
+            via[line.at, line.to] = line.via
             via_jobs[line.at, line.to] = line.via_jobs
     numbers[:, range(n), range(n)] = np.inf
     return RuleTable(numbers[0], numbers[1], numbers[2:], ranks, via, via_jobs)
@@ -124,10 +135,12 @@ def own_lines(table: RuleTable) -> list[Line]:
 
 
 def shared_lines(table: RuleTable) -> list[Line] | None:
-    """One list for any queue, if the table is no more than that."""
-    n, numbers = len(table.ranks), _columns(table)
+    """One list of lines that holds at any queue, or None if no such list gives this table."""
+    n = len(table.ranks)
+    numbers = _columns(table)
     least = numbers.min(axis=1).T.tolist()
     lines = [Line(None, to, tuple(least[to]), to) for to in np.argsort(table.ranks[0], kind="stable").tolist()]
-    again = table_of(lines, n, len(table.choices))
-    same = (table.ranks == table.ranks[0]).all() and (table.via == again.via).all()
-    return lines if n > 2 and same and (_columns(again) == numbers).all() else None
+    rebuilt = table_of(lines, n, len(table.choices))
+    same_order = (table.ranks == table.ranks[0]).all()
+    same_entries = (table.via == rebuilt.via).all() and (_columns(rebuilt) == numbers).all()
+    return lines if n > 2 and same_order and same_entries else None

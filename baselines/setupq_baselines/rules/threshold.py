@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from setupq_baselines.rules.card import Card, make_card
 from setupq_baselines.rules.rule_file import read_rule, rule_csv
 from setupq_baselines.rules.table import MAX_CHOICES, RuleTable, threshold_action
-from setupq_env import CompiledPolicy, Evaluation, SetupqError, load_problem
+from setupq_env import CompiledPolicy, Evaluation, Problem, SetupqError, load_problem
 from setupq_env.arrays import Floats, Ints
 from setupq_env.files.loading import ProblemSource
 from setupq_env.files.storage import write_atomically
+from setupq_env.model.routes import routes
 
 
 def _square(name: str, values: ArrayLike, n: int) -> Floats:
@@ -29,12 +30,21 @@ def _thresholds(name: str, values: ArrayLike, n: int, least: int) -> Floats:
     return square
 
 
-def _stops(via: ArrayLike | None, n: int) -> Ints:
+def _hops(via: ArrayLike | None, n: int) -> Ints:
     square = _square("via", np.arange(n) if via is None else via, n)
     np.fill_diagonal(square, np.arange(n))
     if not np.isin(square, np.arange(n)).all() or np.count_nonzero(np.arange(n) == square.T) > n:
         raise SetupqError(f"via[at][to] must be the number of a queue other than at, from 0 to {n - 1}.")
     return square.astype(np.int64)
+
+
+def _open_hops(problem: Problem, hops: Ints, needed: Floats) -> tuple[Ints, Floats]:
+    """The hops and the jobs that they need, changed where the rule would otherwise make a closed switch."""
+    closed, next_hops, _ = routes(problem)
+    targets = np.arange(problem.n_queues)
+    hops = np.where(np.isinf(needed), targets, hops)
+    hops = np.take_along_axis(next_hops, hops, axis=1)
+    return hops, np.where((hops == targets) | closed, 0.0, needed)
 
 
 class ThresholdRule(CompiledPolicy):
@@ -48,7 +58,7 @@ class ThresholdRule(CompiledPolicy):
     - `choices`: a list of such tables. On leaving an empty queue, go to the first queue whose number is reached in
       the first of them that has one, or else in `empty`.
     - `ranks`: the lowest comes first. By default, and on a tie, the problem's order holds.
-    - `via`: the queue to switch to in place of `to`.
+    - `via`: the queue to switch to in place of `to`. A closed switch always gives way to the next hop round it.
     - `via_jobs`: the jobs that the queue in `via` must have for that. With fewer, switch straight to `to`.
 
     It keeps these:
@@ -74,19 +84,19 @@ class ThresholdRule(CompiledPolicy):
         n = self.problem.n_queues
         if not isinstance(choices, list | tuple | np.ndarray) or len(choices) > MAX_CHOICES:
             raise SetupqError(f"choices must be a list of at most {MAX_CHOICES} tables.")
-        stops, needed = _stops(via, n), _thresholds("via_jobs", via_jobs, n, 0)
-        stops = np.where(np.isinf(needed), np.arange(n), stops)
+        hops, needed = _open_hops(self.problem, _hops(via, n), _thresholds("via_jobs", via_jobs, n, 0))
         self.numbers = RuleTable(
             _thresholds("busy", busy, n, 1),
             _thresholds("empty", empty, n, 0),
             np.reshape([_thresholds("Each of choices", column, n, 0) for column in choices], (-1, n, n)),
             _square("ranks", ranks, n).argsort(axis=1, kind="stable").argsort(axis=1),
-            stops,
-            np.where(stops == np.arange(n), 0, needed),
+            hops,
+            needed,
         )
         for array in self.numbers:
             array.flags.writeable = False
-        self.figures, self.table = self.numbers.packed(), np.array([len(choices)], np.int8)
+        self.figures = self.numbers.packed()
+        self.table = np.array([len(choices)], np.int8)
 
     def card(self) -> Card:
         """The rule as words and tables. Print it, or lay it out."""
@@ -104,7 +114,7 @@ class ThresholdRule(CompiledPolicy):
 def load_rule(path: str | os.PathLike[str], problem: ProblemSource) -> ThresholdRule:
     """Open what `ThresholdRule.save` wrote, or such a table typed in a spreadsheet, as CSV or xlsx.
 
-    The file names the problem's queues, in any order. docs/rule-card.md describes its columns.
+    The file names the problem's queues, in any order. docs/policies.md describes its columns.
     """
     problem = load_problem(problem)
     return ThresholdRule(problem, *read_rule(path, problem.names))

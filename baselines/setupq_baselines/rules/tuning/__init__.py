@@ -1,1 +1,1 @@
-"""Finding a good threshold rule by simulation."""
+"""Finding a rule's numbers by simulation. docs/internals/tuning.md describes the method."""
