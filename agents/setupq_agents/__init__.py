@@ -10,7 +10,7 @@ from setupq_agents.policy.agent import Agent, load
 from setupq_agents.policy.algorithms import ALGORITHMS
 from setupq_agents.policy.pretrained import pretrained
 from setupq_agents.policy.records import CurvePoint
-from setupq_agents.training.loop import train
+from setupq_agents.training.api import train
 from setupq_agents.wrappers import DifferentialReward, QueueFeatures, StableActions
 
 if TYPE_CHECKING:

@@ -39,7 +39,8 @@ class NativeVecEnv(VecEnv):
         assert isinstance(native, SetupQueuesVectorEnv)
         self.native = native
         super().__init__(native.num_envs, native.single_observation_space, native.single_action_space)
-        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
+        self._returns = np.zeros(self.num_envs)
+        self._lengths = np.zeros(self.num_envs, np.int64)
         self._began = time.time()
         if seed is not None:
             self.seed(seed)
@@ -52,7 +53,8 @@ class NativeVecEnv(VecEnv):
             observations, _ = self.native.reset(options={**options, "reset_mask": np.arange(self.num_envs) == copy})
         self._reset_seeds()
         self._reset_options()
-        self._returns[:], self._lengths[:] = 0, 0
+        self._returns[:] = 0
+        self._lengths[:] = 0
         self.reset_infos = [{"action_mask": mask} for mask in self.native.action_masks()]
         return observations
 
@@ -67,12 +69,14 @@ class NativeVecEnv(VecEnv):
         self._lengths += 1
         infos = _each_copy(arrays | {"TimeLimit.truncated": truncated})
         if "final_info" in arrays:
-            finals, seconds = _each_copy(arrays["final_info"]), round(time.time() - self._began, 6)
+            finals = _each_copy(arrays["final_info"])
+            seconds = round(time.time() - self._began, 6)
             for copy in np.flatnonzero(truncated):
                 self.reset_infos[copy] = {"action_mask": infos[copy]["action_mask"]}
                 episode = {"r": round(float(self._returns[copy]), 6), "l": int(self._lengths[copy]), "t": seconds}
                 infos[copy] |= finals[copy] | {"terminal_observation": arrays["final_obs"][copy], "episode": episode}
-            self._returns[truncated], self._lengths[truncated] = 0, 0
+            self._returns[truncated] = 0
+            self._lengths[truncated] = 0
         return observations, rewards.astype(np.float32), truncated, infos
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:

@@ -12,7 +12,7 @@ from setupq_env import Problem, SetupqError, SetupQueuesEnv, SetupQueuesShapedEn
 from setupq_env.arguments import whole_number
 from setupq_env.arrays import Bytes, Singles
 from setupq_env.model.scales import cost_unit
-from setupq_env.simulator.guard import action_masks, queue_scales
+from setupq_env.simulator.guard import action_masks, guard_hops, queue_scales
 from setupq_env.simulator.spaces import read_observations
 
 
@@ -36,13 +36,15 @@ class QueueFeatures(gym.ObservationWrapper[Singles, Any, Singles], RecordConstru
         RecordConstructorArgs.__init__(self, prior=prior)
         super().__init__(env)
         problem = _problem_of(env)
-        self._queues, self._pairs = queue_scales(problem), pair_scales(problem, informed=prior)
+        self._queues = queue_scales(problem)
+        self._pairs = pair_scales(problem, prior)
         bound = np.ceil(max(4, (2 * self._queues["far"] / self._queues["batch"]).max(), self._pairs["cost"].max()))
         self.observation_space = gym.spaces.Box(-2, bound, (problem.n_queues * FEATURES,), np.float32)
 
     def observation(self, observation: Singles) -> Singles:
         """The features of one of the env's own observations, or of a batch."""
-        features = describe(*read_observations(observation, len(self._queues)), self._queues, self._pairs)
+        lengths, positions = read_observations(observation, len(self._queues))
+        features = describe(lengths, positions, self._queues, self._pairs)
         return features.reshape(*np.shape(observation)[:-1], -1)
 
 
@@ -57,13 +59,16 @@ class StableActions(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._queues = queue_scales(_problem_of(env))
+        problem = _problem_of(env)
+        self._queues = queue_scales(problem)
+        self._next_hops = guard_hops(problem)
         if env.observation_space != env.unwrapped.observation_space:
             raise SetupqError("StableActions needs the env's own observation. Use QueueFeatures(StableActions(env)).")
 
     def masks_for(self, observation: Singles) -> Bytes:
         """The mask for one of the env's own observations, or the masks for a batch."""
-        masks = action_masks(*read_observations(observation, len(self._queues)), self._queues)
+        lengths, positions = read_observations(observation, len(self._queues))
+        masks = action_masks(lengths, positions, self._queues, self._next_hops)
         return masks.astype(np.int8).reshape(*np.shape(observation)[:-1], -1)
 
     def action_masks(self) -> Bytes:
@@ -113,4 +118,5 @@ class DifferentialReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         cost = info["holding_cost"] + info["setup_cost"]
         self._cost = self._decay * self._cost + cost
         self._time = self._decay * self._time + info["duration"]
-        return observation, (self.average_cost * info["duration"] - cost) / self.unit, terminated, truncated, info
+        reward = (self.average_cost * info["duration"] - cost) / self.unit
+        return observation, reward, terminated, truncated, info

@@ -25,7 +25,7 @@ def random_states(n, count=2000, seed=0):
     return lengths, generator.integers(n, size=count)
 
 
-def in_lots(lengths):
+def binned(lengths):
     """Each length with all but its five leading bits cleared."""
     shifts = np.maximum(np.frexp(lengths)[1] - 5, 0)
     return lengths >> shifts << shifts

@@ -6,18 +6,19 @@ import numpy as np
 import pytest
 import torch
 
-from agent_support import DETOUR, TIMED, in_lots, observations_of, random_agent, random_states
+from agent_support import DETOUR, TIMED, binned, observations_of, random_agent, random_states
 from closed_forms import make_problem
 from setupq_agents import Agent
-from setupq_agents.policy.features import PULL, network_inputs
+from setupq_agents.policy.features import ONWARD_DEMAND, network_inputs
+from setupq_agents.policy.packing import pack
 from setupq_agents.policy.pretrained import pretrained_tensors
 from setupq_agents.policy.scales import scales_of
-from setupq_agents.policy.scoring import notes_size, packed, score_actions, shared_layout
+from setupq_agents.policy.scoring import cache_size, score_actions, shared_layout
 from setupq_agents.training.learners import borrowed_globals, make_learner
 from setupq_baselines import PaperHeuristic
 from setupq_env import IDLE, SERVE, SWITCH, SetupQueuesVectorEnv, evaluate, load_problem, random_problem
 from setupq_env.model.scales import cost_unit
-from setupq_env.simulator.guard import action_masks, queue_scales
+from setupq_env.simulator.guard import action_masks, guard_hops, queue_scales
 
 
 @pytest.mark.parametrize(
@@ -36,7 +37,7 @@ def test_the_compiled_agent_takes_the_action_that_torch_scores_highest(algo, pro
     agent = Agent(problem, algo, learner.agent_tensors())
     actions = agent.predict(observations)[0]
     logits, allowed = learner.logits(
-        observations if algo in ("ppo", "dqn") else observations_of(in_lots(lengths), positions)
+        observations if algo in ("ppo", "dqn") else observations_of(binned(lengths), positions)
     )
     scores = logits.detach().masked_fill(~allowed, -np.inf).numpy()
     assert scores[np.arange(len(actions)), actions] == pytest.approx(scores.max(axis=1), rel=1e-4, abs=1e-4)
@@ -46,17 +47,19 @@ def test_the_compiled_agent_takes_the_action_that_torch_scores_highest(algo, pro
         assert (learner.model.predict(observations, deterministic=True)[0] == actions).mean() > 0.999
 
 
-def test_a_stop_is_pulled_by_the_jobs_beyond_it_and_a_run_notices():
+def test_a_next_hop_sees_the_jobs_beyond_it_and_the_cache_notices():
     line = make_problem([0.1] * 4, 1, 1, [[(i - j) ** 2 * 3 for j in range(4)] for i in range(4)])  # best step by step
-    pulls = network_inputs(np.array([[0, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 5]]), np.zeros(3, int), scales_of(line))
-    assert (pulls[:, [0, 2, 3], PULL] == 0).all() and 0 == pulls[0, 1, PULL] < pulls[1, 1, PULL] < pulls[2, 1, PULL]
+    lengths = np.array([[0, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 5]])
+    demands = network_inputs(lengths, np.zeros(3, int), scales_of(line))[..., ONWARD_DEMAND]
+    assert (demands[:, [0, 2, 3]] == 0).all()
+    assert 0 == demands[0, 1] < demands[1, 1] < demands[2, 1]
 
-    tensors = packed(pretrained_tensors(line), shared_layout(4))
-    kept, lengths, generator = np.zeros(notes_size(4), np.int64), np.zeros(4, np.int64), np.random.default_rng(0)
+    tensors = pack(guard_hops(line), pretrained_tensors(line), shared_layout(4))
+    kept, lengths, generator = np.zeros(cache_size(4), np.int64), np.zeros(4, np.int64), np.random.default_rng(0)
     for step in range(200):
         lengths[generator.integers(4)], fresh = generator.integers(6), np.zeros_like(kept)
-        for notes in (kept, fresh):
-            score_actions(lengths, step // 50, notes, tensors)
+        for cache in (kept, fresh):
+            score_actions(lengths, step // 50, cache, tensors)
         assert np.array_equal(kept, fresh)
 
 
@@ -65,7 +68,7 @@ def test_an_untrained_informed_agent_is_the_heuristic(problem):
     agent, heuristic = random_agent(problem, 0, spread=0), PaperHeuristic(problem)
     lengths, positions = random_states(agent.problem.n_queues)
     observations = observations_of(
-        in_lots(np.minimum(lengths, queue_scales(agent.problem)["far"].astype(int))), positions
+        binned(np.minimum(lengths, queue_scales(agent.problem)["far"].astype(int))), positions
     )
     assert (agent.predict(observations)[0] == heuristic.predict(observations)[0]).mean() > 0.995  # but for ties
 
@@ -132,7 +135,7 @@ def test_threads_and_copies_share_no_scratch():
 @pytest.mark.parametrize(
     "problem", ["large-1", random_problem(9, 1, batch=200, changeovers="from-to both")], ids=range(2)
 )
-def test_the_notes_of_a_run_do_not_change_an_action(problem):
+def test_the_cache_of_a_run_do_not_change_an_action(problem):
     """With over 8 queues there is no table, so a lone state is worked out afresh."""
     agent = random_agent(problem, 0, spread=0.01)
     env, states = SetupQueuesVectorEnv(1, problem), []

@@ -16,7 +16,7 @@ from agent_support import observations_of, random_agent, random_states, random_t
 from closed_forms import make_problem, priority_lengths
 from setupq_agents import load, pretrained, train
 from setupq_agents.training import learners
-from setupq_agents.training.judging import Baselines
+from setupq_agents.training.evaluation import Baselines
 from setupq_baselines import RULES, evaluate_exactly, solve, tune
 from setupq_env import SetupqError, load_problem
 
@@ -68,11 +68,11 @@ def test_it_learns_on_long_cycles_with_set_up_times():
 @pytest.mark.parametrize("kept", ["pretrained", "tuned", "heuristic"])
 def test_when_learning_goes_wrong_it_says_so_and_keeps_the_best_at_hand(tmp_path, monkeypatch, kept):
     problem, tuned = load_problem("paper-25"), tune("paper-25", effort=0.1) if kept == "tuned" else None
-    for pace in ("_AFRESH", "_ONWARD"):
-        monkeypatch.setattr(learners, pace, getattr(learners, pace)._replace(actor_rate=5.0))
-    monkeypatch.setattr("setupq_agents.training.run._GENTLE_RATE", 5.0)
+    for name in ("_FROM_SCRATCH", "_FINE_TUNING"):
+        monkeypatch.setattr(learners, name, getattr(learners, name)._replace(actor_lr=5.0))
+    monkeypatch.setattr("setupq_agents.training.trainer._GENTLE_LEARNING_RATE", 5.0)
     if kept != "pretrained":  # as on a problem where the shipped network is poor
-        monkeypatch.setattr("setupq_agents.training.run.pretrained_tensors", lambda _: random_tensors(problem, 0))
+        monkeypatch.setattr("setupq_agents.training.trainer.pretrained_tensors", lambda _: random_tensors(problem, 0))
     agent = train(problem, out=tmp_path, **QUICK | {"tuned": tuned})
     assert agent.curve[-1].cost is None or agent.curve[-1].cost > 1.05 * agent.curve[0].baselines["heuristic"]
     assert [agent.result[key] for key in ("start", "kept", "gained")] == [kept, kept, False]
@@ -192,14 +192,14 @@ def test_the_pupil_starts_near_its_teacher(teacher, algo):
     assert points[0].cost == pytest.approx(points[0].baselines[teacher], rel=0.3 if teacher == "gated" else 0.01)
 
 
-def test_the_verdict_names_the_rules_that_are_better():
+def test_the_result_names_the_rules_that_are_better():
     baselines = Baselines(load_problem("paper-25"), solve("paper-25"), None, 100_000, seed=0)
     imitation = RULES["exhaustive"]("paper-25")
     imitation.steps = 0
-    verdict = baselines.verdict(imitation, 0)
-    assert verdict.worse_than == ["heuristic"]
-    assert verdict.gap == pytest.approx(43 / 23.108 - 1, abs=0.03)
-    assert baselines.verdict(random_agent("paper-25", 0, spread=0), 0).worse_than == []
+    result = baselines.result(imitation, 0)
+    assert result.worse_than == ["heuristic"]
+    assert result.gap == pytest.approx(43 / 23.108 - 1, abs=0.03)
+    assert baselines.result(random_agent("paper-25", 0, spread=0), 0).worse_than == []
 
 
 def test_a_diverged_agent_has_no_cost_and_is_worse_than_every_rule():

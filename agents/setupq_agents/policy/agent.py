@@ -29,8 +29,10 @@ from setupq_env.files.tensors import (
 )
 from setupq_env.model.problem import without_names
 
-AGENT_FILE, WEIGHTS_FILE = "agent.json", "weights.safetensors"
-_RULE_TENSORS = ("busy", "empty", "choices", "ranks", "via", "via_jobs")  # -1 is never; the last may be absent
+AGENT_FILE = "agent.json"
+WEIGHTS_FILE = "weights.safetensors"
+# An agent that follows the tuned rule saves these of its numbers, with -1 for infinity. Older ones lack the last.
+_RULE_TENSORS = ("busy", "empty", "choices", "ranks", "via", "via_jobs")
 Follows = Literal["network", "tuned", "heuristic"]
 
 
@@ -65,25 +67,32 @@ class Agent(CompiledPolicy):
         steps: int = 0,
     ) -> None:
         super().__init__(problem)
-        self.algo, self.seed, self.steps = algo, seed, steps
+        self.algo = algo
+        self.seed = seed
+        self.steps = steps
         self.curve: list[CurvePoint] = []
         self.result: dict[str, Any] = {}
         self.follows: Follows = "network"
         self._tensors: Tensors = {}
         self._policy: CompiledPolicy
         if isinstance(tensors, PaperHeuristic):
-            self._policy, self.follows = tensors, "heuristic"
+            self._policy = tensors
+            self.follows = "heuristic"
         elif isinstance(tensors, ThresholdRule):
-            self._policy, self.follows = tensors, "tuned"
+            self._policy = tensors
+            self.follows = "tuned"
             numbers = {name: np.ascontiguousarray(getattr(tensors.numbers, name), np.float64) for name in _RULE_TENSORS}
             self._tensors = {name: np.where(np.isinf(own), -1.0, own) for name, own in numbers.items()}
         else:
             layout = find_algorithm(algo).layout(self.problem.n_queues)
-            tensors = upgraded(self.problem, tensors) if layout.keys() - tensors.keys() >= {"traits"} else tensors
+            if "traits" in layout and "traits" not in tensors:  # a network of format 1
+                tensors = upgraded(self.problem, tensors)
             self._tensors = {name: np.ascontiguousarray(tensors[name]) for name in layout}
             self._policy = NetworkPolicy(self.problem, algo, self._tensors)
-        self.figures, self.table = self._policy.figures, self._policy.table
-        self.notes_size, self.job_budget = self._policy.notes_size, self._policy.job_budget
+        self.figures = self._policy.figures
+        self.table = self._policy.table
+        self.notes_size = self._policy.notes_size
+        self.job_budget = self._policy.job_budget
 
     @property
     def decide(self) -> Any:
@@ -130,13 +139,15 @@ def _read_policy(folder: Path, record: AgentRecord, problem: Problem) -> Tensors
     tensors, _ = read_tensors(folder / WEIGHTS_FILE)
     if record.follows == "network":
         layout = find_algorithm(record.algo).layout
-        layout = old_layout if record.format_version == 1 and layout is shared_layout else layout
+        if record.format_version == 1 and layout is shared_layout:
+            layout = old_layout
         check_tensors(tensors, layout(problem.n_queues), record.sha256)
         return tensors
-    names = _RULE_TENSORS[: 5 + ("via_jobs" in tensors)] if record.follows == "tuned" else ()
-    check_tensors(tensors, {name: (np.shape(tensors.get(name, 0)), np.float64) for name in names}, record.sha256)
     if record.follows == "heuristic":
+        check_tensors(tensors, {}, record.sha256)
         return PaperHeuristic(problem)
+    names = _RULE_TENSORS if "via_jobs" in tensors else _RULE_TENSORS[:-1]
+    check_tensors(tensors, {name: (np.shape(tensors.get(name, 0)), np.float64) for name in names}, record.sha256)
     try:
         return ThresholdRule(problem, **{name: np.where(tensors[name] < 0, np.inf, tensors[name]) for name in names})
     except SetupqError:
@@ -149,7 +160,8 @@ def _read(folder: Path) -> Agent:
         raise DamageError(f"its algorithm is none of {', '.join(ALGORITHMS)}")
     problem = stored_problem(record.problem)
     agent = Agent(problem, record.algo, _read_policy(folder, record, problem), record.seed, record.steps)
-    agent.curve, agent.result = record.curve, record.result.model_dump(exclude_unset=True)
+    agent.curve = record.curve
+    agent.result = record.result.model_dump(exclude_unset=True)
     return agent
 
 

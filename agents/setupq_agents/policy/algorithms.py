@@ -7,20 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from setupq_agents.policy import forward
-from setupq_agents.policy.scoring import notes_size, packed, shared_layout
+from setupq_agents.policy.packing import pack
+from setupq_agents.policy.scoring import cache_size, shared_layout
 from setupq_env import CompiledPolicy, Problem, SetupqError
 from setupq_env.arrays import Ints, Tensors
 from setupq_env.files.tensors import Layout
 from setupq_env.model.scales import visit_batches
-from setupq_env.simulator.guard import queue_scales
+from setupq_env.simulator.guard import guard_hops, queue_scales
 
-_TABLE_SIZE, _MOST_TABLED_QUEUES = 2**23, 8
+_TABLE_SIZE = 2**23  # the most states whose actions an agent stores
+_MOST_TABLED_QUEUES = 8
 
 
 class Algorithm(NamedTuple):
     description: str
-    decide: Any
-    layout: Callable[[int], Layout]
+    decide: Any  # the kernel by which a trained agent acts
+    layout: Callable[[int], Layout]  # its tensors, for a number of queues
 
 
 _ALGORITHMS = {
@@ -44,7 +46,7 @@ def find_algorithm(name: Any) -> Algorithm:
 
 
 def _box(problem: Problem) -> Ints:
-    """The sides of the box of states whose actions are noted. With many queues, states seldom come again."""
+    """The sides of the box of states whose actions are stored. With many queues, states seldom come again."""
     n = problem.n_queues
     if n > _MOST_TABLED_QUEUES:
         return np.zeros(n, np.int64)
@@ -56,8 +58,9 @@ def _box(problem: Problem) -> Ints:
 
 
 def _job_budget(problem: Problem) -> int:
-    """Fewer jobs than a rule gets, unless batches are so long that few steps change a lot."""
-    n, batch = problem.n_queues, visit_batches(problem) @ problem.arrival_rates / problem.arrival_rates.sum()
+    """A network is slower than a rule, so it gets fewer jobs. With long batches, it runs seldom and can take more."""
+    n = problem.n_queues
+    batch = visit_batches(problem) @ problem.arrival_rates / problem.arrival_rates.sum()
     budget = 50_000_000 if n <= 4 else 80_000_000 // (n + 4)
     return int(min(budget * max(1, batch / 100), CompiledPolicy.job_budget))
 
@@ -67,11 +70,13 @@ class NetworkPolicy(CompiledPolicy):
 
     def __init__(self, problem: Problem, algo: str, tensors: Tensors) -> None:
         super().__init__(problem)
-        n, sides = problem.n_queues, _box(problem)
+        n = problem.n_queues
+        sides = _box(problem)
         self._algo = algo
-        self.figures = np.concatenate([sides, packed(tensors, find_algorithm(algo).layout(n))])
+        self.figures = np.concatenate([sides, pack(guard_hops(problem), tensors, find_algorithm(algo).layout(n))])
         self.table = np.zeros(n * math.prod(sides.tolist()), np.int8)
-        self.notes_size, self.job_budget = notes_size(n), _job_budget(problem)
+        self.notes_size = cache_size(n)
+        self.job_budget = _job_budget(problem)
 
     @property
     def decide(self) -> Any:

@@ -1,22 +1,39 @@
-"""What the network sees of a state: the 12 features of `QueueFeatures`, then the traits."""
+"""The network's inputs for each queue in a state.
+
+They are the 12 features that `QueueFeatures` also gives, then the static features of the queue, and then those of the
+switch to it from the machine's position.
+"""
 
 import math
 
 import numpy as np
 
 from setupq_agents.policy.scales import PairScales, Scales
-from setupq_agents.policy.traits import PAIR_MARKS, PAIR_WIDTH, QUEUE_MARKS, QUEUE_WIDTH, SAVED, SAVES, STOP, WAY_MARK
+from setupq_agents.policy.static_features import (
+    NEXT_HOP,
+    PAIR_REFERENCES,
+    PAIR_WIDTH,
+    PATH_BATCH,
+    PATH_SAVING,
+    POOLING_WEIGHTS,
+    QUEUE_REFERENCES,
+    QUEUE_WIDTH,
+    SAVING_AS_HOP,
+)
 from setupq_env import kernel
 from setupq_env.arrays import Ints, Records, Singles
 from setupq_env.simulator.guard import STATIC_FEATURES, QueueScales
 
-# The columns of a queue's features. All but the prior depend on no other queue's length.
-WAITING, LOG_BATCHES, BATCHES, CONGESTION, PRESENT, SWITCH_COST, GAIN, PRIOR, FIRST_TRAIT = range(9)
-FEATURES = FIRST_TRAIT + STATIC_FEATURES
-INPUTS = FEATURES + QUEUE_WIDTH - 1 + PAIR_WIDTH
-PULL = INPUTS - PAIR_WIDTH + STOP  # the one other input that depends on other queues
-FIRST_WEIGHT, SECOND_WEIGHT = FEATURES + QUEUE_MARKS, FEATURES + QUEUE_MARKS + 1  # the queue's, in the context
-PRIOR_WEIGHT = 4.0  # from the feature to a logit
+# The columns of a queue's inputs. Only PRIOR and ONWARD_DEMAND depend on the length of any other queue.
+WAITING, LOG_BATCHES, BATCHES, CONGESTION, PRESENT, SWITCH_COST, GAIN, PRIOR, _FIRST_STATIC = range(9)
+FEATURES = _FIRST_STATIC + STATIC_FEATURES
+_FIRST_OF_PAIR = FEATURES + QUEUE_WIDTH - 1  # the first static feature of a queue is not an input
+INPUTS = _FIRST_OF_PAIR + PAIR_WIDTH
+FIRST_WEIGHT = FEATURES + POOLING_WEIGHTS - 1
+SECOND_WEIGHT = FIRST_WEIGHT + 1
+ONWARD_DEMAND = _FIRST_OF_PAIR + NEXT_HOP  # it takes the place of the next hop, whose number means nothing to a network
+
+PRIOR_WEIGHT = 4.0  # turns the prior into a logit
 
 
 @kernel(inline="always")
@@ -34,8 +51,9 @@ def _prior(length: float, queue: QueueScales, pair: PairScales, busy: int) -> fl
 
 @kernel(inline="always")
 def describe_queue(lengths: Ints, position: int, k: int, queues: Records, pairs: Records, out: Singles) -> None:
-    """Fill `out` with queue k's features. They stop changing once the queue is `far`."""
-    queue, pair = queues[k], pairs[position * len(lengths) + k]
+    """Fill `out` with queue k's first `FEATURES` inputs. They stop changing once the queue is `far`."""
+    queue = queues[k]
+    pair = pairs[position * len(lengths) + k]
     length = min(lengths[k], queue.far)
     out[WAITING] = length > 0
     out[LOG_BATCHES] = math.log(1 + 2 * length / queue.batch) if length > 0 else 0.0
@@ -45,8 +63,8 @@ def describe_queue(lengths: Ints, position: int, k: int, queues: Records, pairs:
     out[SWITCH_COST] = pair.cost
     out[GAIN] = pair.gain
     out[PRIOR] = _prior(length, queue, pair, 1 if lengths[position] > 0 else 0)
-    for trait in range(STATIC_FEATURES):
-        out[FIRST_TRAIT + trait] = queue.static_features[trait]
+    for column in range(STATIC_FEATURES):
+        out[_FIRST_STATIC + column] = queue.static_features[column]
 
 
 @kernel()
@@ -64,32 +82,38 @@ def describe(lengths: Ints, positions: Ints, queues: Records, pairs: Records) ->
 
 
 @kernel(inline="always")
-def _read_traits(traits: Singles, marks: int, width: int, log_length: float, out: Singles) -> None:
-    for column in range(width):
-        out[column] = min(max(log_length - traits[column], -2.5), 2.5) if column < marks else traits[column]
+def _copy_static(features: Singles, references: int, width: int, log_length: float, out: Singles) -> None:
+    """Copy a row of static features. Each of its first `references` becomes the queue's distance from that length."""
+    for column in range(references):
+        out[column] = min(max(log_length - features[column], -2.5), 2.5)
+    for column in range(references, width):
+        out[column] = features[column]
 
 
 @kernel()
-def _pull(lengths: Ints, k: int, links: Singles) -> float:
-    """How strongly jobs call for a stop at k, from the queues whose shortest way leads through it."""
-    pull = 0.0
-    for j in range(len(lengths)):
-        link = links[j * PAIR_WIDTH :]
-        if link[STOP] == k and lengths[j] > 0:
-            urgency = min(max(math.log(0.5 + lengths[j]) - link[WAY_MARK] + 2, 0.0), 4.5)
-            pull = max(pull, urgency * math.sqrt(min(max(link[SAVED], 0.0), 1.0)))
-    return pull
+def _onward_demand(lengths: Ints, k: int, from_here: Singles) -> float:
+    """How urgently jobs wait in the queues for which k is the next hop, weighted by what the path through k saves."""
+    demand = 0.0
+    for target in range(len(lengths)):
+        pair = from_here[target * PAIR_WIDTH :]
+        if pair[NEXT_HOP] == k and lengths[target] > 0:
+            urgency = min(max(math.log(0.5 + lengths[target]) - pair[PATH_BATCH] + 2, 0.0), 4.5)
+            saving = min(max(pair[PATH_SAVING], 0.0), 1.0)
+            demand = max(demand, urgency * math.sqrt(saving))
+    return demand
 
 
 @kernel(inline="always")
 def queue_inputs(lengths: Ints, position: int, k: int, scales: Scales, out: Singles) -> None:
     """Fill `out` with all the network's inputs for queue k."""
-    queues, pairs, traits, links = scales
+    queues, pairs, queue_features, pair_features = scales
     describe_queue(lengths, position, k, queues, pairs, out)
-    log_length, link = math.log(np.float32(0.5 + lengths[k])), (position * len(lengths) + k) * PAIR_WIDTH
-    _read_traits(traits[k * QUEUE_WIDTH + 1 :], QUEUE_MARKS, QUEUE_WIDTH - 1, log_length, out[FEATURES:])
-    _read_traits(links[link:], PAIR_MARKS, PAIR_WIDTH, log_length, out[INPUTS - PAIR_WIDTH :])
-    out[PULL] = _pull(lengths, k, links[link - k * PAIR_WIDTH :]) if links[link + SAVES] > 0 else 0.0
+    log_length = math.log(np.float32(0.5 + lengths[k]))
+    from_here = pair_features[position * len(lengths) * PAIR_WIDTH :]
+    pair = from_here[k * PAIR_WIDTH :]
+    _copy_static(queue_features[k * QUEUE_WIDTH + 1 :], QUEUE_REFERENCES, QUEUE_WIDTH - 1, log_length, out[FEATURES:])
+    _copy_static(pair, PAIR_REFERENCES, PAIR_WIDTH, log_length, out[_FIRST_OF_PAIR:])
+    out[ONWARD_DEMAND] = _onward_demand(lengths, k, from_here) if pair[SAVING_AS_HOP] > 0 else 0.0
 
 
 @kernel()

@@ -30,7 +30,7 @@ def rectified(lanes: Any) -> Any:
 
 @kernel(forceinline=True)
 def affine(layer: Singles, inputs: Singles, rows: int, lanes: tuple[int, ...]) -> Any:
-    """The outputs of a flat layer that is as wide as `lanes`."""
+    """The outputs of a flattened layer with `rows` inputs and as many outputs as `lanes` has entries."""
     total = row(layer, rows * len(lanes), lanes)
     for index in range(rows):
         total += inputs[index] * row(layer, index * len(lanes), lanes)

@@ -26,9 +26,10 @@ def shipped(network: str) -> Tensors:
     return {name: tensors[f"{network}.{name}"] for name in LAYERS}
 
 
-def strangeness(problem: Problem) -> list[str]:
-    """What puts a problem far outside `random_problem`'s family: several times its largest value of a figure."""
-    holding, cmu = problem.holding_costs, priorities(problem)
+def _unfamiliar_figures(problem: Problem) -> list[str]:
+    """A phrase for each figure that is several times the largest that `random_problem` gives."""
+    holding = problem.holding_costs
+    cmu = priorities(problem)
     variability = max(*(problem.service_second_moments * problem.service_rates**2 - 1), *problem.changeovers.time_scvs)
     figures = (
         (problem.n_queues, 300, "it has {:,.0f} queues"),
@@ -52,7 +53,7 @@ def pretrained(problem: ProblemSource) -> CompiledPolicy:
     It is stable on every problem. It warns of one that is far from those that it was taught on.
     """
     problem = load_problem(problem)
-    if reasons := strangeness(problem):
+    if reasons := _unfamiliar_figures(problem):
         warnings.warn(
             f"This problem is far from those that the pretrained agent learnt on: {', and '.join(reasons)}. The agent "
             "is stable, but may be poor. Compare it with the rules, or train an agent on this problem.",

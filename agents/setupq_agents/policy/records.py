@@ -27,7 +27,7 @@ class CurvePoint:
 
 
 class Result(BaseModel):
-    """An agent's `result`. docs/training.md describes each key."""
+    """An agent's `result`. docs/agents.md describes each key."""
 
     model_config = ConfigDict(allow_inf_nan=False, extra="allow")
 

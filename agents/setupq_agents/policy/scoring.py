@@ -1,27 +1,30 @@
 """The queue network's forward pass, as `training.network.Actor` has it in torch.
 
-From 32 jobs on, a queue is counted in lots of 1/32 to 1/16 of its length. A run keeps notes of each queue's lot and
-embedding, so a step redoes only the queues that have changed and their stops, and nothing at all while none has.
-The notes only save time: the scores depend on the state alone.
+From 32 jobs on, the network sees a length rounded down to a bin, which is 1/32 to 1/16 of it wide. A run keeps a cache
+of each queue's bin and embedding. So a step recomputes only the queues that have entered another bin and their next
+hops, and nothing at all if none has. The cache only saves time: the scores depend on the state alone.
 """
 
 import numpy as np
 
 from setupq_agents.policy.features import INPUTS, PRIOR, PRIOR_WEIGHT, queue_inputs
 from setupq_agents.policy.layers import HIDDEN, HIDDEN_LANES, affine, layer_layout, rectified, split
+from setupq_agents.policy.packing import first_hop, unpack
 from setupq_agents.policy.scales import PairScales
-from setupq_agents.policy.traits import FIRST_LOT, PAIR_WIDTH, QUEUE_WIDTH, STOP, WEIGHTS
+from setupq_agents.policy.static_features import BINNED_FROM, NEXT_HOP, PAIR_WIDTH, POOLING_WEIGHTS, QUEUE_WIDTH
 from setupq_env import IDLE, SWITCH, kernel
-from setupq_env.arrays import Floats, Ints, Singles, Tensors
+from setupq_env.arrays import Bools, Floats, Ints, Records, Singles
 from setupq_env.files.tensors import Layout
 from setupq_env.kernels.lanes import row, scratch, set_row
 from setupq_env.simulator.guard import QueueScales, allows, zone_of
 
 EMBEDDING = 32
-CONTEXT = 3 * EMBEDDING  # a weighted sum of the embeddings, the present queue's, and another weighted sum
-# The actor's outputs: a query to match with each queue's embedding, its trust in the prior, and two logits.
-TRUST, STAY_LOGITS, OUTPUTS = EMBEDDING, EMBEDDING + 1, EMBEDDING + 3
-IDLE_HANDICAP = 6.0  # on the logit of idling beside waiting jobs, which is seldom right
+CONTEXT = 3 * EMBEDDING  # a weighted mean of the embeddings, the present queue's, and another weighted mean
+# The actor's outputs begin with a query, which is matched with each queue's embedding.
+TRUST = EMBEDDING  # the output that is added to the prior's weight
+STAY_LOGITS = EMBEDDING + 1  # this output and the next are the logits of serving and of idling
+OUTPUTS = EMBEDDING + 3
+IDLE_HANDICAP = 6.0  # is taken off the logit of idling beside waiting jobs, which is seldom right
 LAYERS = layer_layout(
     embed=(INPUTS, HIDDEN),
     refine=(HIDDEN, EMBEDDING),
@@ -29,123 +32,175 @@ LAYERS = layer_layout(
     second=(HIDDEN, HIDDEN),
     last=(HIDDEN, OUTPUTS),
 )
-_PLACE, CHOSEN, _LOTS = range(3)  # the start of the notes
-_QUEUE_SCALES, _PAIR_SCALES = QueueScales.dtype, PairScales.dtype
-_QUEUE_WORDS, _PAIR_WORDS = _QUEUE_SCALES.itemsize // 8, _PAIR_SCALES.itemsize // 8
-_EMBEDDING_LANES, _OUTPUT_LANES = (0,) * EMBEDDING, (0,) * OUTPUTS
+
+# The first entries of the cache.
+_CACHED_POSITION = 0  # plus 1, so that a cache of zeros is out of date
+BEST_ACTION = 1
+_BINS = 2
+_STALE = np.inf  # a cached prior with this value says that the queue's embedding is out of date
+
+_QUEUE_SCALES = QueueScales.dtype
+_PAIR_SCALES = PairScales.dtype
+_QUEUE_WORDS = _QUEUE_SCALES.itemsize // 8
+_PAIR_WORDS = _PAIR_SCALES.itemsize // 8
+_EMBEDDING_LANES = (0,) * EMBEDDING
+_OUTPUT_LANES = (0,) * OUTPUTS
 
 
 def shared_layout(n: int) -> Layout:
+    """The tensors of an agent whose network shares its weights across the queues."""
     return {
         "queues": ((n, _QUEUE_WORDS), np.float64),
         "pairs": ((n * n, _PAIR_WORDS), np.float64),
-        "traits": ((n, QUEUE_WIDTH), np.float32),
-        "links": ((n * n, PAIR_WIDTH), np.float32),
+        "traits": ((n, QUEUE_WIDTH), np.float32),  # the queues' static features
+        "links": ((n * n, PAIR_WIDTH), np.float32),  # the switches' static features
         "identities": ((n, HIDDEN), np.float32),
     } | LAYERS
 
 
-def packed(tensors: Tensors, layout: Layout) -> Floats:
-    """The tensors end to end, as a kernel takes them."""
-    content = b"".join(tensors[name].tobytes() for name in layout)
-    return np.frombuffer(content + bytes(-len(content) % 8), np.float64).copy()
-
-
-def notes_size(n: int) -> int:
-    """Where each queue's lot starts and ends; then, as float32s, the scores, the priors and the embeddings."""
-    return _LOTS + 2 * n + (SWITCH + 2 * n + n * EMBEDDING + 1) // 2
+def cache_size(n: int) -> int:
+    """The cache holds where each queue's bin starts and ends and then, as float32s, logits, priors and embeddings."""
+    singles = (SWITCH + n) + n + n * EMBEDDING
+    return _BINS + 2 * n + (singles + 1) // 2
 
 
 @kernel(inline="always")
-def lengths_in_lots(notes: Ints, n: int) -> Ints:
-    return notes[_LOTS : _LOTS + n]
+def binned_lengths(cache: Ints, n: int) -> Ints:
+    return cache[_BINS : _BINS + n]
 
 
 @kernel(inline="always")
-def scores_in(notes: Ints, n: int) -> Singles:
+def cached_logits(cache: Ints, n: int) -> Singles:
     """Each action's logit, or minus infinity if the guard forbids it."""
-    return notes[_LOTS + 2 * n :].view(np.float32)[: SWITCH + n]
+    return cache[_BINS + 2 * n :].view(np.float32)[: SWITCH + n]
 
 
-@kernel(forceinline=True, fastmath={"reassoc", "contract"})
-def _match(query: Singles, embeddings: Singles) -> np.float32:
-    total = np.float32(0)
-    for j in range(EMBEDDING):
-        total += query[j] * embeddings[j]
-    return total
+@kernel(forceinline=True)
+def _may_choose(action: int, lengths: Ints, position: int, zone: int, queues: Records, next_hops: Ints) -> bool:
+    """The guard's mask. A queue behind a closed switch may be chosen if both it and its next hop are worth a visit."""
+    hop = first_hop(action, next_hops)
+    if hop != action and not allows(action, lengths, position, zone, queues, next_hops[:0]):
+        return False
+    return allows(hop, lengths, position, zone, queues, next_hops)
 
 
 @kernel()
-def _refresh(lengths: Ints, position: int, notes: Ints, tensors: Floats) -> None:
+def _mask_all(lengths: Ints, positions: Ints, queues: Records, next_hops: Ints, out: Bools) -> None:
+    for state, position in enumerate(positions):
+        zone = zone_of(lengths[state], queues)
+        for action in range(out.shape[1]):
+            out[state, action] = _may_choose(action, lengths[state], position, zone, queues, next_hops[position])
+
+
+def choice_masks(lengths: Ints, positions: Ints, queues: Records, next_hops: Ints) -> Bools:
+    """What the network may choose in each of a batch of states."""
+    masks = np.empty((len(positions), SWITCH + len(queues)), np.bool_)
+    _mask_all(lengths, positions, queues, next_hops, masks)
+    return masks
+
+
+@kernel(forceinline=True, fastmath={"reassoc", "contract"})
+def _match(query: Singles, embedding: Singles) -> np.float32:
+    total = np.float32(0)
+    for j in range(EMBEDDING):
+        total += query[j] * embedding[j]
+    return total
+
+
+@kernel(inline="always")
+def _bin_width(length: int, binned_from: float) -> int:
+    """The least power of 2 in whose units the length is below `binned_from`."""
+    width = 1
+    while length // width >= binned_from >= 2:
+        width *= 2
+    return width
+
+
+@kernel()
+def _refresh(lengths: Ints, position: int, cache: Ints, packed: Floats) -> None:
+    """Run the network on what has changed. It is one kernel, since passing so many arrays costs more than the work."""
     n = len(lengths)
-    queue_words, rest = split(tensors, n * _QUEUE_WORDS)
+    next_hops, rest = unpack(packed, n, position)
+    queue_words, rest = split(rest, n * _QUEUE_WORDS)
     pair_words, rest = split(rest, n * n * _PAIR_WORDS)
-    queues, pairs = queue_words.view(_QUEUE_SCALES), pair_words.view(_PAIR_SCALES)
-    traits, weights = split(rest.view(np.float32), n * QUEUE_WIDTH)
-    links, weights = split(weights, n * n * PAIR_WIDTH)
+    queues = queue_words.view(_QUEUE_SCALES)
+    pairs = pair_words.view(_PAIR_SCALES)
+    queue_features, weights = split(rest.view(np.float32), n * QUEUE_WIDTH)
+    pair_features, weights = split(weights, n * n * PAIR_WIDTH)
     identities, weights = split(weights, n * HIDDEN)
     embed, weights = split(weights, (INPUTS + 1) * HIDDEN)
     refine, weights = split(weights, (HIDDEN + 1) * EMBEDDING)
     first, weights = split(weights, (CONTEXT + 1) * HIDDEN)
     second, last = split(weights, (HIDDEN + 1) * HIDDEN)
-    seen, ends = split(notes[_LOTS:], n)
-    scores, noted = split(ends[n:].view(np.float32), SWITCH + n)
-    priors, embeddings = split(noted, n)
+    binned, bin_ends = split(cache[_BINS:], n)
+    logits, cached = split(bin_ends[n:].view(np.float32), SWITCH + n)
+    priors, embeddings = split(cached, n)
 
-    # All embeddings depend on the position, and through a prior on whether it has jobs.
+    # Find the embeddings that are out of date. All depend on the position and, if there is a prior, on its having jobs.
     busy = lengths[position] > 0
-    moved = notes[_PLACE] != position + 1 or (pairs[0].threshold[0] != 0 and busy != (seen[position] > 0))
-    notes[_PLACE] = position + 1
+    has_prior = pairs[0].threshold[0] != 0
+    all_stale = cache[_CACHED_POSITION] != position + 1 or (has_prior and busy != (binned[position] > 0))
+    cache[_CACHED_POSITION] = position + 1
     for k in range(n):
-        if moved or not seen[k] <= lengths[k] < ends[k]:
-            lot = 1
-            while lengths[k] // lot >= traits[k * QUEUE_WIDTH + FIRST_LOT] >= 2:
-                lot *= 2
-            seen[k] = lengths[k] & -lot
-            ends[k], priors[k] = seen[k] + lot, np.inf  # which marks the embedding as out of date
-            stop = links[(position * n + k) * PAIR_WIDTH + STOP]
-            if 0 <= stop < n:
-                priors[int(stop)] = np.inf
-    inputs, hidden, context, query = scratch(INPUTS), scratch(HIDDEN), scratch(CONTEXT), scratch(OUTPUTS)
-    one = other = row(context, 0, _EMBEDDING_LANES)
+        if all_stale or not binned[k] <= lengths[k] < bin_ends[k]:
+            width = _bin_width(lengths[k], queue_features[k * QUEUE_WIDTH + BINNED_FROM])
+            binned[k] = lengths[k] & -width
+            bin_ends[k] = binned[k] + width
+            priors[k] = _STALE
+            hop = pair_features[(position * n + k) * PAIR_WIDTH + NEXT_HOP]
+            if 0 <= hop < n:
+                priors[int(hop)] = _STALE
+
+    # Embed those queues again, and pool all the embeddings.
+    inputs = scratch(INPUTS)
+    hidden = scratch(HIDDEN)
+    context = scratch(CONTEXT)
+    first_mean = second_mean = row(context, 0, _EMBEDDING_LANES)  # zeros
     for k in range(n):
-        if priors[k] == np.inf:
-            queue_inputs(seen, position, k, (queues, pairs, traits, links), inputs)
-            own = affine(embed, inputs, INPUTS, HIDDEN_LANES) + row(identities, k * HIDDEN, HIDDEN_LANES)
-            set_row(hidden, 0, rectified(own))
+        if priors[k] == _STALE:
+            queue_inputs(binned, position, k, (queues, pairs, queue_features, pair_features), inputs)
+            identity = row(identities, k * HIDDEN, HIDDEN_LANES)
+            set_row(hidden, 0, rectified(affine(embed, inputs, INPUTS, HIDDEN_LANES) + identity))
             refined = rectified(affine(refine, hidden, HIDDEN, _EMBEDDING_LANES))
             set_row(embeddings, k * EMBEDDING, row(hidden, 0, _EMBEDDING_LANES) + refined)
             priors[k] = inputs[PRIOR]
         embedding = row(embeddings, k * EMBEDDING, _EMBEDDING_LANES)
-        one += traits[k * QUEUE_WIDTH + WEIGHTS] * embedding
-        other += traits[k * QUEUE_WIDTH + WEIGHTS + 1] * embedding
-    set_row(context, 0, one)
+        first_mean += queue_features[k * QUEUE_WIDTH + POOLING_WEIGHTS] * embedding
+        second_mean += queue_features[k * QUEUE_WIDTH + POOLING_WEIGHTS + 1] * embedding
+    set_row(context, 0, first_mean)
     set_row(context, EMBEDDING, row(embeddings, position * EMBEDDING, _EMBEDDING_LANES))
-    set_row(context, 2 * EMBEDDING, other)
+    set_row(context, 2 * EMBEDDING, second_mean)
+
+    outputs = scratch(OUTPUTS)
     set_row(hidden, 0, rectified(affine(first, context, CONTEXT, HIDDEN_LANES)))
     set_row(hidden, 0, rectified(affine(second, hidden, HIDDEN, HIDDEN_LANES)))
-    set_row(query, 0, affine(last, hidden, HIDDEN, _OUTPUT_LANES))
+    set_row(outputs, 0, affine(last, hidden, HIDDEN, _OUTPUT_LANES))
 
-    zone, chosen = zone_of(seen, queues), -1
+    # Score the actions that the guard allows.
+    zone = zone_of(binned, queues)
+    best = -1
     for action in range(SWITCH + n):
-        scores[action] = -np.inf
-        if allows(action, seen, position, zone, queues, seen[:0]):
-            if action < SWITCH:
-                scores[action] = query[STAY_LOGITS + action] - IDLE_HANDICAP * (action == IDLE and busy)
-            else:
-                prior = (PRIOR_WEIGHT + query[TRUST]) * priors[action - SWITCH]
-                scores[action] = prior + _match(query, embeddings[(action - SWITCH) * EMBEDDING :])
-            if chosen < 0 or scores[action] > scores[chosen]:
-                chosen = action
-    notes[CHOSEN] = chosen
+        logits[action] = -np.inf
+        if not _may_choose(action, binned, position, zone, queues, next_hops):
+            continue
+        if action < SWITCH:
+            logits[action] = outputs[STAY_LOGITS + action] - IDLE_HANDICAP * (action == IDLE and busy)
+        else:
+            target = action - SWITCH
+            prior = (PRIOR_WEIGHT + outputs[TRUST]) * priors[target]
+            logits[action] = prior + _match(outputs, embeddings[target * EMBEDDING :])
+        if best < 0 or logits[action] > logits[best]:
+            best = action
+    cache[BEST_ACTION] = best
 
 
 @kernel(inline="always")
-def score_actions(lengths: Ints, position: int, notes: Ints, tensors: Floats) -> bool:
-    """Bring the notes up to date, with the best action at `CHOSEN`. Returns whether that took any work."""
-    n, stale = len(lengths), notes[_PLACE] != position + 1
+def score_actions(lengths: Ints, position: int, cache: Ints, packed: Floats) -> bool:
+    """Bring the cache's logits and its `BEST_ACTION` up to date. Returns whether the network had to run."""
+    n = len(lengths)
+    stale = cache[_CACHED_POSITION] != position + 1
     for k in range(n):
-        stale |= (lengths[k] < notes[_LOTS + k]) | (lengths[k] >= notes[_LOTS + n + k])
+        stale |= (lengths[k] < cache[_BINS + k]) | (lengths[k] >= cache[_BINS + n + k])
     if stale:
-        _refresh(lengths, position, notes, tensors)
+        _refresh(lengths, position, cache, packed)
     return stale

@@ -14,7 +14,7 @@ from setupq_env import Problem
 from setupq_env.arrays import Bools, Tensors
 from setupq_env.files.storage import write_atomically
 
-_MARGIN = 1.2  # the edge distorts the values of a state that, stretched by this, is outside
+_MARGIN = 1.2  # the region's edge distorts values, so a state is trusted only if this many times its lengths is inside
 
 
 class _TooSlowError(Exception):
@@ -23,7 +23,8 @@ class _TooSlowError(Exception):
 
 def _well_inside(region: Region) -> Bools:
     lengths = region.lengths()
-    stretched, inside = (_MARGIN * lengths).astype(np.int64), np.ones(len(lengths), np.bool_)
+    stretched = (_MARGIN * lengths).astype(np.int64)
+    inside = np.ones(len(lengths), np.bool_)
     for further in np.eye(lengths.shape[1], dtype=np.int64):
         beyond = stretched + further
         heights = region.heights.ravel()[np.minimum(beyond, region.caps) @ region.strides]

@@ -19,19 +19,23 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     matrix = matrix / (matrix.norm() + 1e-7)
     for _ in range(5):
         gram = matrix @ matrix.T
-        matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), matrix, beta=3.4445)
+        polynomial = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+        matrix = torch.addmm(matrix, polynomial, matrix, beta=3.4445)
     return matrix
 
 
 class Muon:
     def __init__(self, matrices: Iterable[Tensor], decay: float) -> None:
-        self._momenta, self._decay = [(matrix, torch.zeros_like(matrix)) for matrix in matrices], decay
+        self._momenta = [(matrix, torch.zeros_like(matrix)) for matrix in matrices]
+        self._decay = decay
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
-        """It takes the matrices' gradients, so that another optimiser then leaves them alone."""
+        """It clears the matrices' gradients, so that another optimiser then leaves them alone."""
         for matrix, momentum in self._momenta:
             assert matrix.grad is not None
-            update = _orthogonalised(matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM))
-            matrix.mul_(1 - rate * self._decay).sub_(update, alpha=rate * _ADAM_SIZE * max(matrix.shape) ** 0.5)
+            momentum.lerp_(matrix.grad, 1 - _MOMENTUM)
+            update = _orthogonalised(matrix.grad.lerp(momentum, _MOMENTUM))  # Nesterov's form
+            matrix.mul_(1 - rate * self._decay)
+            matrix.sub_(update, alpha=rate * _ADAM_SIZE * max(matrix.shape) ** 0.5)
             matrix.grad = None

@@ -5,27 +5,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from setupq_agents.training.questions import typical_hold
+from setupq_agents.training.exploration import typical_delay
 from setupq_env import Problem, load_problem, random_problem
 
 FIRST_SEED = 1_000_000  # tests and benchmarks draw their problems with seeds below this
 _UNEVEN = 0.4  # the share of problems whose set-up costs are spread wider than `random_problem` spreads them
-_LONGEST_HOLD = 150  # longer batches look the same to the network, and only take longer to simulate
+_LONGEST_DELAY = 150  # longer batches look the same to the network, and only take longer to simulate
 
 
 class Tier(NamedTuple):
-    """How hard the solver tries."""
+    """A class of problems, and how hard the solver tries on them."""
 
-    queues: tuple[int, ...]
+    queues: tuple[int, ...]  # the number of queues is drawn from these
     seconds: float
-    largest_log_size: float
+    largest_log_size: float  # a problem that seems to need more states is not tried
     tolerance: float
 
 
 QUICK = Tier((2, 3, 4, 3, 4, 5, 3), 0.25, 7.8, 0.01)
 PATIENT = Tier((2, 3, 4, 3, 4, 5, 4), 0.8, 9.3, 0.015)
 HEAVY = Tier((4, 4, 3), 3.0, 10.3, 0.03)
-# The network errs on kinds of problem that it has not seen, far more than on states, so most solves are quick ones.
+# The network gains more from many problems than from many states of each, so most solves are quick ones.
 TIERS = (HEAVY, *[PATIENT] * 7, *[QUICK] * 33)
 
 
@@ -33,7 +33,8 @@ def _uneven(problem: Problem, generator: Generator) -> Problem:
     """Now and then, some queues become far dearer to set up than others, and some free."""
     if generator.random() > _UNEVEN:
         return problem
-    n, fields = problem.n_queues, problem.to_dict()
+    n = problem.n_queues
+    fields = problem.to_dict()
     factors = 0.02 * 1000 ** generator.random(n) * (generator.random(n) > 0.15)
     if "setup_costs" in fields:
         fields["setup_costs"] = (fields["setup_costs"] * factors).tolist()
@@ -44,10 +45,17 @@ def _uneven(problem: Problem, generator: Generator) -> Problem:
 
 
 def small_problem(number: int) -> tuple[Problem, Tier]:
-    """Only set-up costs and short batches, the commonest kind in the literature, and detours get an extra share."""
-    tier, seed = TIERS[number % len(TIERS)], FIRST_SEED + number
+    """A problem to label, and its tier.
+
+    Two kinds get more than their share: those with short batches and no set-up times, which are the commonest in the
+    literature, and those with from-to tables.
+    """
+    tier = TIERS[number % len(TIERS)]
+    seed = FIRST_SEED + number
     generator = np.random.default_rng(seed)
-    n, kind, batch = int(generator.choice(tier.queues)), generator.random(), 0.6 * 8 ** generator.random()
+    n = int(generator.choice(tier.queues))
+    kind = generator.random()
+    batch = 0.6 * 8 ** generator.random()
     load = generator.uniform(0.75, 0.92) if tier is HEAVY else None
     if kind < (0.7 if tier is HEAVY else 0.2):
         problem = random_problem(n, seed, load=load, batch=batch, changeovers="costs")
@@ -60,19 +68,22 @@ def small_problem(number: int) -> tuple[Problem, Tier]:
 
 
 def practice_problem(n: int, generator: Generator, long_cycles: bool) -> Problem:
-    """Among few queues, those that the solver is slow on. A third have only set-up costs, and a heavy load."""
+    """With few queues, it favours long batches, which the labels lack. A third have heavy loads and no set-up times."""
     while True:
-        seed, fraction = 2 * FIRST_SEED + int(generator.integers(10**9)), generator.random()
-        if n <= 4 and fraction < 0.45:
+        seed = 2 * FIRST_SEED + int(generator.integers(10**9))
+        kind = generator.random()
+        if n <= 4 and kind < 0.45:
             problem = random_problem(n, seed, batch=2 * 100 ** generator.random())
-        elif long_cycles and fraction < 0.4:
-            batch, load = 3 * (1000 / n) ** generator.random(), generator.uniform(0.6, 0.92)
+        elif long_cycles and kind < 0.4:
+            batch = 3 * (1000 / n) ** generator.random()
+            load = generator.uniform(0.6, 0.92)
             problem = random_problem(n, seed, load=load, batch=batch, changeovers="times")
-        elif fraction > 0.67:
-            load, batch = generator.uniform(0.7, 0.93), 0.7 * 6 ** generator.random()
+        elif kind > 0.67:
+            load = generator.uniform(0.7, 0.93)
+            batch = 0.7 * 6 ** generator.random()
             problem = random_problem(n, seed, load=load, batch=batch, changeovers="costs")
         else:
             problem = random_problem(n, seed)
         problem = _uneven(problem, generator)
-        if typical_hold(problem) <= _LONGEST_HOLD * n**0.5:
+        if typical_delay(problem) <= _LONGEST_DELAY * n**0.5:
             return problem

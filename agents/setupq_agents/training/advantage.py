@@ -1,14 +1,13 @@
-"""The advantage estimate for the average reward per unit of time.
+"""Generalised advantage estimation (Schulman et al., 2016), for the average reward per unit of time.
 
-With steps of duration τ, the temporal difference is δ = r − g·τ + V(s′) − V(s). The reward rate g is the one that
-makes a rollout's δ add up to zero. If V is right, that is the policy's true rate even while the queues are still
-filling, and it stops V from drifting, though nothing is discounted.
+A transition of duration τ has the TD error δ = r − g·τ + V(s′) − V(s). The reward rate g is chosen so that a rollout's
+errors add up to zero. If V is right, that is the policy's true rate even while the queues are still filling. It also
+stops V from drifting, though nothing is discounted. There are two additions to the textbook's estimate.
 
-V's slope in each queue's length is corrected in the same way, by least-squares TD (Bradtke and Barto, 1996). A critic
-takes many rollouts to learn what a job in a cheap queue is worth, and until then a dear visit seems best put off.
-
-An informed reward is also less the luck of its step: what the critic thinks the arrivals were worth, beyond those
-expected. Luck has mean zero whatever the critic thinks, so it adds no bias. It counts as far as it explains δ.
+- A control variate takes out the noise of the arrivals. It is the critic's value of the jobs that came beyond those
+  expected. Its mean is zero whatever the critic believes, so it adds no bias. Only an informed agent uses it.
+- V's slope in each queue's length is corrected by least-squares TD (Bradtke and Barto, 1996). A critic takes many
+  rollouts to learn what a job in a cheap queue is worth, and until then the actor would learn to put off dear visits.
 """
 
 from typing import NamedTuple
@@ -19,92 +18,130 @@ from torch import Tensor
 
 from setupq_agents.policy.features import network_inputs
 from setupq_agents.training.network import Critic
-from setupq_agents.training.rollouts import Rollouts, Trail
+from setupq_agents.training.rollouts import RolloutBuffer, RolloutCollector
 from setupq_env import SWITCH, Problem
 from setupq_env.arrays import Floats
+from setupq_env.model.routes import routes
 from setupq_env.model.scales import cost_unit
 
-_LAMBDA, _RIDGE = 0.9, 4.0
+_GAE_LAMBDA = 0.9
+_RIDGE = 4.0  # the regularisation of least-squares TD
+_LARGEST_COEFFICIENT = 1.5  # of the control variate
 _CHUNK = 2048  # queues in one pass of the critic, so that its arrays stay in the processor's cache
 
 
-class Experience(NamedTuple):
-    """A row for each question."""
+class RolloutSamples(NamedTuple):
+    """What PPO learns from, with a row for each transition."""
 
     inputs: Tensor
-    allowed: Tensor
+    action_masks: Tensor
     actions: Tensor
-    log_probabilities: Tensor
-    advantages: Tensor  # with a spread of 1
+    old_log_probs: Tensor
+    advantages: Tensor  # normalised
     returns: Tensor
-    spreads: Tensor  # of the advantages, before they were scaled
+    advantage_stds: Tensor  # of the row's rollout, before normalising
 
 
 def value_unit(problem: Problem) -> float:
-    """The critic pools the queues with weights that add up to 1, while values add up over them."""
+    """The money that a value of 1 stands for. It grows with the queues, since the critic takes a mean over them."""
     return cost_unit(problem) * problem.n_queues**0.5
 
 
-def advantages(differences: Floats, durations: Floats, fading: float = _LAMBDA) -> Floats:
-    """From each r + V(s′) − V(s), indexed [..., copy, step]."""
-    totals = differences - differences.sum(axis=(-2, -1), keepdims=True) / durations.sum() * durations
-    for t in reversed(range(totals.shape[-1] - 1)):
-        totals[..., t] += fading * totals[..., t + 1]
-    return totals
+def gae(value_gains: Floats, durations: Floats, gae_lambda: float = _GAE_LAMBDA) -> Floats:
+    """The advantages, given each transition's r + V(s′) − V(s). The arrays are indexed [..., copy, transition]."""
+    reward_rate = value_gains.sum(axis=(-2, -1), keepdims=True) / durations.sum()
+    advantages = value_gains - reward_rate * durations  # so far, the TD errors
+    for t in reversed(range(advantages.shape[-1] - 1)):
+        advantages[..., t] += gae_lambda * advantages[..., t + 1]
+    return advantages
 
 
-def slope_errors(gains: Floats, trail: Trail, drifts: Floats) -> tuple[Floats, Floats]:
-    """What the values and the advantages lack, if the advantages are not to depend on the queues' lengths."""
-    lengths = np.moveaxis(trail.lengths[:, :-1], -1, 0)
-    spreads = lengths.std(axis=(1, 2), keepdims=True) + 1
-    lengths = (lengths - lengths.mean(axis=(1, 2), keepdims=True)) / spreads
-    effects = advantages(np.moveaxis(drifts, -1, 0) / spreads, trail.durations)
-    rows = lengths.reshape(len(lengths), -1) / gains.size
-    matrix, ridge = rows @ effects.reshape(rows.shape).T, _RIDGE * len(rows) / gains.size
-    slopes = np.linalg.solve(matrix.T @ matrix + ridge * np.eye(len(rows)), -matrix.T @ (rows @ gains.ravel()))
-    return np.tensordot(slopes, lengths, 1), np.tensordot(slopes, effects, 1)
+def _slope_corrections(advantages: Floats, buffer: RolloutBuffer, length_changes: Floats) -> tuple[Floats, Floats]:
+    """What to add to the values, and what that adds to the advantages.
+
+    With the right V, the advantages are uncorrelated with the lengths. This finds the term, linear in the lengths,
+    that V needs for that to hold.
+    """
+    lengths = np.moveaxis(buffer.lengths[:, :-1], -1, 0)  # [queue, copy, transition]
+    stds = lengths.std(axis=(1, 2), keepdims=True) + 1
+    standardised = (lengths - lengths.mean(axis=(1, 2), keepdims=True)) / stds
+    # How the advantages change if V's slope in one standardised length rises by 1.
+    effects = gae(np.moveaxis(length_changes, -1, 0) / stds, buffer.durations)
+
+    n = len(lengths)
+    regressors = standardised.reshape(n, -1) / advantages.size
+    covariances = regressors @ advantages.ravel()
+    matrix = regressors @ effects.reshape(n, -1).T
+    ridge = _RIDGE * n / advantages.size
+    slopes = np.linalg.solve(matrix.T @ matrix + ridge * np.eye(n), -matrix.T @ covariances)
+    return np.tensordot(slopes, standardised, 1), np.tensordot(slopes, effects, 1)
 
 
-def expected_drifts(problem: Problem, trail: Trail) -> Floats:
-    return trail.durations[..., None] * problem.arrival_rates - trail.serving * problem.service_rates
+def _expected_length_changes(problem: Problem, buffer: RolloutBuffer) -> Floats:
+    arrivals = buffer.durations[..., None] * problem.arrival_rates
+    departures = buffer.service_times * problem.service_rates
+    return arrivals - departures
 
 
-def luck(rollouts: Rollouts, trail: Trail, critic: Critic) -> Floats:
-    problem, n = rollouts.problem, rollouts.problem.n_queues
-    lengths = trail.lengths[:, :-1].reshape(-1, n)
-    positions = np.where(trail.actions >= SWITCH, trail.actions - SWITCH, trail.positions[:, :-1]).ravel()
-    # The slope is taken where the present queue has jobs, as it jumps at the last one.
-    lengths = lengths - ((np.arange(n) == positions[:, None]) & (lengths > 1))
-    more = 1 + lengths // 16
-    inputs = (torch.from_numpy(network_inputs(each, positions, rollouts.scales)) for each in (lengths, lengths + more))
-    parts = zip(*(each.split(1 + _CHUNK // n) for each in inputs), strict=True)
-    slopes = torch.cat([critic.marginal_values(*part) for part in parts]).numpy() / more
-    surprises = np.diff(trail.lengths, axis=1) - expected_drifts(problem, trail)
-    return np.einsum("ctk,ctk->ct", slopes.reshape(surprises.shape), surprises)
+def control_variate(collector: RolloutCollector, buffer: RolloutBuffer, critic: Critic) -> Floats:
+    """For each transition, the unexpected changes in the lengths times the critic's slopes in those lengths."""
+    problem = collector.problem
+    n = problem.n_queues
+    origins = buffer.positions[:, :-1]
+    targets = np.where(buffer.actions >= SWITCH, buffer.actions - SWITCH, origins)
+    positions = routes(problem).next_hops[origins, targets].ravel()
+
+    # The slope is measured across at least one bin. The present queue is first shortened by the job in service, but
+    # not to 0, where the value jumps.
+    lengths = buffer.lengths[:, :-1].reshape(-1, n)
+    is_present = np.arange(n) == positions[:, None]
+    lengths = lengths - (is_present & (lengths > 1))
+    added_jobs = 1 + lengths // 16
+    shorter = torch.from_numpy(network_inputs(lengths, positions, collector.scales))
+    longer = torch.from_numpy(network_inputs(lengths + added_jobs, positions, collector.scales))
+    chunk = 1 + _CHUNK // n
+    chunks = zip(shorter.split(chunk), longer.split(chunk), strict=True)
+    slopes = torch.cat([critic.marginal_values(*pair) for pair in chunks]).numpy() / added_jobs
+
+    unexpected = np.diff(buffer.lengths, axis=1) - _expected_length_changes(problem, buffer)
+    return np.einsum("ctk,ctk->ct", slopes.reshape(unexpected.shape), unexpected)
 
 
-def experience(rollouts: Rollouts, trail: Trail, critic: Critic) -> Experience:
-    n = rollouts.problem.n_queues
-    inputs = torch.from_numpy(network_inputs(trail.seen.reshape(-1, n), trail.positions.ravel(), rollouts.scales))
+def compute_samples(collector: RolloutCollector, buffer: RolloutBuffer, critic: Critic) -> RolloutSamples:
+    """Work out the returns and advantages of a rollout."""
+    problem = collector.problem
+    n = problem.n_queues
+    lengths = buffer.binned_lengths.reshape(-1, n)
+    inputs = torch.from_numpy(network_inputs(lengths, buffer.positions.ravel(), collector.scales))
     with torch.no_grad():
-        values = torch.cat([critic(part) for part in inputs.split(1 + _CHUNK // n)]).numpy()
-    values = values.reshape(trail.positions.shape).astype(np.float64)
-    differences = np.diff(values, axis=1) - trail.costs / value_unit(rollouts.problem)
-    if rollouts.informed:
-        lucks, rough = luck(rollouts, trail, critic), advantages(differences, trail.durations, 0)
-        differences -= lucks * np.clip((rough * lucks).sum() / ((lucks**2).sum() + 1e-12), 0, 1.5)
-    gains = advantages(differences, trail.durations)
-    drifts = expected_drifts(rollouts.problem, trail) if rollouts.informed else np.diff(trail.lengths, axis=1)
-    in_values, in_gains = slope_errors(gains, trail, drifts)
-    values, gains = values[:, :-1] + in_values, gains + in_gains
-    spread = gains.std() + 1e-6
-    scores, actions = torch.from_numpy(trail.scores).flatten(0, 1), torch.from_numpy(trail.actions).flatten()
-    return Experience(
-        inputs.unflatten(0, trail.positions.shape)[:, :-1].flatten(0, 1),
-        scores > -np.inf,
-        actions,
-        scores.log_softmax(dim=1).gather(1, actions[:, None])[:, 0],
-        torch.from_numpy((gains - gains.mean()) / spread).flatten().float(),
-        torch.from_numpy(gains + values).flatten().float(),
-        torch.full(actions.shape, spread, dtype=torch.float32),
+        values = torch.cat([critic(chunk) for chunk in inputs.split(1 + _CHUNK // n)]).numpy()
+    values = values.reshape(buffer.positions.shape).astype(np.float64)
+    value_gains = np.diff(values, axis=1) - buffer.costs / value_unit(problem)
+
+    if collector.informed:
+        variate = control_variate(collector, buffer, critic)
+        td_errors = gae(value_gains, buffer.durations, gae_lambda=0)
+        coefficient = (td_errors * variate).sum() / ((variate**2).sum() + 1e-12)  # by least squares
+        value_gains -= variate * np.clip(coefficient, 0, _LARGEST_COEFFICIENT)
+        length_changes = _expected_length_changes(problem, buffer)
+    else:
+        length_changes = np.diff(buffer.lengths, axis=1)
+
+    advantages = gae(value_gains, buffer.durations)
+    value_correction, advantage_correction = _slope_corrections(advantages, buffer, length_changes)
+    advantages = advantages + advantage_correction
+    returns = advantages + (values[:, :-1] + value_correction)
+    std = advantages.std() + 1e-6
+    normalised = (advantages - advantages.mean()) / std
+
+    logits = torch.from_numpy(buffer.logits).flatten(0, 1)
+    actions = torch.from_numpy(buffer.actions).flatten()
+    return RolloutSamples(
+        inputs=inputs.unflatten(0, buffer.positions.shape)[:, :-1].flatten(0, 1),
+        action_masks=logits > -np.inf,
+        actions=actions,
+        old_log_probs=logits.log_softmax(dim=1).gather(1, actions[:, None])[:, 0],
+        advantages=torch.from_numpy(normalised).flatten().float(),
+        returns=torch.from_numpy(returns).flatten().float(),
+        advantage_stds=torch.full(actions.shape, std, dtype=torch.float32),
     )

@@ -25,7 +25,9 @@ from setupq_env.files.tensors import (
     stored_problem,
 )
 
-CHECKPOINT_FILE, CURVE_FILE, TENSORBOARD_FOLDER = "checkpoint.safetensors", "curve.csv", "tensorboard"
+CHECKPOINT_FILE = "checkpoint.safetensors"
+CURVE_FILE = "curve.csv"
+TENSORBOARD_FOLDER = "tensorboard"
 _RESTART = "Choose another folder, or start afresh with --overwrite (overwrite=True in Python)."
 
 
@@ -42,12 +44,14 @@ class Checkpoint(RunRecord):
 
 
 class RunFolder:
-    """Checks at once all that can be checked, so that no work is done in vain."""
+    """Making one checks the folder and any checkpoint in it, so that a fault is found before training starts."""
 
     def __init__(self, path: str | os.PathLike[str], run: Checkpoint, overwrite: bool, tensorboard: bool) -> None:
         if tensorboard and importlib.util.find_spec("tensorboard") is None:
             raise SetupqError("TensorBoard is not installed. Install it with: pip install 'setupq[tensorboard]'")
-        self.path, self.run, self.overwrite = writable_folder(path), run, overwrite
+        self.path = writable_folder(path)
+        self.run = run
+        self.overwrite = overwrite
         self._tensorboard = writable_folder(self.path / TENSORBOARD_FOLDER) if tensorboard else None
         self._writer: Any = None
         if not overwrite:
@@ -80,9 +84,12 @@ class RunFolder:
         return record, tensors
 
     @property
-    def old_run(self) -> CurvePoint | None:
-        """The latest point of an unfinished run of format 1, which goes on as it began."""
-        return self._unfinished[0].curve[-1] if self._unfinished and self._unfinished[0].format_version == 1 else None
+    def format_1_point(self) -> CurvePoint | None:
+        """The latest point of the unfinished run, if that is of format 1. Such a run keeps its start and its length."""
+        if self._unfinished is None:
+            return None
+        record, _ = self._unfinished
+        return record.curve[-1] if record.format_version == 1 else None
 
     def resume(self, like: Tensors) -> tuple[list[CurvePoint], Tensors] | None:
         """The curve and the tensors of the unfinished run, if there is one. They must be shaped as `like` is."""
@@ -91,7 +98,7 @@ class RunFolder:
         record, tensors = self._unfinished
         try:
             with self._explaining_damage():
-                if self.old_run:
+                if record.format_version == 1:
                     tensors = upgraded_state(stored_problem(record.problem), tensors, like)
                 check_tensors(tensors, {name: (t.shape, t.dtype) for name, t in like.items()}, digest(tensors))
         except SetupqError:
@@ -100,7 +107,7 @@ class RunFolder:
             raise
         return record.curve, tensors
 
-    def note(self, curve: list[CurvePoint], tensors: Tensors) -> None:
+    def write_checkpoint(self, curve: list[CurvePoint], tensors: Tensors) -> None:
         """Write the checkpoint, as one file so that it is whole or absent, and log the curve's newest point."""
         record = self.run.model_copy(update={"curve": curve, "sha256": digest(tensors)})
         packed = {name: np.require(tensor, requirements="C") for name, tensor in tensors.items()}

@@ -10,7 +10,8 @@ from torch import nn
 from setupq_env.arrays import Singles, Tensors
 
 
-def state_of(policy: nn.Module, optimizer: torch.optim.Optimizer) -> Tensors:
+def training_state(policy: nn.Module, optimizer: torch.optim.Optimizer) -> Tensors:
+    """The weights and Adam's moments. Those that Adam has not made yet are zeros, so the shapes never change."""
     state = {f"policy.{name}": tensor for name, tensor in policy.state_dict().items()}
     for number, parameter in enumerate(policy.parameters()):
         zeros = torch.zeros_like(parameter)
@@ -30,9 +31,11 @@ def restore_state(policy: nn.Module, optimizer: torch.optim.Optimizer, state: Te
 class Learner(ABC):
     """A `policy` that will learn for `total_steps`: the steps asked for, rounded up to whole rollouts."""
 
-    def __init__(self, policy: nn.Module, optimizer: torch.optim.Optimizer, steps: int, rollout: int) -> None:
-        self.policy, self.optimizer = policy, optimizer
-        self.steps, self.total_steps = 0, math.ceil(steps / rollout) * rollout
+    def __init__(self, policy: nn.Module, optimizer: torch.optim.Optimizer, steps: int, rollout_size: int) -> None:
+        self.policy = policy
+        self.optimizer = optimizer
+        self.steps = 0
+        self.total_steps = math.ceil(steps / rollout_size) * rollout_size
 
     @abstractmethod
     def agent_tensors(self) -> Tensors:
@@ -44,20 +47,20 @@ class Learner(ABC):
 
     @abstractmethod
     def learn(self, between_rollouts: Callable[[], None]) -> None:
-        """Take the steps that are left."""
+        """Take the steps that are left, and call `between_rollouts` before each rollout, with `steps` up to date."""
 
     @abstractmethod
     def reseed(self, seed: int) -> None:
         """Make all that follows depend on `state()` and this seed alone, so that a resumed run is the same run."""
 
-    def doubts(self) -> Singles | None:
+    def uncertain_observations(self) -> Singles | None:
         """Observations that the policy reaches and is unsure of, if it can tell."""
         return None
 
     def state(self) -> Tensors:
-        return state_of(self.policy, self.optimizer)
+        return training_state(self.policy, self.optimizer)
 
-    def restore(self, state: Tensors, kept: Tensors, steps: int) -> None:
-        """`kept` is any earlier result of `agent_tensors`."""
+    def restore(self, state: Tensors, agent_tensors: Tensors, steps: int) -> None:
+        """Go back to an earlier `state()`. Any `agent_tensors` of the same run will do: they give its scales."""
         restore_state(self.policy, self.optimizer, state)
         self.steps = steps

@@ -11,39 +11,46 @@ import torch
 
 from setupq_agents.policy.features import network_inputs
 from setupq_agents.policy.pretrained import shipped
-from setupq_agents.policy.scales import scales_in, scales_of
-from setupq_agents.training.advantage import experience
+from setupq_agents.policy.scales import Scales, scales_of
+from setupq_agents.policy.scoring import choice_masks
+from setupq_agents.training.advantage import compute_samples
 from setupq_agents.training.learner import Learner
+from setupq_agents.training.network import MASKED_LOGIT
 from setupq_agents.training.ppo import ActorCritic, minibatches
-from setupq_agents.training.rollouts import Rollouts
-from setupq_env import Problem
+from setupq_agents.training.rollouts import RolloutBuffer, RolloutCollector
+from setupq_env import SWITCH, Problem
 from setupq_env.arrays import Singles, Tensors
 from setupq_env.simulator.guard import action_masks
 from setupq_env.simulator.spaces import observations_of, read_observations
 
-_MOST_COPIES, _QUESTIONS, _FEWEST_ROLLOUTS = 64, 64, 32
-_WARM_UP = 0.15  # the share of the run over which the actor's rate rises, while the critic is still wrong
-_SOFTENING = 0.4  # on the pretrained logits, which are too sure to explore where they are wrong
+_N_STEPS = 64  # transitions of each copy in one rollout
+_MOST_COPIES = 64
+_FEWEST_ROLLOUTS = 32
+_WARM_UP = 0.15  # the share of the run over which the actor's learning rate rises, while the critic is still wrong
+_SOFTENING = 0.4  # multiplies the pretrained logits, which are otherwise too sure to explore where they are wrong
 _GLOBAL_STATE = threading.RLock()
 
 
-class _Pace(NamedTuple):
-    """These were chosen on the development problems that docs/training.md lists."""
+class _Hyperparameters(NamedTuple):
+    """These were chosen on the development problems that docs/internals/training.md lists."""
 
-    actor_rate: float
-    critic_rate: float
-    exploration: float  # the weight of the barrier that keeps every allowed action possible
-    epochs: int
+    actor_lr: float
+    critic_lr: float
+    barrier_coef: float
+    n_epochs: int
 
 
-_AFRESH, _ONWARD = _Pace(3e-3, 5e-3, 0.004, 2), _Pace(1.2e-3, 3e-3, 0.003, 1)
+_FROM_SCRATCH = _Hyperparameters(actor_lr=3e-3, critic_lr=5e-3, barrier_coef=0.004, n_epochs=2)
+_FINE_TUNING = _Hyperparameters(actor_lr=1.2e-3, critic_lr=3e-3, barrier_coef=0.003, n_epochs=1)
 
 
 @contextmanager
 def borrowed_globals() -> Iterator[None]:
     """Torch and Stable-Baselines3 use the global generators. Take them and one thread, and put all back after."""
     with _GLOBAL_STATE, torch.random.fork_rng(devices=[]), torch.enable_grad():
-        threads, python_state, numpy_state = torch.get_num_threads(), random.getstate(), np.random.get_state()
+        threads = torch.get_num_threads()
+        python_state = random.getstate()
+        numpy_state = np.random.get_state()
         torch.set_num_threads(1)
         try:
             yield
@@ -54,64 +61,94 @@ def borrowed_globals() -> Iterator[None]:
 
 
 class AverageRewardLearner(Learner):
-    """Unless it goes `onward` from the pretrained network, an informed one starts as the heuristic."""
+    """With `fine_tune`, it starts as the pretrained network. Otherwise an informed one starts as the heuristic."""
 
     policy: ActorCritic
 
-    def __init__(self, problem: Problem, steps: int, seed: int, informed: bool, onward: bool) -> None:
+    def __init__(self, problem: Problem, steps: int, seed: int, informed: bool, fine_tune: bool) -> None:
         torch.manual_seed(seed)
-        policy, self._pace = ActorCritic(problem.n_queues), _ONWARD if onward else _AFRESH
-        if onward:
-            policy.actor.adopt(shipped("actor") | {"last": _SOFTENING * shipped("actor")["last"]})
-            policy.critic.adopt(shipped("critic"))
-        # A short run has fewer copies, so that it still makes enough updates.
-        copies = int(np.clip(steps // (_FEWEST_ROLLOUTS * _QUESTIONS) // 16 * 16, 16, _MOST_COPIES))
-        scales = scales_of(problem, prior=informed and not onward, informed=informed)
-        self.rollouts, self._generator = Rollouts(problem, scales, copies, informed), np.random.default_rng(seed)
-        self._n = problem.n_queues
-        super().__init__(policy, policy.optimizer, steps, copies * _QUESTIONS)
+        policy = ActorCritic(problem.n_queues)
+        if fine_tune:
+            actor = shipped("actor")
+            policy.actor.load_matrices(actor | {"last": _SOFTENING * actor["last"]})
+            policy.critic.load_matrices(shipped("critic"))
+        # A short run has fewer copies, in multiples of 16, so that it still makes enough updates.
+        copies = steps // (_FEWEST_ROLLOUTS * _N_STEPS) // 16 * 16
+        copies = int(np.clip(copies, 16, _MOST_COPIES))
+        scales = scales_of(problem, prior=informed and not fine_tune, informed=informed)
+        self.collector = RolloutCollector(problem, scales, copies, informed)
+        self._hyperparameters = _FINE_TUNING if fine_tune else _FROM_SCRATCH
+        self._generator = np.random.default_rng(seed)
+        self._n_queues = problem.n_queues
+        super().__init__(policy, policy.optimizer, steps, copies * _N_STEPS)
 
-    def agent_tensors(self) -> Tensors:
-        return self.rollouts.scales.tensors() | self.policy.actor.tensors(self._n)
+    def _collect_rollout(self) -> RolloutBuffer:
+        return self.collector.collect(self.policy.actor.tensors(self._n_queues), _N_STEPS, self._generator)
 
-    def logits(self, observations: Singles) -> tuple[torch.Tensor, torch.Tensor]:
-        states, scales = read_observations(observations, self._n), self.rollouts.scales
-        logits = self.policy.actor(torch.from_numpy(network_inputs(*states, scales)))
-        return logits, torch.from_numpy(action_masks(*states, scales.queues))
+    def _update(self, buffer: RolloutBuffer) -> None:
+        """The learning rates and the barrier all fall linearly over the run."""
+        policy = self.policy
+        settings = self._hyperparameters
+        progress = self.steps / self.total_steps
+        actor_lr = settings.actor_lr * (1 - progress) * min(1, progress / _WARM_UP)
+        critic_lr = settings.critic_lr * (1 - progress)
+        barrier_coef = settings.barrier_coef * max(0.05, 1 - 1.25 * progress)
+        policy.set_learning_rates(actor_lr, critic_lr)
 
-    def doubts(self) -> Singles:
-        trail = self.rollouts.collect(self.policy.actor.tensors(self._n), _QUESTIONS, self._generator)
-        return observations_of(trail.seen, trail.positions).reshape(-1, 2 * self._n)
+        samples = compute_samples(self.collector, buffer, policy.critic)
+        batch_size = max(256, buffer.actions.size // 8)
+        for _ in range(settings.n_epochs):
+            for batch in minibatches(samples, batch_size, self._generator):
+                loss = policy.actor_loss(batch, barrier_coef) + policy.critic_loss(batch)
+                policy.gradient_step(loss)
 
     def learn(self, between_rollouts: Callable[[], None]) -> None:
-        policy, pace = self.policy, self._pace
         while self.steps < self.total_steps:
             between_rollouts()
-            trail = self.rollouts.collect(policy.actor.tensors(self._n), _QUESTIONS, self._generator)
-            whole = experience(self.rollouts, trail, policy.critic)
-            done = self.steps / self.total_steps  # both rates, and exploration, fade
-            policy.set_rates(pace.actor_rate * (1 - done) * min(1, done / _WARM_UP), pace.critic_rate * (1 - done))
-            exploration = pace.exploration * max(0.05, 1 - 1.25 * done)
-            for _ in range(pace.epochs):
-                for batch in minibatches(whole, max(256, trail.actions.size // 8), self._generator):
-                    policy.descend(policy.actor_loss(batch, exploration) + policy.critic_loss(batch))
-            self.steps = min(self.steps + trail.actions.size, self.total_steps)
+            buffer = self._collect_rollout()
+            self._update(buffer)
+            self.steps = min(self.steps + buffer.actions.size, self.total_steps)
+
+    def agent_tensors(self) -> Tensors:
+        return self.collector.scales.tensors() | self.policy.actor.tensors(self._n_queues)
+
+    def logits(self, observations: Singles) -> tuple[torch.Tensor, torch.Tensor]:
+        lengths, positions = read_observations(observations, self._n_queues)
+        scales = self.collector.scales
+        next_hops = self.collector.next_hops
+        logits = self.policy.actor(torch.from_numpy(network_inputs(lengths, positions, scales)))
+        if next_hops.size:  # several choices lead to the same next hop, which gets the best of their logits
+            may_choose = torch.from_numpy(choice_masks(lengths, positions, scales.queues, next_hops))
+            choices = logits.masked_fill(~may_choose, MASKED_LOGIT)
+            stays = np.tile(np.arange(SWITCH), (len(positions), 1))
+            actions = torch.from_numpy(np.hstack([stays, SWITCH + next_hops[positions]]))
+            logits = torch.full_like(choices, MASKED_LOGIT).scatter_reduce(1, actions, choices, "amax")
+        return logits, torch.from_numpy(action_masks(lengths, positions, scales.queues, next_hops))
+
+    def uncertain_observations(self) -> Singles:
+        buffer = self._collect_rollout()
+        return observations_of(buffer.binned_lengths, buffer.positions).reshape(-1, 2 * self._n_queues)
 
     def reseed(self, seed: int) -> None:
         self._generator = np.random.default_rng(seed)
 
     def state(self) -> Tensors:
-        return super().state() | {name: getattr(self.rollouts, name) for name in ("lengths", "positions", "rarities")}
+        """Checkpoints hold the damping under the name "rarities"."""
+        collector = self.collector
+        own = {"lengths": collector.lengths, "positions": collector.positions, "rarities": collector.damping}
+        return super().state() | own
 
-    def restore(self, state: Tensors, kept: Tensors, steps: int) -> None:
-        super().restore(state, kept, steps)
-        self.rollouts.lengths, self.rollouts.positions = state["lengths"].clip(0), state["positions"] % self._n
-        self.rollouts.rarities, self.rollouts.scales = state["rarities"].clip(1), scales_in(kept)
+    def restore(self, state: Tensors, agent_tensors: Tensors, steps: int) -> None:
+        super().restore(state, agent_tensors, steps)
+        self.collector.lengths = state["lengths"].clip(0)
+        self.collector.positions = state["positions"] % self._n_queues
+        self.collector.damping = state["rarities"].clip(1)
+        self.collector.scales = Scales.from_tensors(agent_tensors)
 
 
-def make_learner(algo: str, problem: Problem, steps: int, seed: int, onward: bool = False) -> Learner:
-    if algo in ("ppo", "dqn"):
-        from setupq_agents.training.stock import StockLearner
+def make_learner(algo: str, problem: Problem, steps: int, seed: int, fine_tune: bool = False) -> Learner:
+    if algo in ("informed", "model-free"):
+        return AverageRewardLearner(problem, steps, seed, algo == "informed", fine_tune)
+    from setupq_agents.training.stock import StockLearner  # Stable-Baselines3 is slow to import
 
-        return StockLearner(problem, steps, seed, algo)
-    return AverageRewardLearner(problem, steps, seed, algo == "informed", onward)
+    return StockLearner(problem, steps, seed, algo)

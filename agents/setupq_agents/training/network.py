@@ -1,6 +1,6 @@
 """The actor and the critic, which share their weights across queues.
 
-Each queue's inputs become an embedding. Two weighted sums of these and the present queue's own make the context. The
+Each queue's inputs become an embedding. Two weighted means of these and the present queue's own make the context. The
 actor scores each queue by matching its embedding with a query made from the context. `policy/scoring.py` has the same
 forward pass in numba. A network for one problem also learns an identity for each queue.
 """
@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from setupq_agents.policy.features import (
     FIRST_WEIGHT,
     INPUTS,
+    ONWARD_DEMAND,
     PRESENT,
     PRIOR,
     PRIOR_WEIGHT,
-    PULL,
     SECOND_WEIGHT,
     WAITING,
 )
@@ -23,7 +23,7 @@ from setupq_agents.policy.layers import HIDDEN
 from setupq_agents.policy.scoring import CONTEXT, EMBEDDING, IDLE_HANDICAP, LAYERS, OUTPUTS
 from setupq_env.arrays import Singles, Tensors
 
-FORBIDDEN = -1e8  # the logit of an action that the guard forbids
+MASKED_LOGIT = -1e8  # the logit of an action that the guard forbids
 
 
 def matrix_of(layer: nn.Module) -> Singles:
@@ -33,7 +33,7 @@ def matrix_of(layer: nn.Module) -> Singles:
 
 
 class _Trunk(nn.Module):
-    """With no queues, it has no identities, and takes any number of queues."""
+    """The layers of an actor or a critic. With `n_queues=0` it has no identities, and takes any number of queues."""
 
     def __init__(self, n_queues: int, outputs: int) -> None:
         super().__init__()
@@ -52,8 +52,8 @@ class _Trunk(nn.Module):
         return {name: matrix_of(getattr(self, name)) for name in LAYERS}
 
     @torch.no_grad()
-    def adopt(self, matrices: Tensors) -> None:
-        """Become the network that has these layers and no identities."""
+    def load_matrices(self, matrices: Tensors) -> None:
+        """Take these layers, as `matrices` gives them, and set the identities to zero."""
         self.identities.zero_()
         for name in LAYERS:
             matrix = torch.tensor(matrices[name])
@@ -66,11 +66,14 @@ class _Trunk(nn.Module):
 
     def head(self, inputs: Tensor, embeddings: Tensor) -> Tensor:
         weights = torch.stack([inputs[..., column] for column in (FIRST_WEIGHT, PRESENT, SECOND_WEIGHT)], dim=1)
-        return self.last(self.second(self.first((weights @ embeddings).flatten(1)).relu_()).relu_())
+        context = (weights @ embeddings).flatten(1)
+        hidden = self.first(context).relu_()
+        hidden = self.second(hidden).relu_()
+        return self.last(hidden)
 
 
 class Actor(_Trunk):
-    """Inputs to logits. Its last layer starts at zero, so at first it follows the prior."""
+    """It gives each action's logit. Its last layer starts at zero, so at first it follows the prior."""
 
     def __init__(self, n_queues: int = 0) -> None:
         super().__init__(n_queues, OUTPUTS)
@@ -82,9 +85,10 @@ class Actor(_Trunk):
         busy = (inputs[..., PRESENT] * inputs[..., WAITING]).sum(dim=1, keepdim=True)
         return torch.cat([serve, idle - IDLE_HANDICAP * busy, switch], dim=1)
 
-    def log_probabilities(self, inputs: Tensor, allowed: Tensor) -> Tensor:
-        """As [action, state]: the softmax then runs along whole rows, which is several times faster on so few."""
-        return torch.where(allowed, self(inputs), FORBIDDEN).T.contiguous().log_softmax(dim=0)
+    def log_probs(self, inputs: Tensor, action_masks: Tensor) -> Tensor:
+        """Indexed [action, state]. With so few actions, torch's softmax is several times faster that way round."""
+        logits = torch.where(action_masks, self(inputs), MASKED_LOGIT)
+        return logits.T.contiguous().log_softmax(dim=0)
 
     def tensors(self, n_queues: int) -> Tensors:
         """What an `Agent` needs besides its scales."""
@@ -93,18 +97,25 @@ class Actor(_Trunk):
 
 
 class Critic(_Trunk):
-    """Inputs to relative values. It is blind to the prior and the pull, so a length moves only its own embedding."""
+    """It gives a state's relative value.
+
+    It is not shown the two inputs that depend on other queues, so a queue's length moves only its own embedding.
+    """
 
     def __init__(self, n_queues: int = 0) -> None:
         super().__init__(n_queues, 1)
-        self.seen = torch.tensor([float(column not in (PRIOR, PULL)) for column in range(INPUTS)])
+        self.input_mask = torch.tensor([float(column not in (PRIOR, ONWARD_DEMAND)) for column in range(INPUTS)])
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.head(inputs, self.embeddings(inputs, self.embed.weight * self.seen))[:, 0]
+        embeddings = self.embeddings(inputs, self.embed.weight * self.input_mask)
+        return self.head(inputs, embeddings)[:, 0]
 
     def marginal_values(self, inputs: Tensor, longer: Tensor) -> Tensor:
         """To first order, what each queue's growth adds to the value. `longer` has the inputs once all have grown."""
         with torch.no_grad():
-            before, after = (self.embeddings(each, self.embed.weight * self.seen) for each in (inputs, longer))
-        (slopes,) = torch.autograd.grad(self.head(inputs, before.requires_grad_()).sum(), before)
+            weight = self.embed.weight * self.input_mask
+            before = self.embeddings(inputs, weight)
+            after = self.embeddings(longer, weight)
+        values = self.head(inputs, before.requires_grad_())
+        (slopes,) = torch.autograd.grad(values.sum(), before)
         return (slopes * (after - before.detach())).sum(dim=2)

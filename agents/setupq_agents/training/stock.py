@@ -17,13 +17,14 @@ from setupq_env.arrays import Singles, Tensors
 
 
 class _BetweenRollouts(BaseCallback):
-    def __init__(self, learner: Learner, action: Callable[[], None]) -> None:
+    def __init__(self, learner: Learner, between_rollouts: Callable[[], None]) -> None:
         super().__init__()
-        self.learner, self.action = learner, action
+        self.learner = learner
+        self.between_rollouts = between_rollouts
 
     def _on_rollout_start(self) -> None:
         self.learner.steps = self.model.num_timesteps
-        self.action()
+        self.between_rollouts()
 
     def _on_step(self) -> bool:
         return True
@@ -36,24 +37,26 @@ class StockLearner(Learner):
         if algo == "ppo":
             model = PPO("MlpPolicy", env, seed=seed, device="cpu")
             self.network = torch.nn.Sequential(*model.policy.mlp_extractor.policy_net, model.policy.action_net)
-            rollout = model.n_steps
+            rollout_size = model.n_steps
         else:
             model = DQN("MlpPolicy", env, seed=seed, device="cpu")
             self.network = model.q_net.q_net
-            rollout = model.train_freq.frequency
+            rollout_size = model.train_freq.frequency
         model.set_logger(Logger(None, []))
         self.model = model
-        super().__init__(model.policy, model.policy.optimizer, steps, rollout)
+        super().__init__(model.policy, model.policy.optimizer, steps, rollout_size)
 
     def agent_tensors(self) -> Tensors:
-        return dict(zip(("first", "second", "last"), map(matrix_of, list(self.network)[::2]), strict=True))
+        first, _, second, _, last = self.network  # the activations lie between the layers
+        return {"first": matrix_of(first), "second": matrix_of(second), "last": matrix_of(last)}
 
     def logits(self, observations: Singles) -> tuple[torch.Tensor, torch.Tensor]:
         logits = self.network(torch.from_numpy(observations))
         return logits, torch.ones_like(logits, dtype=torch.bool)
 
     def learn(self, between_rollouts: Callable[[], None]) -> None:
-        self.model.num_timesteps, callback = self.steps, _BetweenRollouts(self, between_rollouts)
+        self.model.num_timesteps = self.steps
+        callback = _BetweenRollouts(self, between_rollouts)
         self.model.learn(self.total_steps - self.steps, callback, log_interval=None, reset_num_timesteps=False)
         self.steps = self.model.num_timesteps
 

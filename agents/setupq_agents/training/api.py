@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from setupq_agents.policy.agent import Agent
-from setupq_agents.policy.algorithms import find_algorithm
+from setupq_agents.policy.algorithms import STARTS, find_algorithm
 from setupq_agents.policy.records import CurvePoint
 from setupq_agents.training.checkpoints import Checkpoint, RunFolder
-from setupq_agents.training.judging import Baselines, curve_jobs, find_optimum
-from setupq_agents.training.questions import typical_hold
-from setupq_agents.training.run import CURVE, STARTS, Run, derived_seed
+from setupq_agents.training.evaluation import Baselines, curve_jobs, find_optimum
+from setupq_agents.training.exploration import typical_delay
+from setupq_agents.training.trainer import CURVE, Trainer, derived_seed
 from setupq_baselines import RULES, ThresholdRule, solve, tune
 from setupq_env import Problem, SetupqError, load_problem
 from setupq_env.arguments import whole_number
 from setupq_env.evaluation.adapters import batch_actor
 from setupq_env.files.loading import ProblemSource
 
-_LONG_HOLD = 400  # in steps of the env; from here on, simulating takes longer than learning
+_LONG_DELAY = 400  # with transitions of about this many steps of the env, simulating takes longer than learning
 
 
 def _teacher_name(teacher: Any, problem: Problem) -> str | None:
@@ -47,17 +47,19 @@ def _check_start(start: object, algo: str, teacher: Any) -> None:
 
 
 def _check_tuned(tuned: Any, problem: Problem, start: str | None) -> None:
-    given = isinstance(tuned, ThresholdRule) and tuned.problem == problem
-    if not (given or (isinstance(tuned, str) and tuned == "auto") or (tuned is None and start != "tuned")):
+    is_rule = isinstance(tuned, ThresholdRule) and tuned.problem == problem
+    is_auto = isinstance(tuned, str) and tuned == "auto"
+    does_without = tuned is None and start != "tuned"
+    if not (is_rule or is_auto or does_without):
         raise SetupqError("tuned must be 'auto', what tune returned for this problem, or None if it is not the start.")
 
 
 def default_steps(problem: Problem, algo: str) -> int:
-    """Past 20 queues, or where a step spans thousands of jobs, fewer, so that the time stays about the same."""
+    """There are fewer past 20 queues, or where a step spans thousands of jobs, so that the time stays the same."""
     if algo in ("ppo", "dqn"):
         return 200_000
     n = problem.n_queues
-    rollouts = np.clip(16 * n, 48, 80) * min(1, 20 / n, _LONG_HOLD / typical_hold(problem))
+    rollouts = np.clip(16 * n, 48, 80) * min(1, 20 / n, _LONG_DELAY / typical_delay(problem))
     return 4096 * max(8, round(rollouts))
 
 
@@ -115,28 +117,32 @@ def train(
     if isinstance(teacher, str) and teacher == "optimal":
         solution = optimum if hasattr(optimum, "policy") else solve(problem)
         teacher = solution.policy
-        optimum = solution if isinstance(optimum, str) and solution.converged else optimum
+        if isinstance(optimum, str) and solution.converged:
+            optimum = solution
     elif isinstance(teacher, str):
         teacher = RULES[teacher](problem)
     if isinstance(optimum, str):
         optimum = find_optimum(problem)
 
-    usual = default_steps(problem, algo)
-    steps = folder.old_run.total_steps if folder and folder.old_run else steps or usual
+    usual_steps = default_steps(problem, algo)
+    steps = steps or usual_steps
+    if folder and folder.format_1_point:
+        steps = folder.format_1_point.total_steps
     if isinstance(tuned, str):
-        tuned = tune(problem, seed, effort=min(1.0, max(0.02, steps / usual)), threads=1)
+        effort = min(1.0, max(0.02, steps / usual_steps))
+        tuned = tune(problem, seed, effort=effort, threads=1)
     baselines = Baselines(problem, optimum, tuned, curve_jobs(problem, steps), derived_seed(seed, CURVE))
 
-    from setupq_agents.training.learners import borrowed_globals
+    from setupq_agents.training.learners import borrowed_globals  # this loads torch
 
     try:
         with borrowed_globals():
-            run = Run(settings, steps, baselines, teacher, folder, progress or (lambda point: None))
-            run.learn()
+            trainer = Trainer(settings, steps, baselines, teacher, folder, progress or (lambda point: None))
+            trainer.learn()
     finally:
         if folder:
             folder.close()
-    agent = run.finish()
+    agent = trainer.finish()
     if folder:
         agent.save(folder.path, overwrite)
         folder.drop_checkpoint()

@@ -1,12 +1,13 @@
 """Measuring an agent against the rules, the tuned rule and the optimum, on the same jobs."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
 from setupq_agents.policy.agent import Agent
 from setupq_agents.policy.records import CurvePoint, Result
-from setupq_agents.policy.traits import typical_visits
+from setupq_agents.policy.static_features import typical_visits
 from setupq_baselines import RULES, Optimum, Solution, ThresholdRule, stored_optimum
 from setupq_baselines.solver.budget import Budget
 from setupq_baselines.solver.reference import find_reference
@@ -14,11 +15,14 @@ from setupq_env import Estimate, Evaluation, Problem, evaluate
 from setupq_env.evaluation.adapters import Policy
 from setupq_env.evaluation.estimates import gap_to
 
-_PRECISION = 0.005
-_CYCLES, _MOST_JOBS = 500, 40_000_000
+_FINAL_PRECISION = 0.005
+_CYCLES = 500  # a measurement should cover this many visits to the queues that matter
+_MOST_JOBS = 40_000_000
 SLOW_JOBS = 10_000_000  # a measurement of this many takes seconds, so it may use all cores
-_LONGER = 16  # than a point on the curve, for the choice of the agent and for its result
+_PLAYOFF_LENGTH = 16  # the playoff takes this many times the jobs of a point on the curve
 _QUICK_SOLVE = Budget(max_seconds=10)
+
+Key = TypeVar("Key")
 
 
 def find_optimum(problem: Problem) -> Optimum | None:
@@ -29,23 +33,27 @@ def find_optimum(problem: Problem) -> Optimum | None:
 
 def curve_jobs(problem: Problem, steps: int) -> int:
     """Jobs for each measurement: a small part of the run's work, but enough for long cycles to settle."""
-    jobs = max(50_000, min(2 * steps, 500_000, 2_000_000 // problem.n_queues))
-    batches, rates = typical_visits(problem).batches, problem.arrival_rates
-    stakes = problem.holding_costs * batches
-    cycle = rates.sum() * (problem.holding_costs @ (batches**2 / np.where(rates > 0, rates, 1))) / (stakes.sum() or 1)
-    return int(np.clip(_CYCLES * cycle, jobs, max(jobs, min(_MOST_JOBS, max(20 * steps, 1000 * batches.max())))))
+    usual_jobs = max(50_000, min(2 * steps, 500_000, 2_000_000 // problem.n_queues))
+    batches = typical_visits(problem).batches
+    rates = problem.arrival_rates
+    # The mean time between two visits to a queue, where each queue is weighted by the holding cost of its batch.
+    weighted_times = problem.holding_costs @ (batches**2 / np.where(rates > 0, rates, 1))
+    total_weight = (problem.holding_costs * batches).sum() or 1
+    jobs_per_cycle = rates.sum() * weighted_times / total_weight
+    affordable_jobs = min(_MOST_JOBS, max(20 * steps, 1000 * batches.max()))
+    return int(max(usual_jobs, min(_CYCLES * jobs_per_cycle, affordable_jobs)))
 
 
 def playoff_jobs(jobs: int) -> int:
-    return min(_LONGER * jobs, _MOST_JOBS)
+    return min(_PLAYOFF_LENGTH * jobs, _MOST_JOBS)
 
 
 def simulate(problem: Problem, policy: Policy, jobs: int, seed: int) -> Evaluation:
     return evaluate(problem, policy, jobs, seed, threads=1 if jobs < SLOW_JOBS else None)
 
 
-def cheapest(evaluations: dict[str, Evaluation]) -> str:
-    """Of equals, the first."""
+def cheapest(evaluations: dict[Key, Evaluation]) -> Key:
+    """The key of the lowest cost. Of equals, it is the first."""
     return min(evaluations, key=lambda name: math.inf if (cost := evaluations[name].cost) is None else cost)
 
 
@@ -63,7 +71,11 @@ class Baselines:
     def __init__(
         self, problem: Problem, optimum: Optimum | None, tuned: ThresholdRule | None, jobs: int, seed: int
     ) -> None:
-        self.problem, self.optimum, self.tuned, self.jobs, self.seed = problem, optimum, tuned, jobs, seed
+        self.problem = problem
+        self.optimum = optimum
+        self.tuned = tuned
+        self.jobs = jobs
+        self.seed = seed
         rules = {name: rule(problem) for name, rule in RULES.items()} | ({"tuned": tuned} if tuned else {})
         self.rules = {name: self.measure(rule) for name, rule in rules.items()}
         self.costs = {name: evaluation.cost for name, evaluation in self.rules.items()}
@@ -78,7 +90,7 @@ class Baselines:
         evaluation = self.measure(policy)
         return CurvePoint(steps, total_steps, evaluation.status, evaluation.cost, evaluation.ci, dict(self.costs))
 
-    def verdict(self, agent: Agent, best_steps: int) -> Result:
+    def result(self, agent: Agent, best_steps: int) -> Result:
         """The agent's cost, its gap to the optimum, and the rules that beat it by more than the paired interval."""
         own = self.measure(agent)
         rivals = {name: rule for name, rule in self.rules.items() if rule.status == "ok"}
@@ -99,7 +111,7 @@ class Baselines:
     def _gap(self, own: Evaluation) -> tuple[float | None, float | None]:
         if self.optimum is None or own.cost is None or own.ci is None:
             return None, None
-        if self.optimal is not None and self.optimal.status == "ok":  # pairing takes out the luck of the jobs
+        if self.optimal is not None and self.optimal.status == "ok":  # the two share most of their noise, which cancels
             excess, ci = own.difference(self.optimal)
             return gap_to(Estimate(self.optimum.cost + excess, ci), Estimate(self.optimum.cost, 0.0))
         return gap_to(Estimate(own.cost, own.ci), Estimate(self.optimum.cost, 0.0))
@@ -107,5 +119,5 @@ class Baselines:
 
 def final_jobs(best: CurvePoint, jobs: int) -> int:
     """Enough jobs for an interval of 0.5%, to judge from a point measured on `jobs`, but no more than the playoff's."""
-    shortfall = best.ci / (best.cost * _PRECISION) if best.ci and best.cost else 1.0
+    shortfall = best.ci / (best.cost * _FINAL_PRECISION) if best.ci and best.cost else 1.0
     return min(playoff_jobs(jobs), round(jobs * max(1.3 * shortfall**2, 2)))

@@ -1,3 +1,0 @@
-"""The former name of `benchmark.py`."""
-
-from setupq_train.benchmarking.benchmark import benchmark as benchmark
