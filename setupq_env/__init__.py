@@ -9,9 +9,13 @@ from setupq_env.env import SetupQueuesEnv
 from setupq_env.errors import ProblemError, SetupqError
 from setupq_env.evaluation.estimates import Estimate, Evaluation
 from setupq_env.evaluation.evaluator import evaluate
+from setupq_env.evaluation.replays import replay
+from setupq_env.evaluation.schedules import Replay
 from setupq_env.evaluation.trained import as_policy
 from setupq_env.files.loading import load_problem
+from setupq_env.files.order_table import load_orders
 from setupq_env.kernels import kernel
+from setupq_env.model.orders import Orders
 from setupq_env.model.problem import Problem
 from setupq_env.model.random_problems import random_problem
 from setupq_env.policy import CompiledPolicy
@@ -27,8 +31,10 @@ __all__ = [
     "CompiledPolicy",
     "Estimate",
     "Evaluation",
+    "Orders",
     "Problem",
     "ProblemError",
+    "Replay",
     "SetupQueuesEnv",
     "SetupQueuesShapedEnv",
     "SetupQueuesShapedVectorEnv",
@@ -37,8 +43,10 @@ __all__ = [
     "as_policy",
     "evaluate",
     "kernel",
+    "load_orders",
     "load_problem",
     "random_problem",
+    "replay",
 ]
 
 register(

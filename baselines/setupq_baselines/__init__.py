@@ -11,12 +11,16 @@ from setupq_baselines.rules.threshold import ThresholdRule, load_rule
 from setupq_baselines.rules.tuning.table_tuner import tune
 from setupq_baselines.solver.bound import LowerBound, lower_bound
 from setupq_baselines.solver.budget import ProblemTooLargeError
+from setupq_baselines.solver.gap import Regret, regret
+from setupq_baselines.solver.mdp import MDP, as_mdp
 from setupq_baselines.solver.solution import ExactCost, Optimum, Solution, evaluate_exactly, load_solution, solve
 from setupq_baselines.solver.stored import stored_optimum
+from setupq_baselines.solver.tally import Losses
 
 RULES = {"heuristic": PaperHeuristic, "exhaustive": Exhaustive, "gated": Gated, "cmu": CMu}
 
 __all__ = [
+    "MDP",
     "RULES",
     "CMu",
     "Card",
@@ -25,16 +29,20 @@ __all__ = [
     "Exhaustive",
     "Fifo",
     "Gated",
+    "Losses",
     "LowerBound",
     "Optimum",
     "PaperHeuristic",
     "ProblemTooLargeError",
+    "Regret",
     "Solution",
     "ThresholdRule",
+    "as_mdp",
     "evaluate_exactly",
     "load_rule",
     "load_solution",
     "lower_bound",
+    "regret",
     "solve",
     "stored_optimum",
     "tune",

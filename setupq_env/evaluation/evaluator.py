@@ -26,6 +26,7 @@ from setupq_env.model.scales import visit_batches
 from setupq_env.policy import is_compiled
 
 PYTHON_JOB_BUDGET = 5_000_000
+_PRECISION = 0.005
 _FEWEST_RUNS, _MOST_RUNS = 8, 32
 _WARM_UP = 6  # times on the grid from the end of the warm-up to the end of a run: a factor of 8
 _RARE_JOBS = 10  # a run must expect this many in each queue that has arrivals
@@ -137,7 +138,10 @@ def _averages(problem: Problem, windows: Floats, visits: Ints) -> tuple[dict[str
 
 
 class Simulation:
-    """The runs of one evaluation. `evaluate` describes the arguments."""
+    """The runs of one evaluation. `evaluate` describes the arguments.
+
+    The runs go on until the `observer` has seen enough too. If `precision` is None, they end as soon as it has.
+    """
 
     def __init__(
         self,
@@ -146,14 +150,15 @@ class Simulation:
         jobs: int | None,
         seed: int,
         *,
-        precision: float,
+        precision: float | None,
         max_jobs: int | None = None,
         lead_times: bool = False,
         observer: Observer | None = None,
     ) -> None:
         self._problem = problem
         self._seed = whole_number("seed", seed, 0)
-        self._precision = finite_number("precision", precision, positive=True)
+        self._precision = _PRECISION if precision is None else finite_number("precision", precision, positive=True)
+        self._cost_matters = precision is not None
         self._observer = observer
         default_budget = policy.job_budget if is_compiled(policy) else PYTHON_JOB_BUDGET
         budget = default_budget
@@ -201,7 +206,8 @@ class Simulation:
         shortfall = averages["ci"] / wanted if wanted else 0.0
         averages["converged"] = shortfall <= 1 and not reason
         if self._observer:
-            shortfall = self._observer.shortfall(range(kept.start + 1, kept.stop), windows)
+            own = self._observer.shortfall(range(kept.start + 1, kept.stop), windows)
+            shortfall = max(shortfall, own) if self._cost_matters else own
         jobs = round(self._jobs_by[end])
         result = Evaluation("ok", jobs, self._count, self._seed, reason, _by_horizon=self._by_horizon, **averages)
         return result, shortfall
@@ -244,7 +250,7 @@ def evaluate(
     jobs: int | None = None,
     seed: int = 0,
     *,
-    precision: float = 0.005,
+    precision: float = _PRECISION,
     max_jobs: int | None = None,
     threads: int | None = None,
     progress: Callable[[float], None] | None = None,

@@ -14,6 +14,7 @@ from setupq_env.env import SetupQueuesEnv
 from setupq_env.errors import SetupqError
 from setupq_env.shaped import SetupQueuesShapedEnv
 from setupq_env.simulator import spaces
+from setupq_env.simulator.dynamics import SWITCH
 from setupq_env.simulator.shaping import replaced_actions, shaped_observations
 
 Batch = Any  # of observations or actions: an array, or a dict or tuple of batches
@@ -186,6 +187,30 @@ class Replica:
         lengths, positions, *expected = stacked(seen[::-1])  # in another order, so that a memory shows
         as_floats = [leafwise(np.float32, each) for each in (self.observe(lengths, positions), tuple(expected))]
         return data_equivalence(*as_floats)
+
+    def has_other_costs(self) -> bool:
+        """Whether the env is a subclass whose rewards or costs differ from those of our own class, step for step."""
+        env = self.env
+        if type(env) in (SetupQueuesEnv, SetupQueuesShapedEnv):
+            return False
+        if isinstance(env, SetupQueuesShapedEnv):
+            sampled_cost = env._shaping.sampled_cost
+            ours: SetupQueuesEnv = SetupQueuesShapedEnv(env.problem, env.reference_cost, sampled_cost=sampled_cost)
+        else:
+            ours = SetupQueuesEnv(env.problem, env.reference_cost)
+        ours.reset(seed=0)
+        with self._lent():
+            env.reset(seed=0)
+            for action in np.random.default_rng(0).integers(SWITCH + env.problem.n_queues, size=_PROBE_STEPS):
+                ours._system.states = copy.deepcopy(self._system.states)
+                if not np.allclose(_charges(env, action), _charges(ours, action), rtol=1e-6, atol=0):
+                    return True
+        return False
+
+
+def _charges(env: SetupQueuesEnv, action: int) -> list[float]:
+    _, reward, _, _, info = env.step(action)
+    return [float(reward), info.get("holding_cost", np.nan), info.get("setup_cost", np.nan)]
 
 
 def replica_of(env: gym.Env[Any, Any]) -> Replica:

@@ -99,6 +99,12 @@ class TrainedPolicy:
         self._replica, self._observation_changes, self._action_changes = stack_of(env, assumed)
         self.problem = self._replica.env.problem
         _check_spaces(model, env)
+        if self._replica.has_other_costs():
+            warn_caller(
+                f"{type(self._replica.env).__name__} gives other rewards or costs than setupq's env does. The model "
+                "will be scored on the problem's own holding and set-up costs, and not on those. To change what is "
+                "scored, change the problem."
+            )
         # Stable-Baselines3's deterministic actions depend on the observation and the model's state alone.
         self._repeatable = _from_stable_baselines(getattr(model, "predict", None))
 
