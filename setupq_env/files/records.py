@@ -24,7 +24,7 @@ _OPTIONAL_KEYS = (
     "promised_time",
     *BREAKDOWN_KEYS,
 )
-_SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|average|mean|summe|gesamt|totaal|totale):?", re.IGNORECASE)
+SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|average|mean|summe|gesamt|totaal|totale):?", re.IGNORECASE)
 
 Record = dict[int, Cell]  # one queue's cells, by column
 
@@ -92,7 +92,7 @@ def _check_name(row: Row, record: Record, header: Header) -> None:
     if names and len(record) == 1:
         raise names[0].refusal("in a row with no figures. Fill them in, or, if it is a comment, start it with '# '.")
     for cell in names or [cell for cell in row if cell.column in header.others]:
-        if _SUMMARY.fullmatch(cell.text):
+        if SUMMARY.fullmatch(cell.text):
             raise cell.refusal("so its row looks like a summary, not a queue. Delete the row, or rename the queue.")
     for cell in [*names, row[0]] if row[0].column in header.others else names:
         if re.match(r"# ?[^\d ]", cell.text) and not cell.fault.startswith("shows the error"):

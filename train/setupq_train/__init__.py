@@ -10,13 +10,16 @@ if TYPE_CHECKING:
     from setupq_train.api import Comparison, compare
     from setupq_train.benchmarking.benchmark import benchmark
     from setupq_train.benchmarking.problems import BENCHMARK_PROBLEMS, BENCHMARK_STEPS
+    from setupq_train.fitting.fit import Fit, fit
 
-__all__ = ["BENCHMARK_PROBLEMS", "BENCHMARK_STEPS", "Comparison", "benchmark", "compare"]
+__all__ = ["BENCHMARK_PROBLEMS", "BENCHMARK_STEPS", "Comparison", "Fit", "benchmark", "compare", "fit"]
 
 _HOMES = {
     "BENCHMARK_PROBLEMS": "benchmarking.problems",
     "BENCHMARK_STEPS": "benchmarking.problems",
+    "Fit": "fitting.fit",
     "benchmark": "benchmarking.benchmark",
+    "fit": "fitting.fit",
 }
 
 

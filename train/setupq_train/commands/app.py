@@ -11,6 +11,7 @@ import typer
 
 from setupq_train.commands.compare import compare
 from setupq_train.commands.decide import decide
+from setupq_train.commands.fit import fit
 from setupq_train.commands.init import init
 from setupq_train.commands.reproduce import reproduce
 from setupq_train.commands.solve import solve
@@ -28,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (compare, decide, solve, train, init, sweep, reproduce):
+for _command in (compare, decide, solve, train, init, fit, sweep, reproduce):
     app.command(short_help=(_command.__doc__ or "").partition("\n")[0])(_command)
 
 
