@@ -10,8 +10,8 @@ import pytest
 from openpyxl import load_workbook
 
 from plain_plant import DAY, FAMILIES, HOURS, PRESS, oldest, same_kind_first, simulate, true_value, write_log
-from setupq_env import SetupqError, load_problem
-from setupq_env.files.order_table import load_orders
+from setupq_baselines import Fifo
+from setupq_env import SetupqError, load_orders, load_problem, replay
 from setupq_train import cli, fit
 
 EXAMPLE = Path(__file__).parents[2] / "examples/press-log.csv"
@@ -67,6 +67,18 @@ def test_the_orders_are_the_simulators_in_working_time(fitted):
     np.testing.assert_allclose(found, expected, atol=1e-5)
     np.testing.assert_allclose(orders.due - orders.arrived, 3 * DAY)
     assert orders.weeks.tolist() == [order.arrived // (5 * DAY) + 1 for order in done]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("choose", "policy"), [(oldest, "fifo"), (same_kind_first, "sequence")])
+def test_a_replay_matches_the_simulator(fitted, choose, policy):
+    done, result = fitted(replace(PRESS, setup_scv=0), 60, choose)  # a replayed changeover takes its mean time
+    orders = load_orders(result.orders_file, result.problem)
+    replayed = replay(result.problem, orders, Fifo(result.problem) if policy == "fifo" else policy)
+    done.sort(key=lambda order: (order.arrived, order.started))
+    np.testing.assert_allclose(replayed.finished, [order.finished for order in done], atol=1e-4)
+    assert replayed.total_cost == pytest.approx(sum(order.finished - order.arrived for order in done), rel=1e-6)
+    assert replayed.changeovers == sum(order.rows[0][0] == "Set-up" for order in done)
 
 
 def test_changeovers_from_the_pauses_of_a_log_with_no_set_up_rows(fitted):

@@ -10,8 +10,7 @@ import pytest
 from openpyxl import Workbook, load_workbook
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
-from setupq_env import SetupqError, load_problem
-from setupq_env.files.order_table import load_orders
+from setupq_env import SetupqError, load_orders, load_problem
 from setupq_train import cli, fit
 from setupq_train.fitting.hours import parse_hours, suggest_hours
 from setupq_train.fitting.stamps import HOUR, WEEK
