@@ -4,10 +4,13 @@
 """
 
 from setupq_baselines.rules.card import Card, CardTable
+from setupq_baselines.rules.card_rule import CardRule
 from setupq_baselines.rules.classical import CMu, Exhaustive, Gated
 from setupq_baselines.rules.fifo import Fifo
 from setupq_baselines.rules.heuristic import PaperHeuristic
-from setupq_baselines.rules.threshold import ThresholdRule, load_rule
+from setupq_baselines.rules.loading import load_rule
+from setupq_baselines.rules.threshold import ThresholdRule
+from setupq_baselines.rules.tuning.card_tuner import tune_card, tune_wheel
 from setupq_baselines.rules.tuning.table_tuner import tune
 from setupq_baselines.solver.bound import LowerBound, lower_bound
 from setupq_baselines.solver.budget import ProblemTooLargeError
@@ -24,6 +27,7 @@ __all__ = [
     "RULES",
     "CMu",
     "Card",
+    "CardRule",
     "CardTable",
     "ExactCost",
     "Exhaustive",
@@ -46,4 +50,6 @@ __all__ = [
     "solve",
     "stored_optimum",
     "tune",
+    "tune_card",
+    "tune_wheel",
 ]

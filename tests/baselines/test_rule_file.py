@@ -53,7 +53,12 @@ def test_the_first_format_still_opens():
     assert load_rule(SAMPLE, PAINTS).to_csv().splitlines() == SAMPLE.read_bytes().splitlines()
 
 
-def test_a_stop_can_need_jobs(tmp_path):
+def test_a_thousand_can_have_a_separator_where_other_counts_have_no_decimals(tmp_path):
+    text = SAMPLE.read_text(encoding="utf-8-sig").replace("1200", "1.000")
+    assert typed(tmp_path, text).numbers.busy[2, 1] == 1000
+
+
+def test_a_hop_can_need_jobs(tmp_path):
     text = "at,to,empty,By way of,Needs\nwhite,black,1,red,2\nred,black,1\nblack,white,1,red,–\n"
     rule = typed(tmp_path, text)
     assert [rule.predict([0, red, 1, 1, 0, 0])[0] - 2 for red in (1, 2)] == [2, 1]
@@ -128,7 +133,6 @@ def test_a_queue_that_the_machine_cannot_leave_gets_a_warning(tmp_path, caplog):
         (",9,", ",-9,", "cell C4 .* whole numbers"),
         (",9,", ",nine,", "cell C4 .* not a number"),
         (",9,", ",0,", "cell C4 .* without doing a job"),
-        ("1200", "1.000", "ambiguous"),
         ("1200", "1,200", "no heading"),
         ("white,red", "white,white", "row 2 .* to itself"),
         ("white,red", "white,black", "row 3 has the same at and to"),

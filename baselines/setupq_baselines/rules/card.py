@@ -1,4 +1,4 @@
-"""A threshold rule as the words and tables of a card. All is plain text, for a page or a terminal to lay out."""
+"""A rule's printed form, and that of a threshold rule. All is plain text, for a page or a terminal to lay out."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _ONE_PAGE = 10  # up to this many queues, a table for each of them fits on one p
 class CardTable:
     """What to look at while the machine is set up for one queue.
 
-    - `title`: such as "At red".
+    - `title`: such as "At red", or "" for the one table of a `CardRule`.
     - `at`: the queue's name, or None if this table holds at any queue.
     - `rows`: each has a cell for each of the card's headings. Their order is part of the rule.
     """
@@ -32,13 +32,16 @@ class Card:
     """A rule for the wall. `str(card)` is the whole of it as text.
 
     - `steps`: the instructions, in order.
-    - `headings`: the columns of every table. "Queue" and "By way of" hold names, and the rest numbers.
+    - `headings`: the columns of every table. "Queue", "By way of", "Kind", "Family" and "From here, go round" hold
+      text, and the rest numbers.
     - `tables`: one for each queue, or one for all. A single queue needs none.
+    - `notes`: small print that settles what the steps leave open. Print it too.
     """
 
     steps: tuple[str, ...]
     headings: tuple[str, ...]
     tables: tuple[CardTable, ...]
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         parts = ["\n".join(f"{number}. {step}" for number, step in enumerate(self.steps, start=1))]
@@ -46,8 +49,13 @@ class Card:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for table in self.tables:
             lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in (self.headings, *table.rows))
-            parts.append("\n".join([table.title, *lines]))
+            parts.append("\n".join([table.title, *lines] if table.title else lines))
+        if self.notes:
+            parts.append("\n".join(self.notes))
         return "\n\n".join(parts)
+
+
+ONE_QUEUE = Card(("Do the jobs as they come. With one queue there is nothing to change over to.",), (), ())
 
 
 def has_instant_changeovers(problem: Problem) -> bool:
@@ -55,7 +63,7 @@ def has_instant_changeovers(problem: Problem) -> bool:
 
 
 def number_cell(number: float) -> str:
-    return f"{number:.15g}" if math.isfinite(number) else _NEVER
+    return f"{number:.16g}" if math.isfinite(number) else _NEVER
 
 
 def _steps(
@@ -95,7 +103,7 @@ def make_card(problem: Problem, table: RuleTable) -> Card:
     """Columns and words that the rule makes no use of are left out."""
     names = problem.names
     if len(names) == 1:
-        return Card(("Do the jobs as they come. With one queue there is nothing to change over to.",), (), ())
+        return ONE_QUEUE
     shared = shared_lines(table) if len(names) > _ONE_PAGE else None
     lines = shared or own_lines(table)
     busy = bool(np.isfinite(table.busy).any())

@@ -11,16 +11,16 @@ _ANYWHERE = ("any", "*")
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 
 
-def _bare(text: str) -> str:
+def bare(text: str) -> str:
     return unicodedata.normalize("NFC", tidy(text)).removeprefix("'")
 
 
 def _value(text: str) -> str:
     """A spreadsheet turns the part number 007 into 7."""
-    return repr(float(_bare(text).replace(",", "."))) if _NUMBER.fullmatch(_bare(text)) else ""
+    return repr(float(bare(text).replace(",", "."))) if _NUMBER.fullmatch(bare(text)) else ""
 
 
-_LIKENESSES: tuple[Callable[[str], str], ...] = (tidy, _bare, _value, lambda text: squeezed(_bare(text)))
+_LIKENESSES: tuple[Callable[[str], str], ...] = (tidy, bare, _value, lambda text: squeezed(bare(text)))
 
 
 class Labels:

@@ -1,4 +1,4 @@
-"""A rule that a person can follow from a card, by comparing queue lengths with whole numbers."""
+"""The full table: a rule with whole numbers for each pair of queues, to compare the queues' lengths with."""
 
 import os
 
@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from setupq_baselines.rules.card import Card, make_card
-from setupq_baselines.rules.rule_file import read_rule, rule_csv
 from setupq_baselines.rules.table import MAX_CHOICES, RuleTable, threshold_action
-from setupq_env import CompiledPolicy, Evaluation, Problem, SetupqError, load_problem
+from setupq_baselines.rules.table_file import table_csv
+from setupq_env import CompiledPolicy, Evaluation, Problem, SetupqError
 from setupq_env.arrays import Floats, Ints
 from setupq_env.files.loading import ProblemSource
 from setupq_env.files.storage import write_atomically
@@ -104,17 +104,8 @@ class ThresholdRule(CompiledPolicy):
 
     def to_csv(self) -> bytes:
         """The contents of the file that `save` writes."""
-        return rule_csv(self.problem.names, self.numbers)
+        return table_csv(self.problem.names, self.numbers)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a CSV file, which a spreadsheet can edit and `load_rule` opens."""
         write_atomically(path, self.to_csv())
-
-
-def load_rule(path: str | os.PathLike[str], problem: ProblemSource) -> ThresholdRule:
-    """Open what `ThresholdRule.save` wrote, or such a table typed in a spreadsheet, as CSV or xlsx.
-
-    The file names the problem's queues, in any order. docs/policies.md describes its columns.
-    """
-    problem = load_problem(problem)
-    return ThresholdRule(problem, *read_rule(path, problem.names))

@@ -12,15 +12,11 @@ from setupq_env import CompiledPolicy, Evaluation, Problem, evaluate
 from setupq_env.arguments import finite_number, whole_number
 from setupq_env.arrays import Floats
 from setupq_env.kernels import Threads
-from setupq_env.model.routes import routes
 
 Progress = Callable[[float], None]
 _STREAM = 13  # keeps the search's jobs apart from those of `evaluate` with the same seed
 _SEARCH_SHARE = 0.9  # the part of the reported progress that the search takes
-# Factors that are tried on the thresholds of a rule whose set-ups leave too little time. Going round closed switches
-# can lose far more time than a short trial shows, so there are further ones for that.
-_CAUTIONS = (1, 1.5, 2.5, 4)
-_CAUTIONS_GOING_ROUND = (*_CAUTIONS, 6, 10, 16)
+CAUTIONS = (1, 1.5, 2.5, 4)  # factors that are tried on the thresholds of a rule whose set-ups leave too little time
 
 
 def rounded(thresholds: Floats) -> Floats:
@@ -51,7 +47,6 @@ class TuningContext:
         self._progress = progress
         self._spent = 0.0
 
-        self.cautions = _CAUTIONS_GOING_ROUND if routes(problem).closed.any() else _CAUTIONS
         self.scales = job_scales(problem, batches)
         coarse = coarsened(problem, self.scales)
         self.plan = make_plan(coarse, batches / self.scales, self._effort)

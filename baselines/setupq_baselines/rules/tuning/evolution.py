@@ -19,6 +19,7 @@ _LEARNING_RATE = 0.45  # twice this lets the thresholds that matter little wande
 _FIRST_SIGMA = 0.22  # the size of a perturbation, in logarithms
 _LAST_SIGMA = 0.1
 _POLISHING_ROUNDS = 4
+_SHORTLIST = 3
 WORTHWHILE = 0.001  # the share of the cost that a more complicated rule must save
 
 
@@ -95,6 +96,15 @@ class Evolution(Generic[C]):
         good_enough = costs <= costs.min() + tolerance * abs(costs.min())
         return candidates[int(np.argmax(good_enough))]
 
+    def shortlisted(self, candidates: Sequence[C], share: float, tolerance: float) -> C:
+        """As `best`, for many candidates. The first of them meets the best few of the others in a longer race."""
+        if len(candidates) <= 1 + _SHORTLIST:
+            return self.best(candidates, share, tolerance)
+        first, *others = candidates
+        costs = self.race(others, share / 2)
+        shortlist = [others[k] for k in np.argsort(costs)[:_SHORTLIST]]
+        return self.best([first, *shortlist], share / 2, tolerance)
+
     def is_stable(self, candidate: C) -> bool:
         return self._trials.drains(self._space.rule(candidate), self._plan.stability_jobs)
 
@@ -105,7 +115,7 @@ class Evolution(Generic[C]):
             if not neighbours:
                 break
             costs = self.race(neighbours, 0.6 * share / _POLISHING_ROUNDS)
-            finalists = [neighbours[k] for k in np.argsort(costs)[:3] if self.is_stable(neighbours[k])]
+            finalists = [neighbours[k] for k in np.argsort(costs)[:_SHORTLIST] if self.is_stable(neighbours[k])]
             winner = self.best([candidate, *finalists], 0.4 * share / _POLISHING_ROUNDS, 2 * WORTHWHILE)
             if winner is candidate:
                 break

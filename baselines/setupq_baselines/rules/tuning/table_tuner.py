@@ -7,7 +7,7 @@ import numpy as np
 
 from setupq_baselines.rules.table import RuleTable
 from setupq_baselines.rules.threshold import ThresholdRule
-from setupq_baselines.rules.tuning.context import TuningContext, rounded
+from setupq_baselines.rules.tuning.context import CAUTIONS, TuningContext, rounded
 from setupq_baselines.rules.tuning.evolution import WORTHWHILE, Evolution
 from setupq_baselines.rules.tuning.starts import (
     Routing,
@@ -19,6 +19,7 @@ from setupq_baselines.rules.tuning.starts import (
 )
 from setupq_baselines.rules.tuning.table_space import TableCandidate, TableSpace
 from setupq_env import Problem, load_problem
+from setupq_env.arrays import Bools
 from setupq_env.files.loading import ProblemSource
 from setupq_env.model.routes import routes
 from setupq_env.model.scales import round_arrivals
@@ -62,12 +63,16 @@ def _search(context: TuningContext, space: TableSpace, routing: Routing) -> Tabl
     return evolution.polish(candidate, share=0.6)
 
 
-def _tidied(table: RuleTable) -> RuleTable:
-    """A choice can never decide if an earlier column has as low a number in its line, so it becomes a dash."""
+def _tidied(table: RuleTable, barred: Bools) -> RuleTable:
+    """Round the numbers, and make the `barred` busy thresholds never.
+
+    A choice can never decide if an earlier column has as low a number in its line, so it becomes a dash.
+    """
+    busy = np.where(barred, np.inf, rounded(table.busy))
     choices = rounded(table.choices)
     lowest_before = np.minimum.accumulate(choices)[:-1]
     choices[1:][choices[1:] >= lowest_before] = np.inf
-    return table._replace(busy=rounded(table.busy), empty=rounded(table.empty), choices=choices)
+    return table._replace(busy=busy, empty=rounded(table.empty), choices=choices)
 
 
 def _safe_table(problem: Problem) -> RuleTable:
@@ -94,10 +99,13 @@ def _stable_tables(context: TuningContext, routing: Routing) -> Iterator[RuleTab
     if context.problem.n_queues > 1:
         space = TableSpace(context.trials.problem, routing, context.plan.tunable)
         candidate = _search(context, space, routing)
-        for caution in context.cautions:
-            coarse_table = _tidied(space.rule(candidate, caution))
+        # A table can break off a queue to go round a closed switch, only for the next hop's row to send it back.
+        closed = routes(context.problem).closed
+        bars = [np.zeros_like(closed), closed] if closed.any() else [closed]
+        for caution, barred in product(CAUTIONS, bars):
+            coarse_table = _tidied(space.rule(candidate, caution), barred)
             if context.trials.drains(coarse_table, context.plan.stability_jobs):
-                yield _tidied(space.rule(candidate, caution * context.scales))
+                yield _tidied(space.rule(candidate, caution * context.scales), barred)
     yield _safe_table(context.problem)
 
 

@@ -1,20 +1,26 @@
 """Simulating many rules on the same jobs, each from where the last trial left the queues."""
 
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
+from setupq_baselines.rules.card_numbers import CardNumbers, follow_card
 from setupq_baselines.rules.table import RuleTable, follow_table
 from setupq_env import Problem, kernel
 from setupq_env.arrays import Floats, Ints
 from setupq_env.kernels import Threads
 from setupq_env.model.fluid import fluid_hessian
+from setupq_env.model.routes import routes
+from setupq_env.simulator.ages import fill_ages
 from setupq_env.simulator.dynamics import Model, States, state_of, step
 from setupq_env.simulator.system import System
 
-Rule = RuleTable
+Rule = RuleTable | CardNumbers
 Rules = Callable[[Ints], Rule]  # gives the batch of rules for these forks, or one rule for all of them
-_COST, _TIME, _LOST_TIME = range(3)  # the columns of a fork's totals; lost time is spent on set-ups or idle
+# The columns of a fork's totals. Lost time is spent on set-ups or idle. From _LATE on come each queue's late jobs.
+_COST, _TIME, _LOST_TIME, _LATE = range(4)
+_CARD = -1  # in place of a table's number of choice columns
 _STEPS_PER_JOB = 5  # as in the evaluator: only a rule that goes round and round takes more
 _ENTRIES_AT_ONCE = 200_000  # limits the memory that a thread's tables take
 _PRICE_DECAY = 0.8  # the weight that older generations keep in the price of work
@@ -23,36 +29,77 @@ _MOST_MADE_ENDLESS = 16  # the most queues that the check of stability tries
 _SPARE_TIME_USED = 0.95  # the margin is for the noise of a short run
 
 
+class _Facts(NamedTuple):
+    """What a trial needs of the problem, beyond the model."""
+
+    setup_times: Floats
+    next_hops: Floats  # flat, and empty if no switch is closed
+    promised_times: Floats  # empty unless late jobs are counted
+
+
+class _Batch(NamedTuple):
+    """Some rules of one kind, and their working space. Each array has a row for each fork."""
+
+    choices: int
+    figures: Floats
+    memory: Ints
+    ages: Floats  # these rows are empty unless late jobs are counted
+
+
+@kernel()
+def _late_jobs_waiting(lengths: Ints, ages: Floats, promised_times: Floats, k: int) -> float:
+    """About how many waiting jobs are late already. Those after the oldest arrived evenly over its age."""
+    if ages[k] <= promised_times[k]:
+        return 0.0
+    return 1 + (lengths[k] - 1) * (1 - promised_times[k] / ages[k])
+
+
 @kernel()
 def _run(
-    model: Model,
-    forks: States,
-    setup_times: Floats,
-    figures: Floats,
-    choices: int,
-    span: float,
-    max_steps: int,
-    totals: Floats,
+    model: Model, forks: States, facts: _Facts, batch: _Batch, span: float, max_steps: int, totals: Floats
 ) -> None:
-    """Run each fork for the time `span`, under the rule in its row of `figures`."""
-    for fork in range(len(figures)):
+    """Run each fork for the time `span`, under its rule.
+
+    A job counts as late in the trial in which it passes its time, so a rule gains nothing by never finishing it.
+    """
+    setup_times, next_hops, promised_times = facts
+    counts_late = len(promised_times) > 0
+    for fork in range(len(totals)):
         state = state_of(forks, fork)
         queues, machine = state
-        rule = figures[fork]
         lengths = queues["length"]
+        figures = batch.figures[fork]
+        memory = batch.memory[fork]
+        ages = batch.ages[fork]
         start = machine.clock
         last_step = machine.steps + max_steps
         cost = 0.0
         lost_time = -machine.idle_time
+        if counts_late:
+            fill_ages(model, state, ages)
+            for k in range(len(queues)):
+                totals[fork, _LATE + k] = -_late_jobs_waiting(lengths, ages, promised_times, k)
+
         while machine.clock < start + span and machine.steps < last_step:
             origin = machine.position
-            action = follow_table(lengths, origin, rule, choices)
+            if batch.choices == _CARD:
+                action = follow_card(lengths, origin, ages, memory, figures, next_hops)
+            else:
+                action = follow_table(lengths, origin, figures, batch.choices)
             _, holding_cost, setup_cost = step(model, state, action)
             cost += holding_cost + setup_cost
             lost_time += setup_times[origin, machine.position]
+            if counts_late:
+                queue = queues[machine.position]
+                if queue.departures > 0 and machine.clock - queue.oldest_arrival > promised_times[machine.position]:
+                    totals[fork, _LATE + machine.position] += 1
+                fill_ages(model, state, ages)
+
         totals[fork, _COST] = cost
         totals[fork, _TIME] = machine.clock - start
         totals[fork, _LOST_TIME] = lost_time + machine.idle_time
+        for k in range(len(promised_times)):
+            totals[fork, _LATE + k] += _late_jobs_waiting(lengths, ages, promised_times, k)
 
 
 class Trials:
@@ -79,7 +126,9 @@ class Trials:
         self._system.seed(generator)
         self._system.reset()
         self._hessian = fluid_hessian(problem)
-        self._setup_times = np.array(problem.changeovers.times)
+        closed, next_hops, _ = routes(problem)
+        hops = next_hops.astype(np.float64).ravel() if closed.any() else np.zeros(0)
+        self._facts = _Facts(np.array(problem.changeovers.times), hops, np.zeros(0))
         self._arrival_rate = float(problem.arrival_rates.sum())
         self._service_rates = problem.service_rates
         self._prices_work = prices_work
@@ -95,10 +144,20 @@ class Trials:
     def _fork(self, copies: Ints) -> States:
         return _selected(self._system.states, copies)
 
+    def _batch(self, rules: Rules, forks: Ints) -> _Batch:
+        rule = rules(forks)
+        figures = rule.packed()
+        if figures.ndim == 1:
+            figures = np.tile(figures, (len(forks), 1))
+        choices = rule.choices.shape[-3] if isinstance(rule, RuleTable) else _CARD
+        memory = np.zeros((len(forks), 1), np.int64)
+        ages = np.zeros((len(forks), len(self._facts.promised_times)))
+        return _Batch(choices, figures, memory, ages)
+
     def _simulate(self, rules: Rules, forks: States, jobs: float) -> Floats:
         """Run the forks in place, and return their totals."""
         count = len(forks.machines)
-        totals = np.empty((count, 3))
+        totals = np.empty((count, _LATE + len(self._facts.promised_times)))
         at_once = max(1, _ENTRIES_AT_ONCE // self.problem.n_queues**2)
         span = jobs / self._arrival_rate
         max_steps = int(_STEPS_PER_JOB * jobs) + 100
@@ -107,13 +166,8 @@ class Trials:
         def run_slice(start: int, stop: int) -> None:
             for first in range(start, stop, at_once):
                 some = slice(first, min(stop, first + at_once))
-                numbers = np.arange(count)[some]
-                batch = rules(numbers)
-                figures = batch.packed()
-                if figures.ndim == 1:
-                    figures = np.tile(figures, (len(numbers), 1))
-                choices = batch.choices.shape[-3]
-                _run(model, _selected(forks, some), self._setup_times, figures, choices, span, max_steps, totals[some])
+                batch = self._batch(rules, np.arange(count)[some])
+                _run(model, _selected(forks, some), self._facts, batch, span, max_steps, totals[some])
 
         self._threads.split(run_slice, count)
         self._spend(jobs * count)
@@ -164,7 +218,7 @@ class Trials:
         It does if set-ups and idling take less than the spare time. A tuned rule ranks the queues alike everywhere
         and interrupts only for a higher rank, so several long queues act as the first of them does alone.
         """
-        order = np.argsort(rule.ranks[0])
+        order = np.argsort(rule.ranks[0]) if isinstance(rule, RuleTable) else rule.order
         order = order[self.problem.arrival_rates[order] > 0]
         count = min(len(order), _MOST_MADE_ENDLESS)
         endless = order[np.linspace(0, len(order) - 1, count).round().astype(np.int64)]

@@ -1,0 +1,130 @@
+"""The stages of the search for a wheel and for a card. The problem's queues must be in falling order of cμ.
+
+Each `share` is a part of the budget of `tune`. The settings were chosen on the problems that docs/internals/tuning.md
+lists as used in development.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from setupq_baselines.rules.card_numbers import FIRST, FULLEST, NEXT
+from setupq_baselines.rules.families import groupings
+from setupq_baselines.rules.tuning.card_space import BREAK_OFF, FAMILY, PICK, CardCandidate, CardSpace
+from setupq_baselines.rules.tuning.context import TuningContext
+from setupq_baselines.rules.tuning.evolution import WORTHWHILE, Evolution
+from setupq_baselines.rules.tuning.table_tuner import BUSY_FACTORS, BUSY_TOLERANCE
+from setupq_baselines.rules.tuning.wheel_order import short_tours
+from setupq_env.arrays import Floats, Ints
+from setupq_env.model.fluid import priorities
+
+WHEEL_SHARE = 0.2  # about what each search spends in all
+CARD_SHARE = 0.9
+_WHEEL_LEVELS = (0.01, 0.2, 0.4, 0.7, 1.1, 0)  # multiples of the economic batches
+_LEAST_LEVELS = (0.5, 1, 1.5)
+_FAMILY_LEVELS = (0.01, 0.5, 1.2)
+# Pairs of a multiple of the economic batches and an exponent of cμ.
+_PICK_STARTS: dict[int, list[tuple[float, float]]] = {
+    NEXT: list(product((0.01, 0.3, 0.7), (0.1, 0.5))),
+    FIRST: list(product((0.3, 0.7, 1.5), (0.1, 0.5))),
+    FULLEST: [(1, 0.1), (1, 0.5), (1, 1)],
+}
+_MOST_ORDERS = 4
+_MOST_GROUPINGS = 3
+_GROUPS_APART = 1.2  # a table's families need not be clear to be tried
+
+
+def _urgencies(cmu: Floats) -> list[Ints]:
+    """Ways to put the kinds in classes of urgency by their cμ, the finest first.
+
+    With few values of cμ these are all the ways. With many, a class spans at most some ratio of cμ.
+    """
+    values, ranks = np.unique(cmu, return_inverse=True)
+    if len(values) <= 4:
+        all_cuts = [cuts for cuts in product((1, 0), repeat=len(values) - 1) if any(cuts)]
+        return [np.cumsum([1, *cuts])[ranks] for cuts in all_cuts]
+    bands = [np.floor(np.log(cmu.max() / cmu) / np.log(ratio)) for ratio in (1.5, 2.5)]
+    classes = [ranks, *(np.unique(-band, return_inverse=True)[1] for band in bands)]
+    return [each + 1 for each in classes if each.any()]
+
+
+class CardSearch:
+    def __init__(self, context: TuningContext) -> None:
+        self._problem = context.trials.problem
+        self._groupings = groupings(context.problem, _GROUPS_APART)[:_MOST_GROUPINGS]
+        self._urgencies = _urgencies(priorities(self._problem))
+        self.space = CardSpace(self._problem, context.plan.tunable)
+        self.evolution = Evolution(self.space, context.trials, context.plan, context.generator)
+
+    def _first_wheel(self) -> CardCandidate:
+        """The best of a few levels of batches, and then of a few short tours."""
+        tours = short_tours(self.space.priced_costs)[:_MOST_ORDERS]
+        levels = [level for level in _WHEEL_LEVELS if level or self.space.least == 0]
+        wheel = self.evolution.best([self.space.wheel(tours[0], level) for level in levels], share=0.01)
+        return self.evolution.best([wheel._replace(order=tour) for tour in tours], share=0.02, tolerance=WORTHWHILE)
+
+    def wheel(self) -> CardCandidate:
+        wheel = self.evolution.evolve(self._first_wheel(), share=0.13, begin=0, end=1)
+        return self.evolution.polish(wheel, share=0.15)
+
+    def _start(self, wheel: CardCandidate, choose: int, share: float) -> CardCandidate:
+        """A card with every column, each taken in turn as the best of a few."""
+        space = self.space
+        n = self._problem.n_queues
+        card = wheel if choose == NEXT else wheel._replace(order=np.arange(n), choose=choose)
+        if n > 2:
+            card = space.with_least_batches(card, 1)
+            card = self.evolution.best([space.with_picks(card, *each) for each in _PICK_STARTS[choose]], share / 4)
+        if self._groupings:
+            options = [space.with_families(card, *each) for each in product(self._groupings, _FAMILY_LEVELS)]
+            card = self.evolution.best([card, *options], share / 4)
+        options = [space.with_least_batches(card, level) for level in _LEAST_LEVELS]
+        card = self.evolution.best([*options, card], share / 4)
+        if self._urgencies:
+            options = [space.with_break_offs(card, self._urgencies[0], factor) for factor in BUSY_FACTORS]
+            card = self.evolution.best([*options, card], share / 4, BUSY_TOLERANCE)
+        return card
+
+    def _with_best_urgencies(self, card: CardCandidate, share: float) -> CardCandidate:
+        """A kind that may break off only those far below it can do so at a lower number."""
+        batches = card.numbers(BREAK_OFF)
+        options = [card]
+        for urgency, factor in product(self._urgencies[1:], (1, 0.7)):
+            used = card.used[BREAK_OFF] & (urgency > urgency.min())
+            options.append(card._replace(urgency=urgency).with_column(BREAK_OFF, (factor * batches).clip(1), used))
+        return self.evolution.shortlisted(options, share, WORTHWHILE) if card.used[BREAK_OFF].any() else card
+
+    def with_fewer_columns(self, card: CardCandidate, share: float) -> CardCandidate:
+        """Drop each column that saves next to nothing."""
+        for column in (BREAK_OFF, FAMILY, PICK):
+            if card.used[column].any():
+                simpler = card.without(column)
+                if column == PICK and card.choose == FULLEST:
+                    simpler = simpler._replace(choose=FIRST)
+                card = self.evolution.best([simpler, card], share / 3, 2 * WORTHWHILE)
+        return card
+
+    def with_fewer_break_offs(self, card: CardCandidate, share: float) -> CardCandidate:
+        """Drop the numbers that save next to nothing. Those that take longest to reach are the first to go."""
+        kinds = np.flatnonzero(card.used[BREAK_OFF])
+        times_to_reach = card.numbers(BREAK_OFF)[kinds] / (self._problem.arrival_rates[kinds] + 1e-300)
+        kinds = kinds[np.argsort(times_to_reach)]
+        counts = np.unique(np.linspace(0, len(kinds), 5).round().astype(np.int64))
+        return self.evolution.best([card.without(BREAK_OFF, kinds[count:]) for count in counts], share, WORTHWHILE)
+
+    def card(self) -> CardCandidate:
+        """Evolve a card for each way to choose. Take the best, simplify it, and evolve it further."""
+        evolution = self.evolution
+        wheel = self._first_wheel()
+        ways = (NEXT, FIRST, FULLEST) if self._problem.n_queues > 2 else (NEXT,)
+        finalists = []
+        for choose in ways:
+            card = self._start(wheel, choose, share=0.09 / len(ways))
+            finalists.append(evolution.evolve(card, share=0.24 / len(ways), begin=0, end=0.3))
+        card = evolution.best([wheel, *finalists], share=0.07, tolerance=WORTHWHILE)
+        card = self._with_best_urgencies(card, share=0.09)
+        card = evolution.evolve(card, share=0.12, begin=0.3, end=0.6)
+        card = self.with_fewer_columns(card, share=0.06)
+        card = evolution.evolve(card, share=0.16, begin=0.6, end=1)
+        card = self.with_fewer_break_offs(card, share=0.04)
+        return evolution.polish(card, share=0.3)
