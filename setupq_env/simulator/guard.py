@@ -71,7 +71,8 @@ def _visit_empty(problem: Problem) -> Floats:
     else:
         when = _NEVER_EMPTY
     prohibitive = (problem.changeovers.costs > changeovers.costs) | (problem.changeovers.times > changeovers.times)
-    return np.where((prohibitive & ~closed).any(axis=0), float(_NEVER_EMPTY), when)
+    dead_ends = (prohibitive & ~closed).any(axis=0) & (problem.arrival_rates == 0)
+    return np.where(dead_ends, float(_NEVER_EMPTY), when)
 
 
 def _static_features(problem: Problem, batches: Floats) -> Floats:

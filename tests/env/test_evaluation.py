@@ -9,7 +9,7 @@ import pytest
 
 from closed_forms import cobham_cost, make_problem
 from setupq_baselines import CMu, Exhaustive, Gated, PaperHeuristic
-from setupq_env import IDLE, SERVE, SWITCH, SetupqError, evaluate
+from setupq_env import IDLE, SERVE, SWITCH, SetupqError, evaluate, load_problem
 from setupq_env.kernels import kernel
 from setupq_env.policy import CompiledPolicy
 
@@ -220,3 +220,20 @@ def test_a_bad_policy_is_refused(make_policy, message):
 def test_a_bad_argument_is_named(arguments):
     with pytest.raises(SetupqError, match=next(iter(arguments))):
         evaluate("paper-25", CMu("paper-25"), **arguments)
+
+
+@pytest.mark.slow
+def test_an_interval_allows_for_the_long_jobs_that_the_runs_did_not_draw():
+    problem = make_problem([0.25, 0.25], [1, 1], [2, 1], service="lognormal", service_scv=30)
+    results = [evaluate(problem, CMu(problem), 500_000, seed) for seed in range(20)]
+    assert sum(abs(each.cost - cobham_cost(problem)) > each.ci for each in results) <= 1
+    assert any("rare long times" in each.reason for each in results)
+
+
+@pytest.mark.slow
+def test_one_very_long_sample_keeps_the_runs_going():
+    queue = {"arrival_rate": 0.5, "holding_cost": 1, "setup_cost": 0, "service_samples": [1.0] * 99_999 + [450.0]}
+    problem = load_problem({"queue": [queue]})
+    for seed in range(3):
+        result = evaluate(problem, CMu(problem), seed=seed, max_jobs=300_000)
+        assert abs(result.cost - cobham_cost(problem)) <= result.ci and not result.converged

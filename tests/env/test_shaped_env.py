@@ -13,7 +13,17 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode
 
 from setupq_baselines import CMu, Exhaustive, PaperHeuristic, evaluate_exactly, solve
-from setupq_env import IDLE, SERVE, SWITCH, SetupqError, as_policy, evaluate, load_problem
+from setupq_env import (
+    IDLE,
+    SERVE,
+    SWITCH,
+    SetupqError,
+    SetupQueuesEnv,
+    SetupQueuesShapedEnv,
+    as_policy,
+    evaluate,
+    load_problem,
+)
 from setupq_env.model.fluid import fluid_hessian
 from setupq_env.simulator.spaces import observations_of
 
@@ -231,3 +241,41 @@ def test_a_rule_refuses_shaped_observations():
     observation, _ = gym.make(SHAPED).reset(seed=0, options={"queue_lengths": [30, 30, 30]})
     with pytest.raises(SetupqError, match="SetupQueuesShaped-v0"):
         Exhaustive("paper-25").predict(observation)
+
+
+def test_a_rule_can_act_in_every_env_through_the_plain_observation():
+    rule = PaperHeuristic("paper-25")
+    envs = [gym.make(name) for name in ("SetupQueues-v0", "SetupQueuesShaped-v0")]
+    vectors = [gym.make_vec(name, 2) for name in ("SetupQueues-v0", "SetupQueuesShaped-v0")]
+    seen, *_ = (each.reset(seed=4)[0] for each in (*envs, *vectors))
+    for _ in range(200):
+        shown = [each.unwrapped.plain_observation() for each in (*envs, *vectors)]
+        assert all((np.atleast_2d(each)[0] == seen).all() and each.dtype == np.float32 for each in shown)
+        seen, *_ = (env.step(rule.predict(each)[0])[0] for env, each in zip((*envs, *vectors), shown, strict=True))
+
+
+def test_the_sampled_cost_is_the_steps_own():
+    for env in (
+        gym.make("SetupQueuesShaped-v0", sampled_cost=True),
+        gym.make_vec("SetupQueuesShaped-v0", 2, sampled_cost=True),
+    ):
+        env.reset(seed=0)
+        env.action_space.seed(0)
+        shaped = env.unwrapped
+        for _ in range(100):
+            _, reward, _, _, info = env.step(env.action_space.sample())
+            cost = info["holding_cost"] + info["setup_cost"]
+            assert reward == pytest.approx((shaped.reference_cost * info["duration"] - cost) / shaped.reward_unit)
+
+
+@pytest.mark.parametrize("base", [SetupQueuesEnv, SetupQueuesShapedEnv])
+def test_a_subclass_with_costs_of_its_own_gets_a_warning_and_one_without_gets_none(base):
+    class Quadratic(base):
+        def step(self, action):
+            observation, reward, *rest = super().step(action)
+            return observation, reward - 0.1 * self.plain_observation()[0] ** 2, *rest
+
+    with pytest.warns(UserWarning, match="Quadratic gives other rewards or costs"):
+        as_policy(lambda _: 0, Quadratic())
+    with warnings.catch_warnings(action="error"):
+        as_policy(lambda _: 0, type("Renamed", (base,), {})())

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from closed_forms import make_problem
-from setupq_baselines import RULES, CMu, Exhaustive
+from setupq_baselines import RULES, CMu, Exhaustive, ThresholdRule
 from setupq_env import IDLE, SERVE, SWITCH, evaluate
 
 
@@ -105,3 +105,16 @@ def test_slow_settling_is_not_called_unstable(problem):
     for rule in ("heuristic", "exhaustive", "gated"):
         for jobs in (10_000, 500_000):
             assert evaluate(problem, RULES[rule](problem), jobs).status != "unstable"
+
+
+@pytest.mark.parametrize("jobs", [None, 300_000])
+def test_a_rule_that_waits_for_a_huge_batch_is_not_called_unstable(jobs):
+    problem = two_queues()
+    result = evaluate(problem, ThresholdRule(problem, empty=[1, 30_000]), jobs, max_jobs=8_000_000)
+    assert_no_cost(result, "undetermined")
+    assert result.jobs > (jobs or 8_000_000) / 1.5
+
+
+def test_a_policy_with_no_answer_for_huge_lengths_is_still_called_unstable():
+    table = np.full(100_000, SERVE)
+    assert_no_cost(evaluate(two_queues(), Batched(lambda _, blue, __: table[blue.astype(int)]), jobs=20_000))
