@@ -144,7 +144,7 @@ class _Reader:
             for cell in row:
                 if cell.column not in self._headed:
                     raise cell.refusal("in a column with no heading. Delete it, and write numbers without commas.")
-                if cell.column in self._time_columns and not is_blank(cell):
+                if cell.column in self._time_columns and not (is_blank(cell) or cell.text.lower() == "nan"):
                     cells.append(cell)
                     positions.append(position)
         numbers = read_numbers([*cells, *self._marked], self._remarks, assume_point=self._assume_point)

@@ -32,7 +32,7 @@ def test_the_sample_of_version_1(caplog):
     [
         "kind,arrived,run_time\nbrackets,3,0.25\npanels,1.5,0.5\nbrackets,1.5,1\n",
         "March\n\nRun time;Kind;Arrived;Customer\n0,25;Brackets;3;Ann\n0,5;PANELS;1,5\n# late\n1;brackets;1,5\n",
-        "kind,arrived (h),run_time (min),due\nbrackets,3,15,-\npanels,1.5,30\nbrackets,1.5,60\n",
+        "kind,arrived (h),run_time (min),due\nbrackets,3,15,-\npanels,1.5,30,NaN\nbrackets,1.5,60\n",
         {"Log": [["kind", "arrived", "run_time"], ["brackets", 3, 0.25], ["panels", 1.5, 0.5], ["brackets", 1.5, 1]]},
     ],
     ids=range(4),

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from setupq_env import SetupqError, load_orders, load_problem, replay
 from setupq_train import cli, fit
 
 EXAMPLE = Path(__file__).parents[2] / "examples/press-log.csv"
+SAMPLE = Path(__file__).parents[1] / "samples/fit-v1"
 BY_KIND_ENTERED = replace(PRESS, setup_times={(a, b): 0.05 * len(b) for a in FAMILIES for b in FAMILIES if a != b})
 
 
@@ -107,6 +109,16 @@ def test_the_command_on_the_example(tmp_path, capsys, caplog):
     assert cli.run([*arguments, "--json"]) == 0
     assert load_problem(json.loads(capsys.readouterr().out)["problem"]) == load_problem(tmp_path / "problem.xlsx")
     assert "passed over" not in caplog.text
+
+
+def test_the_stored_sample_opens_and_can_be_fitted_over(tmp_path):
+    folder = shutil.copytree(SAMPLE, tmp_path / "out")
+    stored = json.loads((folder / "fit.json").read_text())
+    problem = load_problem(folder / "problem.xlsx")
+    assert problem == load_problem(stored["problem"])
+    counts = [figure["cases"] for figure in stored["figures"] if figure["key"] == "arrival_rate"]
+    assert np.bincount(load_orders(folder / "orders.csv", problem).kinds).tolist() == counts
+    assert stored.keys() <= {"format_version", *fit(EXAMPLE, folder).to_dict()}
 
 
 def test_a_second_fit_keeps_the_costs_that_the_user_typed(tmp_path):

@@ -195,6 +195,22 @@ def test_the_rows_of_an_order_are_put_together(run):
     assert has_note(result, "1 breakdown, with 1.00 hours in all, began while no order was running")
 
 
+def test_an_order_that_leaves_and_comes_back_is_pointed_out(run):
+    result = run([*SHOP, ["1", "Oven", "red", "D", 7.0, 7.5]], machine="lathe", activities={"setup": "S", "down": "B"})
+    assert has_note(result, "1 order had work on other machines between the rows on this one")
+
+
+def test_a_breakdown_as_an_order_starts_belongs_to_that_order(run):
+    rows = [["1", "Run", 0.0, 1.0], ["2", "Down", 1.0, 2.0], ["2", "Run", 2.0, 2.5], ["3", "Run", 5.0, 6.0]]
+    result = run([["kind", "arrived", "order", "Status", "started", "finished"], *(["red", 0.0, *row] for row in rows)])
+    assert [order[2:] for order in orders_of(result)] == [[1, 0, 1], [1.5, 1, 2.5], [1, 5, 6]]
+
+
+def test_one_kind_in_two_spellings(run):
+    rows = [[kind, 0.0, 2.0 * k, 2.0 * k + 1] for k, kind in enumerate(["Café", "CAFE\u0301", "café"])]
+    assert run([PLAIN, *rows]).problem.names == ("Café",)
+
+
 def test_dropped_rows_are_counted_by_their_reason(run):
     faulty = [
         ["red", "", "soon", 31.0],

@@ -57,7 +57,9 @@ Columns = dict[str, tuple[Cell, ...]]  # each role's heading. A stamp in two cel
 
 
 def activity_of(text: str) -> str | None:
-    return next((activity for activity, words in ACTIVITY_WORDS.items() if squeezed(text) in words.split()), None)
+    """The activity that a word in a log plainly stands for, if any."""
+    word = squeezed(text).rstrip(".")
+    return next((activity for activity, words in ACTIVITY_WORDS.items() if word in words.split()), None)
 
 
 def _words(heading: str) -> str:

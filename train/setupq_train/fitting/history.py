@@ -19,6 +19,7 @@ from setupq_train.output.text import count, number
 LEAST_ORDERS = 5  # a kind with fewer is too rare to estimate
 
 _SECOND = 1 / HOUR
+_MINUTE = 1 / 60  # a breakdown this near to an order's run belongs to it, as many logs are kept to the minute
 _ROUNDING = 1e-7  # of hours
 
 
@@ -247,10 +248,12 @@ def _repairs(downs: _Rows, orders: _Orders, notes: list[str]) -> tuple[Floats, F
     last_run = np.searchsorted(orders.runs.started, started + _ROUNDING) - 1
     owners = np.append(orders.of_run, NONE)[last_run]
     named = orders.named_by(downs.in_log[is_new])
-    is_named = (named != NONE) & (orders.started[named] <= started) & (started <= orders.finished[named])
+    finished = started + times
+    is_named = (named != NONE) & (orders.started[named] <= finished + _MINUTE) & (started <= orders.finished[named])
     owners = np.where(is_named, named, owners)
-    is_used = (owners != NONE) & (started <= orders.finished[owners] + 60 * _SECOND)
-    np.maximum.at(orders.finished, owners[is_used], (started + times)[is_used])
+    is_used = (owners != NONE) & (started <= orders.finished[owners] + _MINUTE)
+    np.minimum.at(orders.started, owners[is_used], started[is_used])
+    np.maximum.at(orders.finished, owners[is_used], finished[is_used])
     if not is_used.all():
         notes.append(
             f"{count((~is_used).sum(), 'breakdown')}, with {number(times[~is_used].sum(), 3)} hours in all, began "
@@ -268,6 +271,14 @@ def _arrivals(log: Log, orders: _Orders, notes: list[str]) -> tuple[Floats, Bool
     is_before = (owners != NONE) & (log.started[rows] < started[owners])
     previous_ends = np.full(len(given), np.nan)
     np.fmax.at(previous_ends, owners[is_before], log.finished[rows[is_before]])
+
+    last_started = -orders.earliest(-log.started)
+    is_between = (owners != NONE) & ~is_before & (log.finished[rows] <= last_started[owners])
+    if n_returning := len(np.unique(owners[is_between])):
+        notes.append(
+            f"{count(n_returning, 'order')} had work on other machines between the rows on this one. Each counts as "
+            "one visit, so its recorded lead time includes the time away, and its replayed one does not."
+        )
 
     stamps = np.where(np.isnan(given), previous_ends, given)
     is_known = ~np.isnan(stamps)

@@ -1,5 +1,6 @@
 """Reading a log: from a CSV or xlsx file to arrays, with an entry for each row of one machine that can be used."""
 
+import unicodedata
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -40,7 +41,7 @@ class TextColumn:
     def add(self, cell: Cell | None) -> None:
         if cell and cell.fault:
             cell.check_as_text()
-        text = cell.text if cell else ""
+        text = unicodedata.normalize("NFC", cell.text) if cell else ""
         code = self._known.setdefault(text.casefold(), len(self.texts))
         if code == len(self.texts):
             self.texts.append(text)
