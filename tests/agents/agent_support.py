@@ -1,5 +1,7 @@
 """Problems and untrained agents for the tests of setupq_agents."""
 
+import math
+
 import numpy as np
 
 from closed_forms import make_problem
@@ -10,6 +12,17 @@ from setupq_env import load_problem
 
 TIMED = make_problem([0.2, 0.15, 0.25], [0.9, 0.6, 1.1], [4, 2, 1], [3, 0, 9], setup_time=[1.5, 0, 3])
 DETOUR = make_problem([0.3, 0.1, 0.3], 1, [1, 1.2, 1], [[0, 1, 100], [1, 0, 1], [100, 1, 0]])
+
+
+def with_times(problem, times):
+    return problem.model_copy(update={"from_to_times": tuple(map(tuple, np.asarray(times, float).tolist()))})
+
+
+def ring(n, figure=math.inf):
+    """The machine can only go on to the next queue, which takes half a service time."""
+    origins, targets = np.indices((n, n))
+    times = np.select([origins == targets, (origins + 1) % n == targets], [0, 0.5], figure)
+    return with_times(make_problem([0.6 / n] * n, 1, [1 + k % 3 for k in range(n)], 2), times)
 
 
 def observations_of(lengths, positions):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from agent_support import DETOUR, TIMED, binned, observations_of, random_agent, random_states
+from agent_support import DETOUR, TIMED, binned, observations_of, random_agent, random_states, ring
 from closed_forms import make_problem
 from setupq_agents import Agent
 from setupq_agents.policy.features import ONWARD_DEMAND, network_inputs
@@ -23,8 +23,15 @@ from setupq_env.simulator.guard import action_masks, guard_hops, queue_scales
 
 @pytest.mark.parametrize(
     ("algo", "problem"),
-    [("informed", TIMED), ("informed", "large-1"), ("model-free", DETOUR), ("ppo", "paper-54"), ("dqn", "paper-13")],
-    ids=range(5),
+    [
+        ("informed", TIMED),
+        ("informed", "large-1"),
+        ("model-free", DETOUR),
+        ("informed", ring(5)),
+        ("ppo", "paper-54"),
+        ("dqn", "paper-13"),
+    ],
+    ids=range(6),
 )
 def test_the_compiled_agent_takes_the_action_that_torch_scores_highest(algo, problem):
     problem = load_problem(problem)
@@ -135,7 +142,7 @@ def test_threads_and_copies_share_no_scratch():
 @pytest.mark.parametrize(
     "problem", ["large-1", random_problem(9, 1, batch=200, changeovers="from-to both")], ids=range(2)
 )
-def test_the_cache_of_a_run_do_not_change_an_action(problem):
+def test_the_cache_of_a_run_does_not_change_an_action(problem):
     """With over 8 queues there is no table, so a lone state is worked out afresh."""
     agent = random_agent(problem, 0, spread=0.01)
     env, states = SetupQueuesVectorEnv(1, problem), []

@@ -1,6 +1,8 @@
 """`lower_bound` against closed forms, stored and solved optima, and simulated policies."""
 
+import itertools
 import json
+import math
 import subprocess
 import sys
 from pathlib import Path
@@ -10,9 +12,10 @@ import pytest
 import scipy.optimize
 
 from closed_forms import cobham_cost, make_problem
-from setupq_baselines import PaperHeuristic, solve, stored_optimum
-from setupq_baselines.solver.bound import lower_bound
+from setupq_baselines import Exhaustive, PaperHeuristic, solve, stored_optimum
+from setupq_baselines.solver.bound import forms, lower_bound, sizing
 from setupq_env import SetupqError, evaluate, load_problem, random_problem
+from setupq_env.model.features import Feature
 
 ROOT = Path(__file__).parents[2]
 CASES = ROOT / "benchmarks" / "cases"
@@ -77,11 +80,12 @@ def test_twenty_queues_are_near_an_agents_cost():
 
 def test_the_reduced_form_sees_families_with_free_switches_inside():
     costs = [[1e6 * (i % 2 != j % 2) for j in range(16)] for i in range(16)]
-    bound = lower_bound(make_problem([0.3 / 8] * 16, 1, 1, costs))
-    assert bound.form == "reduced"
-    assert 0.8 < bound.cost / fluid_cost_of_two(1e6) < 1  # a family acts as one queue
+    problem = make_problem([0.3 / 8] * 16, 1, 1, costs)
+    _, reduced = itertools.islice(forms.candidates(problem, 30), 2)
+    assert 0.8 < forms.proven_bound(problem, reduced.values) / fluid_cost_of_two(1e6) < 1  # a family acts as one queue
 
 
+@pytest.mark.slow
 def test_past_its_limit_it_is_weaker_and_says_so():
     problem = random_problem(130, 0, load=0.6, batch=2, changeovers="from-to costs")
     weakest, weaker = lower_bound(problem, max_seconds=0.1), lower_bound(problem, max_seconds=4)
@@ -108,6 +112,89 @@ def test_a_forbidden_switch_changes_nothing():
     assert bound(1e12) == pytest.approx(bound(1e4), rel=1e-3)
 
 
+def with_times(problem, times):
+    return problem.model_copy(update={"from_to_times": tuple(map(tuple, np.asarray(times, float).tolist()))})
+
+
+def test_a_forbidden_set_up_time_changes_nothing_however_it_is_written():
+    colours = make_problem([0.2] * 3, 1, [3, 2, 1], 5)
+    tables = ([[0, 0.5, 0.5], [1, 0, 0.5], [figure, 1, 0]] for figure in (9999, 1e8, math.inf))
+    bounds = [lower_bound(with_times(colours, table)) for table in tables]
+    assert {(bound.form, bound.note) for bound in bounds} == {("pairs", "")}
+    assert all(0.96 * 6.7447 < bound.cost < 6.7447 for bound in bounds)  # the solver's optimum
+    assert np.ptp([bound.cost for bound in bounds]) < 1e-3
+
+
+@pytest.mark.parametrize("figure", [1e8, math.inf])
+def test_a_one_way_ring_is_below_the_cost_of_polling_it(figure):
+    """Going round and emptying each queue gives a mean wait of (λE[S²] + r(1 − ρ/N)) / (2(1 − ρ)), by Takagi."""
+    origins, targets = np.indices((6, 6))
+    times = np.select([origins == targets, (origins + 1) % 6 == targets], [0, 0.5], figure)
+    ring = with_times(make_problem([0.1] * 6, 1, 1, 0), times)
+    polling = 0.6 * (1 + (0.6 * 2 + 3 * (1 - 0.1)) / (2 * 0.4))
+    _, reduced, full = itertools.islice(forms.candidates(ring, 30), 3)
+    assert forms.proven_bound(ring, reduced.values) == pytest.approx(reduced.claim, rel=1e-3)
+    assert 0.7 * polling < forms.proven_bound(ring, full.values) < polling
+
+
+def test_a_closed_switch_that_pays_after_all_is_still_counted():
+    """The way round is cheap, but the machine must pause in the empty queue until the next of these rare jobs."""
+    rare = make_problem([0.001, 0, 0.001], 1, 1, [[0, 1, 100], [1, 0, 1], [100, 1, 0]])
+    always_direct = make_problem([0.001, 0.001], 1, 1, 100)
+    assert lower_bound(rare).cost < evaluate(always_direct, Exhaustive(always_direct), 200_000).cost
+
+
+def nested_groups(n, spread=0.0):
+    """Threes within sixes, with longer set-ups between the larger groups. With a spread, no two times are equal."""
+    origins, targets = np.indices((n, n))
+    times = np.select([origins == targets, origins // 3 == targets // 3, origins // 6 == targets // 6], [0, 0.2, 1], 5)
+    times *= 1 + spread * np.random.default_rng(0).random((n, n))
+    return with_times(make_problem([0.6 / n] * n, 1, [1 + k % 4 for k in range(n)], 0), times)
+
+
+@pytest.mark.slow
+def test_groups_within_groups_get_a_far_stronger_form_than_the_reduced_one():
+    problem = nested_groups(18)
+    _, reduced, grouped = forms.candidates(problem, 30)
+    bound = forms.proven_bound(problem, grouped.values)
+    assert grouped.form == "grouped"
+    assert 1.5 * reduced.claim < bound < evaluate(problem, Exhaustive(problem), 100_000).cost
+
+
+@pytest.mark.slow
+def test_the_grouped_form_is_nearly_as_strong_as_the_full_one(monkeypatch):
+    problem = nested_groups(8, spread=0.5)
+    monkeypatch.setattr(sizing, "chosen_pairs", lambda *_: {})
+    full = lower_bound(problem)
+    monkeypatch.setattr(sizing, "full_seconds", lambda *_: math.inf)
+    monkeypatch.setattr(sizing, "_GROUPED_SIZES", [(3, 7)])
+    grouped = lower_bound(problem)
+    assert (full.form, grouped.form) == ("full", "grouped")
+    assert 0.9 * full.cost < grouped.cost < 1.001 * full.cost
+
+
+BREAKDOWNS = {"mean_time_between_failures": 10.0, "mean_repair_time": 2.0}
+
+
+def test_breakdowns_count_as_in_gavers_formula():
+    """A job takes 1.2 on average, and the mean square of that is 2 × 1.2² + 8 / 10."""
+    problem = make_problem([0.5], 1, 1, 0).model_copy(update=BREAKDOWNS)
+    in_system = 0.6 + 0.5**2 * (2 * 1.2**2 + 0.8) / (2 * (1 - 0.6))
+    assert (1 - 1e-6) * in_system < lower_bound(problem).cost <= in_system
+
+
+def test_with_breakdowns_and_set_ups_it_is_just_below_the_optimum():
+    problem = make_problem([0.3, 0.2], 1, [2, 1], 10, setup_time=0.5).model_copy(update=BREAKDOWNS)
+    optimum = solve(problem, tolerance=2e-3, threads=1)
+    assert 0.97 * optimum.cost < lower_bound(problem).cost < optimum.upper
+
+
+def test_a_feature_that_it_does_not_handle_is_refused(monkeypatch):
+    monkeypatch.setattr(forms, "_HANDLED", set(Feature) - {Feature.PREEMPTION})
+    with pytest.raises(SetupqError, match="preemption, which the lower bound does not handle"):
+        lower_bound("paper-4")
+
+
 def test_when_highs_gives_nothing_it_falls_back_and_says_so(monkeypatch):
     monkeypatch.setattr(scipy.optimize, "linprog", lambda *args, **options: scipy.optimize.OptimizeResult(x=None))
     bound = lower_bound("paper-25")
@@ -127,6 +214,7 @@ def test_a_bad_budget_is_refused(max_seconds):
         lower_bound("paper-4", max_seconds=max_seconds)
 
 
+@pytest.mark.slow
 def test_importing_it_does_not_load_the_optimiser():
     code = "import sys, setupq_baselines.solver.bound; sys.exit('scipy.optimize' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

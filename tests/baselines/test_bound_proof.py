@@ -1,6 +1,7 @@
 """The proof against a second method: V at every state of a box, and each action's outcomes one by one."""
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,9 @@ from scipy import stats
 
 from closed_forms import make_problem
 from setupq_baselines import stored_optimum
+from setupq_baselines.solver.bound.forms import candidates
 from setupq_baselines.solver.bound.grids import Grid
 from setupq_baselines.solver.bound.proof import least_by_action, proven_bound
-from setupq_baselines.solver.bound.search import candidates
 from setupq_baselines.solver.bound.steps import Move, Step, moves
 from setupq_baselines.solver.bound.terms import QueueTerms
 from setupq_baselines.solver.bound.values import AT, AWAY, NEAR, FullValues, PairTable, ReducedValues, Table
@@ -31,6 +32,9 @@ PROBLEMS = {
     "from-to times": load_problem(
         make_problem([0.2, 0, 0.1], [1, 2, 0.7], [3, 1, 2], COSTS, setup_time_scv=[0.5, 0, 1]).to_dict()
         | {"setup_times": [[0, 0, 1.5], [0.3, 0, 0], [0, 0.8, 0]]}
+    ),
+    "never": make_problem([0.2, 0.3, 0.1], [1, 2, 0.7], [3, 1, 2], COSTS).model_copy(
+        update={"from_to_times": ((0, 0.5, math.inf), (math.inf, 0, 0), (1, 0.2, 0))}
     ),
 }  # fmt: skip
 
@@ -89,7 +93,7 @@ def least_by_enumeration(problem, values, stretch):
         return expected
 
     leasts = np.full((2, 3, 3), np.inf)
-    for origin, target in np.ndindex(3, 3):
+    for origin, target in np.argwhere(~changeovers.never):
         after, before, queue = tables[target], tables[origin][box], problem.queues[target]
         possible, waiting = (x[..., rates == 0] == 0).all(-1), x[..., target] > 0
         if time := changeovers.times[origin, target]:
@@ -112,6 +116,9 @@ def arbitrary_values(problem, form, random):
     hessian = fluid_hessian(problem) * (0.5 + 0.1 * (noise + noise.T))
     common = hessian, random.normal(size=3), random.normal(size=3)
     tables = {k: Table(KNOTS, random.normal(size=(3, 3))) for k in used}
+    if form == "grouped":
+        for table in tables.values():
+            table.bends[2] = table.bends[0]
     if form == "reduced":
         return ReducedValues(*common, tables, np.array([1, 0, 1]), random.normal(1, 2, size=(4, 3)))
     pairs = {
@@ -123,7 +130,7 @@ def arbitrary_values(problem, form, random):
     return FullValues(*common, tables, pairs if form == "pairs" else {})
 
 
-@pytest.mark.parametrize("form", ["reduced", "full", "pairs"])
+@pytest.mark.parametrize("form", ["reduced", "grouped", "full", "pairs"])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_no_state_falls_below_the_least_that_the_proof_finds(name, form):
     problem, random = PROBLEMS[name], np.random.default_rng(1)
@@ -132,11 +139,12 @@ def test_no_state_falls_below_the_least_that_the_proof_finds(name, form):
     enumerated = least_by_enumeration(problem, values, stretch)
     assert (np.isfinite(leasts) == np.isfinite(enumerated)).all()
     assert (leasts <= enumerated + 1e-5).all()
-    if form == "full":  # nothing is given away in a step at one place, or in a set-up time
+    if form in ("grouped", "full"):  # nothing is given away in a step at one place, or in a set-up time
         exact = np.eye(3, dtype=bool) | (problem.changeovers.times > 0)
         assert leasts[:, exact] == pytest.approx(enumerated[:, exact], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_functions_that_the_programmes_find_hold_at_every_state(name):
     """These leave no slack, so a small slip in any term would show."""

@@ -51,7 +51,8 @@ def benchmark(
     Runs already in `out` are not repeated, unless the function has changed. One that raises is reported as failed,
     and is tried again next time.
     """
-    entrant, names = Entrant(training), _chosen(problems)
+    entrant = Entrant(training)
+    names = _chosen(problems)
     places = [(problem, seed) for seed in range(whole_number("seeds", seeds, 1, 1000)) for problem in names]
     tasks = [
         runner.Task(

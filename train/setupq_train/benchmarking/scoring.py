@@ -31,11 +31,13 @@ class Score(TypedDict):
 def score(problem: Problem, policy: Policy, seed: int, solvable: bool, steps: int) -> Score:
     """Where there is an optimum, the cost is that plus the excess over the optimal policy on the same jobs."""
     own = evaluate(problem, policy, JOBS, FIRST_SCORING_SEED + seed)
-    cost, ci = own.cost, own.ci
+    cost = own.cost
+    ci = own.ci
     if solvable and own.status == "ok":
         solution = solve(problem)
         excess = own.difference(evaluate(problem, solution.policy, JOBS, FIRST_SCORING_SEED + seed))
-        cost, ci = solution.cost + excess.value, excess.ci + solution.error
+        cost = solution.cost + excess.value
+        ci = excess.ci + solution.error
     return Score(status=own.status, cost=cost, ci=ci, steps=steps, reason=own.reason)
 
 

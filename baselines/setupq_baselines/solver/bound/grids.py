@@ -45,8 +45,11 @@ class Grid:
             return weights + 1
         lengths, rows = np.clip(lengths, self.edges[0], self.edges[-1]), np.arange(len(lengths))
         piece = np.searchsorted(self.edges[:-1], lengths, side="right") - 1
-        low, high = self.edges[piece], self.edges[piece + 1]
-        past, left, width = lengths - low, high - lengths, high - low
+        low = self.edges[piece]
+        high = self.edges[piece + 1]
+        past = lengths - low
+        left = high - lengths
+        width = high - low
         middle = 2 * past * left / np.maximum(width * (width - 1), 1)
         first, last = np.searchsorted(self.nodes, [low, high])
         weights[rows, first + 1] = middle

@@ -39,7 +39,8 @@ class Programme:
 
     def variables(self, sizes: ArrayLike, floor: float = -np.inf) -> Ints:
         """The numbers of new variables, in the shape of `sizes`. `floor` is 0 or none."""
-        sizes, first = np.asarray(sizes, dtype=np.float64), len(self._sizes)
+        sizes = np.asarray(sizes, dtype=np.float64)
+        first = len(self._sizes)
         self._sizes = np.append(self._sizes, sizes)
         self._floors = np.append(self._floors, np.full(sizes.size, floor))
         return np.arange(first, len(self._sizes)).reshape(sizes.shape)
@@ -70,13 +71,15 @@ class Programme:
 
         factors, rows, columns = map(np.concatenate, zip(*self._entries, strict=True))
         shape = len(self._equal), len(self._sizes)
+        # Scale each variable by its usual size, and then each row by its largest coefficient.
         matrix = sparse.csr_array((factors * self._sizes[columns], (rows, columns)), shape=shape)
         largest = abs(matrix).max(axis=1).toarray().ravel()
         largest[largest == 0] = 1
         matrix.data /= np.repeat(largest, np.diff(matrix.indptr))
         matrix.data[abs(matrix.data) < _NEGLIGIBLE] = 0
         matrix.eliminate_zeros()
-        sides, equal = np.concatenate(self._sides) / largest, np.array(self._equal)
+        sides = np.concatenate(self._sides) / largest
+        equal = np.array(self._equal)
         objective = -1.0 * (np.arange(shape[1]) == variable)
         system = -matrix[~equal], -sides[~equal], matrix[equal], sides[equal]
         for method, options, most in _ATTEMPTS:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from setupq_env.arrays import Bools, Floats
-from setupq_env.model.changeovers import Changeovers, detours
 from setupq_env.model.distributions import Distribution
+from setupq_env.model.paths import detours
 from setupq_env.model.problem import Problem
 
-MOST_ARRIVALS = 4096  # in one step, that are tabulated. The proof takes the worst case for the rest.
+MOST_ARRIVALS = 4096  # The law of a step's arrivals is tabulated up to here. The proof assumes the worst of the rest.
 
 
 @dataclass(frozen=True)
@@ -56,39 +56,45 @@ def idle_step(problem: Problem) -> Step:
 
 
 def service_steps(problem: Problem) -> dict[int, Step]:
-    """By queue, for those that get jobs."""
-    total, steps = problem.arrival_rates.sum(), {}
-    for k, queue in enumerate(problem.queues):
-        if queue.arrival_rate and problem.preemptive:
-            duration = 1 / (total + queue.service_rate)
-            steps[k] = Step(duration, served=k, completion=queue.service_rate * duration)
-        elif queue.arrival_rate:
-            law = queue.service_law
-            steps[k] = Step(1 / queue.service_rate, law.second_moment, law, served=k, completion=1.0)
+    """By queue, for those that get jobs. A service includes any repairs."""
+    rates = problem.arrival_rates
+    speeds = problem.service_rates
+    steps = {}
+    for k, law in enumerate(problem.service_laws):
+        if rates[k] and problem.preemptive:
+            duration = 1 / (rates.sum() + speeds[k])
+            steps[k] = Step(duration, served=k, completion=speeds[k] * duration)
+        elif rates[k]:
+            steps[k] = Step(1 / speeds[k], law.second_moment, law, served=k, completion=1.0)
     return steps
 
 
-def setup_step(changeovers: Changeovers, origin: int, target: int) -> Step:
-    law = changeovers.time_law(origin, target)
+def timed_step(law: Distribution) -> Step:
+    """A set-up that takes this time."""
     return Step(law.mean, law.second_moment, law)
 
 
 def moves(problem: Problem) -> list[Move]:
     """The actions of `dynamics.step`. A switch that takes no time goes on to serve, or to wait if there is no job.
 
-    Such a switch stands alone, as an `INSTANT` that any step may follow, unless that would open a shorter way round.
+    To save rows, such a switch is taken alone, as an `INSTANT` that any step may follow. That can only lower the bound.
+    It would lower it much if the machine could then pass through a queue without the pause there, so a switch that
+    begins a shorter way round keeps the step that follows it.
     """
-    changeovers, idle, services = problem.changeovers, idle_step(problem), service_steps(problem)
-    stopovers = detours(changeovers.costs) | detours(changeovers.times)
+    changeovers = problem.changeovers
+    idle = idle_step(problem)
+    services = service_steps(problem)
+    is_hop = detours(changeovers.costs) | detours(changeovers.times)
     found = []
-    for origin, target in np.ndindex(changeovers.times.shape):
+    for origin, target in np.argwhere(~changeovers.never).tolist():
         if changeovers.times[origin, target]:
-            found.append(Move(origin, target, setup_step(changeovers, origin, target)))
-        elif origin != target and not stopovers[origin, target]:
+            found.append(Move(origin, target, timed_step(changeovers.time_law(origin, target))))
+        elif origin != target and not is_hop[origin, target]:
             found.append(Move(origin, target, INSTANT))
         else:
             found.append(Move(origin, target, idle, empty=origin != target))
-            found += [Move(origin, target, services[target])] if target in services else []
+            if target in services:
+                found.append(Move(origin, target, services[target]))
     return found
 
 
@@ -107,7 +113,8 @@ def _more_than(law: Distribution, rate: float, most: float) -> Floats:
 
 def crossings(step: Step, queue: int, rate: float, reach: float) -> Crossings:
     """For the queue with this arrival rate, and functions that are 0 from `reach` on."""
-    mean, own = rate * step.duration, step.served == queue
+    mean = rate * step.duration
+    own = step.served == queue
     if step.law is None:
         return Crossings(np.array([mean]), step.completion * own, 0.0)
     beyond = _more_than(step.law, rate, reach)

@@ -19,20 +19,36 @@ class QueueTerms:
     """
 
     def __init__(self, queue: int, table: Table, rate: float, every: float = 0) -> None:
-        self.queue, self.table, self.rate = queue, table, rate
+        self.queue = queue
+        self.table = table
+        self.rate = rate
         self.lengths = lengths_to_check(table.knots, every)
         self._heights = heights(table.knots, self.lengths)
         self._differences = np.maximum(table.knots - self.lengths[:, None], 0)
         self._steps: dict[Step, tuple[Crossings, Floats, Floats]] = {}
+        self._rows = [row.tobytes() for row in table.bends]
+        self._leasts: dict[tuple[bytes, bytes, Step, bool, float], float] = {}
 
     def least(self, move: Move, slope: float, shares: Sequence[Floats] = ()) -> float:
-        """`shares` are added. Each has a figure for every length up to `every` at most, and keeps its last after."""
-        (knots, bends), lengths = self.table, self.lengths
+        """The least of the term plus `shares`. Each of those is indexed by length, and is constant after its end."""
+        if shares:
+            return self._least(move, slope, shares)
+        # In the grouped form many positions have the same table, so many moves have the same term.
+        needs_empty = move.empty and move.target == self.queue
+        key = self._rows[move.origin], self._rows[move.target], move.step, needs_empty, slope
+        if key not in self._leasts:
+            self._leasts[key] = self._least(move, slope, ())
+        return self._leasts[key]
+
+    def _least(self, move: Move, slope: float, shares: Sequence[Floats]) -> float:
+        knots, bends = self.table
+        lengths = self.lengths
         if move.step not in self._steps:
             step = crossings(move.step, self.queue, self.rate, knots[-1])
             self._steps[move.step] = step, changes(knots, lengths, step), kinks(knots, lengths, step)
         step, changed, kinked = self._steps[move.step]
-        after, jump = bends[move.target], bends[move.target] - bends[move.origin]
+        after = bends[move.target]
+        jump = bends[move.target] - bends[move.origin]
 
         terms = slope * (1 - ROUNDING) * lengths + changed @ after + self._heights @ jump
         size = (self.rate * move.step.duration + step.down) * abs(after) @ (knots + 1) + abs(jump) @ knots**2
@@ -41,7 +57,8 @@ class QueueTerms:
             size += abs(share).max()
 
         # A share t of the way across an interval, the term is at most sag × t(1 − t) below the chord.
-        widths, rises = np.diff(lengths), np.diff(terms)
+        widths = np.diff(lengths)
+        rises = np.diff(terms)
         curvatures = -((knots > lengths[:-1, None]) @ jump)
         sags = (widths > 1) * widths * (widths / 2 * np.maximum(curvatures, 0) + kinked @ np.maximum(after, 0))
         dips = np.divide(np.maximum(sags - abs(rises), 0) ** 2, 4 * sags, out=np.zeros_like(sags), where=sags > 0)
@@ -52,7 +69,8 @@ class QueueTerms:
 
     def least_rates(self, row: int, slopes: Floats) -> Floats:
         """The least of  λ Δf(x) + slope × x  for each slope. It is linear between knots."""
-        knots, bends = self.table.knots, self.table.bends[row]
+        knots = self.table.knots
+        bends = self.table.bends[row]
         edges = np.append(0.0, knots)
         rates = self.rate * (np.maximum(knots - edges[:, None], 0) @ bends - ROUNDING * knots @ abs(bends))
         return (rates + np.outer(slopes * (1 - ROUNDING), edges)).min(axis=1)
@@ -62,13 +80,16 @@ class PairTerms:
     """A move's term for a pair, at every two lengths up to `reaches`. It is 0 where either length is at its reach."""
 
     def __init__(self, pair: tuple[int, int], table: PairTable, rates: Floats) -> None:
-        self.pair, self.table, self.rates = pair, table, rates[list(pair)]
+        self.pair = pair
+        self.table = table
+        self.rates = rates[list(pair)]
         self.reaches = {k: knots[-1] + 1 for k, knots in zip(pair, table.knots, strict=True)}
         self._steps: dict[Step, tuple[Floats, Floats, float]] = {}
 
     def shares(self, move: Move) -> dict[int, Floats]:
         """A function of each queue's length. Their sum is nowhere above the term."""
-        (first, second), bends = self.table.knots, self.table.bends
+        first, second = self.table.knots
+        bends = self.table.bends
         rows, columns = (np.arange(self.reaches[k] + 1) for k in self.pair)
         if move.step not in self._steps:
             chances, untabulated = joint_changes(move.step, self.pair, self.rates, sum(self.reaches.values()))
@@ -78,7 +99,8 @@ class PairTerms:
         terms = np.tensordot(mixed @ bends[move.target], shifted, ((0, 2), (0, 2)))
         terms -= heights(first, rows) @ bends[move.origin] @ heights(second, columns).T
 
-        transfer = self.table.transfers[move][: len(columns)]
+        # Any transfer gives a true bound, so a move that the programme left out can take none.
+        transfer = self.table.transfers.get(move, np.zeros(len(columns)))[: len(columns)]
         size = first**2 @ (abs(bends[move.origin]) + abs(bends[move.target])) @ second**2
         share = (terms + transfer)[:, move.open_at(self.pair[1], columns)].min(axis=1)
         return {self.pair[0]: share - (untabulated + ROUNDING) * size, self.pair[1]: -transfer}

@@ -59,7 +59,9 @@ class ReducedValues(Values):
 
 def priority_values(problem: Problem) -> ReducedValues:
     """The V that proves the cμ rule's cost with free set-ups: its fluid cost, and a b that makes all steps alike."""
-    n, rates, speeds = problem.n_queues, problem.arrival_rates, problem.service_rates
+    n = problem.n_queues
+    rates = problem.arrival_rates
+    speeds = problem.service_rates
     hessian = fluid_hessian(problem)
     resting = problem.holding_costs + hessian @ rates
     linear = (resting - speeds * hessian.diagonal()) / speeds + hessian.diagonal() / 2
