@@ -15,6 +15,8 @@ DELIMITERS = ",;\t|"
 # This is put after the last line. No decoded text holds it, so a cell that ends with it has a quote that never closed.
 _END = "\ud800"
 _PIECE = 1_000_000  # characters
+# The only space that is printable is the plain one, and nothing invisible is, so a printable row needs only this test.
+_NEEDS_TIDYING = re.compile(r"^ |, | [ ,]| $|=")
 _DECLARATION = re.compile(rf'"?sep=([{DELIMITERS}])"?[ ,;\t]*\n', re.IGNORECASE)
 
 
@@ -30,11 +32,16 @@ def read_rows(text: str, delimiter: str, widths: dict[int, int] | None = None) -
     number = 0
     try:
         for number, fields in enumerate(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), start=1):
-            if not (fields and "".join(fields).strip()) or fields == [_END]:
+            joined = ",".join(fields)
+            if not "".join(fields).strip() or fields == [_END]:
                 continue
             if len(fields) > MAX_COLUMNS:
                 raise ProblemError(f"row {number} has more than {MAX_COLUMNS:,} columns. Check the file's line ends.")
-            if row := _row(number, fields, delimiter):
+            if joined.isprintable() and not _NEEDS_TIDYING.search(joined):  # most rows of a long log, and far quicker
+                row = [Cell._make((number, column, field, "", "")) for column, field in enumerate(fields, 1) if field]
+            else:
+                row = _row(number, fields, delimiter)
+            if row:
                 if widths is not None:
                     widths[number] = len(fields)
                 yield row

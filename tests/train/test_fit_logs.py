@@ -206,6 +206,13 @@ def test_a_breakdown_as_an_order_starts_belongs_to_that_order(run):
     assert [order[2:] for order in orders_of(result)] == [[1, 0, 1], [1.5, 1, 2.5], [1, 5, 6]]
 
 
+def test_a_column_that_is_empty_in_the_first_rows(run, monkeypatch):
+    monkeypatch.setattr("setupq_train.fitting.log._SAMPLE_ROWS", 1)
+    rows = rows_of()
+    rows[0][1] = ""
+    assert [order[1] for order in orders_of(run([PLAIN, *rows]))] == [0, 0, 11]
+
+
 def test_one_kind_in_two_spellings(run):
     rows = [[kind, 0.0, 2.0 * k, 2.0 * k + 1] for k, kind in enumerate(["Café", "CAFE\u0301", "café"])]
     assert run([PLAIN, *rows]).problem.names == ("Café",)
@@ -290,8 +297,9 @@ def test_names_stay_text(run, tmp_path):
         ([PLAIN, *rows_of()], {"hours": "weekdays"}, "cannot be read. Write them like"),
         ([PLAIN, *rows_of()], {"hours": "Sun"}, "3 rows had no time within the working hours"),
         (SHOP, {"machine": "Mill"}, "no single machine 'Mill'"),
+        ([[*PLAIN, "Activity"], *([*rows_of()[0], name] for name in "ABCDE")], {}, "add --column activity=none"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_faulty_logs_and_arguments(run, rows, arguments, words):
     with pytest.raises(SetupqError, match=words):

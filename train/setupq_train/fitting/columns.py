@@ -145,7 +145,8 @@ class _Finder:
             # The cells tell more than the heading: "Status" may hold set-ups, and "Activity" the names of operations.
             telling = [cell for cell in free if {"setup", "down"} & set(map(activity_of, self._values(cell)))]
             few_words = [cell for cell in found if 1 < len(self._values(cell)) <= _MOST_ACTIVITIES]
-            found = telling or few_words or found[:1]
+            understood = [cell for cell in found if any(map(activity_of, self._values(cell)))]
+            found = telling or few_words or understood or found[:1]
         if found and all(self._are_alike(found[0], other) for other in found[1:]):
             return (found[0],)
         if found or role in _REQUIRED:
@@ -161,6 +162,8 @@ class _Finder:
         if len(actual) == 2 and len(times) == 1:  # such as Start date and Start time
             return (next(cell for cell in actual if cell not in times), times[0])
         unreadable = [cell for cell in alike if self._below[cell.column]]
+        if len(alike) == 1 and not unreadable:  # it is empty in the first rows, but may be filled further down
+            return (alike[0],)
         if not stamps and unreadable and (role in _REQUIRED or squeezed(unreadable[0].text) == role):
             self.questions.append(self._no_stamps(unreadable[0]))
         elif stamps or role in _REQUIRED:

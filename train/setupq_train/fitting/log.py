@@ -244,12 +244,18 @@ def _activities(column: TextColumn, kept: Bools, given: Mapping[str, str], notes
     unknown = [text for text in present if meanings[text] is None]
     if len(unknown) == 1 and "run" not in meanings.values():
         meanings[unknown.pop()] = "run"
+    if len(unknown) == len(present) > len(ACTIVITIES):
+        raise ProblemError(
+            f"its activities, {some_of(unknown)}, look like the names of operations. If every row is a run, add "
+            "--column activity=none. If not, name the column that marks set-ups and breakdowns."
+        )
     if unknown:
         free = [activity for activity in ACTIVITIES[:IGNORE] if activity not in meanings.values()]
         examples = [flag("activity", text, key) for text, key in zip(unknown[:8], free + 8 * ["ignore"], strict=False)]
         raise ProblemError(
-            f"it is not clear which activities {some_of(unknown, 20)} stand for. Say whether each is run, setup, down "
-            f"or ignore, with flags such as {' '.join(examples)}. If every row is a run, add --column activity=none."
+            f"it is not clear which activities {some_of(unknown, 20)} stand for. Check whether each is run, setup, down "
+            f"or ignore, and say so with flags such as {' '.join(examples)}. If every row is a run, add "
+            "--column activity=none."
         )
     if meanings:
         notes.append(f"Activities: {', '.join(f'{quoted(text)} is {key}' for text, key in meanings.items())}.")
