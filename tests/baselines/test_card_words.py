@@ -40,11 +40,13 @@ class Operator:
             assert "After the bottom row, go on from the top" in self.notes
             return next((row for row in rows if self.rows.index(row) > self.rows.index(here)), rows[0])
         assert "the fullest kind" in phrase and "On a tie, take the one higher on the card" in self.notes
-        divisor = re.search("The fullest kind has the most waiting jobs ÷ “(.*?)”", self.notes)[1]
+        divisor = re.search(
+            "To find the fullest kind, divide each kind's waiting jobs by its number under “(.*?)”", self.notes
+        )[1]
         return max(rows, key=lambda row: Fraction(jobs[row["Kind"]], int(row[divisor])))
 
     def break_off(self, here, jobs):
-        found = re.search("but break off for (.*) that has reached “(.*?)”", self.steps[0])
+        found = re.search("but break off for (.*) that has reached its number under “(.*?)”", self.steps[0])
         if not found:
             return None
         rows = self.reached(self.rows, found[2], jobs)
@@ -65,7 +67,7 @@ class Operator:
                     return None
                 continue
             if "change over" not in clause:
-                assert "if there is no such kind, wait" in clause.lower()
+                assert "if none has, wait" in clause.lower()
                 return None
             if "in the same family" in clause:
                 rows = [row for row in others if row["Family"] == here["Family"] != ""]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from setupq_baselines import RULES, Exhaustive, PaperHeuristic, ThresholdRule, tune
+from setupq_baselines import RULES, Exhaustive, PaperHeuristic, ThresholdRule, tune, tune_card, tune_wheel
 from setupq_env import SWITCH, Problem, evaluate, load_problem
 
 ROWS = [3, 0, 5, 1, 4, 2]  # the place of each row's queue along the ring or line
@@ -89,15 +89,17 @@ def test_a_threshold_rule_goes_round_whatever_its_numbers_say():
 
 
 @pytest.mark.slow
-def test_the_tuned_rule_is_near_the_optimum_whatever_the_figure():
-    rules = [tune(paints(figure), effort=0.05) for figure in (9999, np.inf)]
+@pytest.mark.parametrize("tuner", [tune, tune_card])
+def test_the_tuned_rule_is_near_the_optimum_whatever_the_figure(tuner):
+    rules = [tuner(paints(figure), effort=0.05) for figure in (9999, np.inf)]
     assert rules[0].to_csv() == rules[1].to_csv()
     assert rules[0].evaluation.cost < 1.03 * 6.7447 + rules[0].evaluation.ci
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("shape", "timed"), [("ring", True), ("line", False)])
-def test_the_tuned_rule_goes_round(shape, timed):
-    rule = tune(network(shape, timed), effort=0.01)
+@pytest.mark.parametrize("tuner", [tune, tune_wheel, tune_card])
+def test_the_tuned_rule_goes_round(tuner, shape, timed):
+    rule = tuner(network(shape, timed), effort=0.005)
     check_keeps_to_open_switches(rule)
     check_serves_every_queue(rule, longest=40)

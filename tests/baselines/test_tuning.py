@@ -5,8 +5,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from setupq_baselines import PaperHeuristic, ThresholdRule, evaluate_exactly, load_rule, stored_optimum, tune
+from setupq_baselines import (
+    PaperHeuristic,
+    ThresholdRule,
+    evaluate_exactly,
+    load_rule,
+    stored_optimum,
+    tune,
+    tune_card,
+    tune_wheel,
+)
 from setupq_baselines.rules.tuning import table_tuner
+from setupq_baselines.rules.tuning.coarsening import coarsened
 from setupq_baselines.rules.tuning.trials import Trials
 from setupq_env import SetupqError, evaluate, load_problem, random_problem
 from setupq_env.kernels import Threads
@@ -157,7 +167,16 @@ def test_a_search_that_ends_on_an_unstable_rule_is_mended(monkeypatch, busy):
     assert evaluate(INTERRUPTED, rule, jobs=2_000_000).status == "ok"
 
 
+def test_a_coarse_problem_keeps_the_breakdowns_and_so_the_loads():
+    """The machine is down a fifth as long as it runs."""
+    problem = problem_of([0.1, 0.3], [1, 1], {"mean_time_between_failures": 10, "mean_repair_time": 2}, setup_cost=2e7)
+    coarse = coarsened(problem, np.array([40.0, 70.0]))
+    assert coarse.loads == pytest.approx([0.12, 0.36])
+    assert coarse.service_rates == pytest.approx(1 / np.array([48, 84]))
+
+
+@pytest.mark.parametrize("tuner", [tune, tune_wheel, tune_card])
 @pytest.mark.parametrize("arguments", [{"effort": 0}, {"effort": "high"}, {"seed": -1}, {"threads": 0}])
-def test_bad_arguments_are_refused(arguments):
+def test_bad_arguments_are_refused(tuner, arguments):
     with pytest.raises(SetupqError, match=next(iter(arguments))):
-        tune("paper-1", **arguments)
+        tuner("paper-1", **arguments)

@@ -63,7 +63,7 @@ def has_instant_changeovers(problem: Problem) -> bool:
 
 
 def number_cell(number: float) -> str:
-    return f"{number:.16g}" if math.isfinite(number) else _NEVER
+    return str(float(number)).removesuffix(".0") if math.isfinite(number) else _NEVER
 
 
 def _steps(

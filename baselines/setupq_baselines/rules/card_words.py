@@ -41,16 +41,16 @@ def _steps(numbers: CardNumbers, quoted: dict[str, str]) -> list[str]:
         steps.append(f"{opening}, {instruction}.")
 
     if "longest_wait" in quoted:
-        add(f"change over to {_WHICH[NEXT]} whose oldest job has reached {quoted['longest_wait']}")
+        add(f"change over to {_WHICH[NEXT]} whose oldest job has waited {quoted['longest_wait']}")
     if "family_batch" in quoted:
         add(f"change over to {which} that is in the same family and has reached {quoted['family_batch']}")
     least = quoted["least_batch"]
     if "pick_batch" not in quoted:
         add(f"change over to {which} that has reached {least}")
-        last = "if there is no such kind, wait"
+        last = "if none has, wait"
     elif numbers.choose == FULLEST:
         add(f"wait until another kind has reached {least}")
-        last = "then change over to the fullest kind, whether or not it is that one"
+        last = "then change over to the fullest kind, which may be a different one"
     else:
         add(f"wait until another kind has reached {least}")
         last = f"then change over to {which} that has reached {quoted['pick_batch']} or, if none has, {least}"
@@ -80,7 +80,7 @@ def _notes(problem: Problem, numbers: CardNumbers, quoted: dict[str, str]) -> li
     if numbers.choose == NEXT or "longest_wait" in quoted:
         order.append("After the bottom row, go on from the top.")
     if numbers.choose == FULLEST:
-        order.append(f"The fullest kind has the most waiting jobs ÷ {quoted['pick_batch']}.")
+        order.append(f"To find the fullest kind, divide each kind's waiting jobs by {quoted['pick_batch']}.")
     if numbers.choose == FULLEST and 0 in numbers.least_batch:
         order.append("If no kind has jobs, take the highest other kind that has a 0.")
     if not numbers.urgency_follows_rows:
@@ -128,7 +128,7 @@ def card_in_words(problem: Problem, numbers: CardNumbers, family_names: Sequence
         columns[_GO_ROUND] = [_ways_round(problem, numbers, at) for at in range(problem.n_queues)]
     rows = tuple(tuple(cells[queue] for cells in columns.values()) for queue in numbers.order)
 
-    quoted = {column: f"“{heading}”" for column, heading in headings.items()}
+    quoted = {column: f"its number under “{heading}”" for column, heading in headings.items()}
     steps = tuple(_steps(numbers, quoted))
     notes = tuple(_notes(problem, numbers, quoted))
     return Card(steps, tuple(columns), (CardTable("", None, rows),), notes)

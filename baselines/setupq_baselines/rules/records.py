@@ -41,7 +41,7 @@ def as_csv(rows: Iterable[Sequence[object]]) -> bytes:
 
 
 def as_cell(number: float) -> str:
-    return f"{number:.16g}" if math.isfinite(number) else "never"
+    return str(float(number)).removesuffix(".0") if math.isfinite(number) else "never"
 
 
 def is_never(cell: Cell) -> bool:

@@ -17,6 +17,7 @@ from setupq_baselines.rules.tuning.table_tuner import BUSY_FACTORS, BUSY_TOLERAN
 from setupq_baselines.rules.tuning.wheel_order import short_tours
 from setupq_env.arrays import Floats, Ints
 from setupq_env.model.fluid import priorities
+from setupq_env.model.routes import routes
 
 WHEEL_SHARE = 0.2  # about what each search spends in all
 CARD_SHARE = 0.9
@@ -56,15 +57,18 @@ class CardSearch:
         self.space = CardSpace(self._problem, context.plan.tunable)
         self.evolution = Evolution(self.space, context.trials, context.plan, context.generator)
 
-    def _first_wheel(self) -> CardCandidate:
+    def first_wheel(self) -> CardCandidate:
         """The best of a few levels of batches, and then of a few short tours."""
-        tours = short_tours(self.space.priced_costs)[:_MOST_ORDERS]
+        closed = routes(self._problem).closed
+        # Of equal tours, one with no way round a closed switch is simpler to follow.
+        lengths = self.space.priced_costs * np.where(closed, 1.001, 1)
+        tours = short_tours(lengths)[:_MOST_ORDERS]
         levels = [level for level in _WHEEL_LEVELS if level or self.space.least == 0]
         wheel = self.evolution.best([self.space.wheel(tours[0], level) for level in levels], share=0.01)
         return self.evolution.best([wheel._replace(order=tour) for tour in tours], share=0.02, tolerance=WORTHWHILE)
 
     def wheel(self) -> CardCandidate:
-        wheel = self.evolution.evolve(self._first_wheel(), share=0.13, begin=0, end=1)
+        wheel = self.evolution.evolve(self.first_wheel(), share=0.13, begin=0, end=1)
         return self.evolution.polish(wheel, share=0.15)
 
     def _start(self, wheel: CardCandidate, choose: int, share: float) -> CardCandidate:
@@ -94,14 +98,14 @@ class CardSearch:
             options.append(card._replace(urgency=urgency).with_column(BREAK_OFF, (factor * batches).clip(1), used))
         return self.evolution.shortlisted(options, share, WORTHWHILE) if card.used[BREAK_OFF].any() else card
 
-    def with_fewer_columns(self, card: CardCandidate, share: float) -> CardCandidate:
+    def with_fewer_columns(self, card: CardCandidate, share: float, columns: tuple[int, ...]) -> CardCandidate:
         """Drop each column that saves next to nothing."""
-        for column in (BREAK_OFF, FAMILY, PICK):
+        for column in columns:
             if card.used[column].any():
                 simpler = card.without(column)
                 if column == PICK and card.choose == FULLEST:
                     simpler = simpler._replace(choose=FIRST)
-                card = self.evolution.best([simpler, card], share / 3, 2 * WORTHWHILE)
+                card = self.evolution.best([simpler, card], share / len(columns), 2 * WORTHWHILE)
         return card
 
     def with_fewer_break_offs(self, card: CardCandidate, share: float) -> CardCandidate:
@@ -115,7 +119,7 @@ class CardSearch:
     def card(self) -> CardCandidate:
         """Evolve a card for each way to choose. Take the best, simplify it, and evolve it further."""
         evolution = self.evolution
-        wheel = self._first_wheel()
+        wheel = self.first_wheel()
         ways = (NEXT, FIRST, FULLEST) if self._problem.n_queues > 2 else (NEXT,)
         finalists = []
         for choose in ways:
@@ -124,7 +128,7 @@ class CardSearch:
         card = evolution.best([wheel, *finalists], share=0.07, tolerance=WORTHWHILE)
         card = self._with_best_urgencies(card, share=0.09)
         card = evolution.evolve(card, share=0.12, begin=0.3, end=0.6)
-        card = self.with_fewer_columns(card, share=0.06)
+        card = self.with_fewer_columns(card, share=0.06, columns=(BREAK_OFF, FAMILY, PICK))
         card = evolution.evolve(card, share=0.16, begin=0.6, end=1)
         card = self.with_fewer_break_offs(card, share=0.04)
         return evolution.polish(card, share=0.3)

@@ -47,6 +47,11 @@ class CardCandidate(NamedTuple):
         """A column's numbers, before they are rounded."""
         return np.exp(self.parameters[column]) if column == WAIT else np.expm1(self.parameters[column])
 
+    def with_batches_scaled(self, factor: float) -> "CardCandidate":
+        parameters = self.parameters.copy()
+        parameters[:WAIT] = np.log1p(factor * np.expm1(parameters[:WAIT]))
+        return self._replace(parameters=parameters)
+
     def without(self, column: int, kinds: Sequence[int] | Ints | slice = slice(None)) -> "CardCandidate":
         used = self.used.copy()
         used[column, kinds] = False

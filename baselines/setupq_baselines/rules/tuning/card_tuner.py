@@ -11,6 +11,8 @@ from setupq_baselines.rules.travel import travel_problem
 from setupq_baselines.rules.tuning.card_search import CARD_SHARE, WHEEL_SHARE, CardSearch
 from setupq_baselines.rules.tuning.card_space import CardCandidate
 from setupq_baselines.rules.tuning.context import CAUTIONS, Progress, TuningContext, rounded
+from setupq_baselines.rules.tuning.late_prices import promised_times
+from setupq_baselines.rules.tuning.promises import PROMISES_SHARE, PromiseSearch, are_kept
 from setupq_baselines.rules.tuning.starts import direct_routing, typical_batches
 from setupq_env import Problem, load_problem
 from setupq_env.arrays import Floats, Ints
@@ -19,6 +21,7 @@ from setupq_env.model.fluid import priorities
 from setupq_env.model.problem import reordered
 
 _ROUND_NUMBERS = np.array([1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10])
+_MOST_CHECKED = 3  # cards that get a final evaluation of their promises
 _SMALLEST_DIVISOR = 10  # larger ones are scaled down to this
 
 
@@ -45,65 +48,100 @@ def _easy_divisors(picks: Floats) -> Floats:
     return np.rint(decades * _ROUND_NUMBERS[distances.argmin(axis=1)])
 
 
+def _two_digits(times: Floats) -> Floats:
+    return np.array([float(f"{time:.2g}") for time in times])
+
+
 def _tidied(numbers: CardNumbers) -> CardNumbers:
-    batches = {column: rounded(getattr(numbers, column)) for column in BATCHES}
-    if numbers.choose == FULLEST:
-        batches["pick_batch"] = _easy_divisors(numbers.pick_batch)
-    elif np.array_equal(batches["pick_batch"], batches["least_batch"]):
-        batches["pick_batch"] = np.full(len(numbers.order), np.inf)
-    return numbers._replace(urgency=_fewest_urgencies(numbers), **batches)  # type: ignore[arg-type]
+    least_batch = rounded(numbers.least_batch)
+    pick_batch = _easy_divisors(numbers.pick_batch) if numbers.choose == FULLEST else rounded(numbers.pick_batch)
+    if numbers.choose != FULLEST and np.array_equal(pick_batch, least_batch):
+        pick_batch[:] = np.inf
+    return numbers._replace(
+        urgency=_fewest_urgencies(numbers),
+        least_batch=least_batch,
+        pick_batch=pick_batch,
+        break_off_batch=rounded(numbers.break_off_batch),
+        family_batch=rounded(numbers.family_batch),
+        longest_wait=_two_digits(numbers.longest_wait),
+    )
 
 
-class CardTuner:
-    """Searches on the problem with its queues in a standard order, and makes rules for the problem as it was given."""
+class _CardTuner:
+    """Searches with the queues in a standard order, and then makes a rule for the problem as it was given."""
 
-    def __init__(self, problem: Problem, order: Ints, context: TuningContext) -> None:
-        self._problem = problem
-        self._order = order
-        self.context = context
-        self.search = CardSearch(context)
+    def __init__(
+        self, problem: Problem, seed: int, effort: float, threads: int | None, progress: Progress | None
+    ) -> None:
+        self._given = problem
+        self._order = _standard_order(problem)
+        self._problem = reordered(problem, self._order)
+        batches = typical_batches(self._problem, direct_routing(self._problem))
+        self.context = TuningContext(self._problem, batches, seed, effort, threads, progress)
+        self._search = CardSearch(self.context)
 
-    def rule(self, candidate: CardCandidate, caution: float = 1) -> CardRule:
-        numbers = _tidied(self.search.space.rule(candidate, caution * self.context.scales))
-        places = np.argsort(self._order)
-        names = np.array(family_names(self.context.problem, numbers.family))
+    def _rule(self, candidate: CardCandidate, *, as_given: bool = False) -> CardRule:
+        numbers = _tidied(self._search.space.rule(candidate, self.context.scales))
+        names = np.array(family_names(self._problem, numbers.family))
+        queues = self._order if as_given else np.arange(len(self._order))  # the number that each queue is to have
+        places = np.argsort(queues)
         return CardRule(
-            self._problem,
-            self._order[numbers.order],
+            self._given if as_given else self._problem,
+            queues[numbers.order],
             choose=CHOOSE[numbers.choose],
             urgency=None if numbers.urgency_follows_rows else numbers.urgency[places],
             family=names[places].tolist(),
             **{column: getattr(numbers, column)[places] for column in (*BATCHES, "longest_wait")},
         )
 
-    def _stable_rules(self, candidate: CardCandidate) -> Iterator[CardRule]:
-        """The card with ever higher numbers, if it passes the check of stability, and then a wheel that cannot fail.
+    def _stable_versions(self, card: CardCandidate) -> Iterator[CardCandidate]:
+        """The card with ever higher numbers, if it passes the check of stability, and then a wheel, which cannot fail.
 
         A wheel empties each kind in each round, so the longer the queues are, the less of its time goes on set-ups.
         """
         for caution in CAUTIONS:
-            coarse_card = self.search.space.rule(candidate, caution)
-            if self.context.trials.drains(coarse_card, self.context.plan.stability_jobs):
-                yield self.rule(candidate, caution)
-        yield self.rule(self.search.wheel())
+            cautious = card.with_batches_scaled(caution)
+            if self._search.evolution.is_stable(cautious):
+                yield cautious
+        yield self._search.wheel()
 
-    def finished(self, candidate: CardCandidate) -> CardRule:
-        for rule in self._stable_rules(candidate):
+    def wheel(self) -> CardRule:
+        self.context.expected_jobs *= WHEEL_SHARE
+        rule = self._rule(self._search.wheel(), as_given=True)
+        rule.evaluation = self.context.evaluate(rule)
+        return rule
+
+    def card(self) -> CardRule:
+        has_promises = np.isfinite(promised_times(self._problem)).any()
+        self.context.expected_jobs *= CARD_SHARE + has_promises * PROMISES_SHARE
+        for card in self._stable_versions(self._search.card()):
+            rule = self._rule(card, as_given=True)
             rule.evaluation = self.context.evaluate(rule)
             if rule.evaluation.status != "unstable":
                 break
-        return rule
+        return self._keeping_promises(card, rule) if has_promises else rule
 
-
-def _tuner(
-    problem: Problem, share: float, seed: int, effort: float, threads: int | None, progress: Progress | None
-) -> CardTuner:
-    order = _standard_order(problem)
-    standard = reordered(problem, order)
-    batches = typical_batches(standard, direct_routing(standard))
-    context = TuningContext(standard, batches, seed, effort, threads, progress)
-    context.expected_jobs *= share
-    return CardTuner(problem, order, context)
+    def _keeping_promises(self, card: CardCandidate, cheapest: CardRule) -> CardRule:
+        """The cheapest card found that keeps the promises on fresh jobs too. If there is none, the cheapest of all."""
+        promised = np.isfinite(promised_times(self._given))
+        search = PromiseSearch(self.context, self._search, self._rule)
+        cheapest.evaluation = unconstrained = self.context.lead_times(cheapest, search.jobs, final=True)
+        cheapest.keeps_promises = are_kept(unconstrained, promised)
+        if are_kept(unconstrained, promised, surely=True):
+            cheapest.cost_of_promises = (0.0, 0.0)
+            return cheapest
+        if self._problem.n_queues > 1:
+            for candidate in search.cards(card, search.measure(card))[:_MOST_CHECKED]:
+                rule = self._rule(candidate, as_given=True)
+                rule.evaluation = self.context.lead_times(rule, search.jobs, final=True)
+                if are_kept(rule.evaluation, promised):
+                    rule.keeps_promises = True
+                    rule.cheapest = cheapest
+                    if unconstrained.status == "ok":
+                        rule.cost_of_promises = rule.evaluation.difference(unconstrained)
+                    return rule
+        cheapest.cost_of_promises = (0.0, 0.0) if cheapest.keeps_promises else None
+        return cheapest
 
 
 def tune_wheel(
@@ -118,11 +156,9 @@ def tune_wheel(
 
     The order of the problem's queues makes no difference. The arguments are those of `tune`.
     """
-    tuner = _tuner(load_problem(problem), WHEEL_SHARE, seed, effort, threads, progress)
+    tuner = _CardTuner(load_problem(problem), seed, effort, threads, progress)
     with tuner.context:
-        rule = tuner.rule(tuner.search.wheel())
-        rule.evaluation = tuner.context.evaluate(rule)
-    return rule
+        return tuner.wheel()
 
 
 def tune_card(
@@ -136,7 +172,10 @@ def tune_card(
     """Find a card of low cost, with one row for each kind and no column that saves next to nothing.
 
     It is stable, and its `evaluation` is on fresh jobs. The arguments are those of `tune`.
+
+    Where times are promised, it is the cheapest card found that keeps 95% of each kind's jobs on time, and its
+    `cost_of_promises` says what that costs. If none was found, it is the cheapest card, and `keeps_promises` is False.
     """
-    tuner = _tuner(load_problem(problem), CARD_SHARE, seed, effort, threads, progress)
+    tuner = _CardTuner(load_problem(problem), seed, effort, threads, progress)
     with tuner.context:
-        return tuner.finished(tuner.search.card())
+        return tuner.card()

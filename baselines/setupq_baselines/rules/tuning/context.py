@@ -1,7 +1,6 @@
 """What every tuner needs: checked arguments, a budget, a problem to search on, and a final evaluation."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -67,9 +66,23 @@ class TuningContext:
         if self._progress:
             self._progress(_SEARCH_SHARE * min(1, self._spent / self.expected_jobs))
 
-    def evaluate(self, rule: CompiledPolicy, **options: Any) -> Evaluation:
-        """The rule's averages on its real problem, with jobs that the search did not meet."""
+    @property
+    def _evaluation_jobs(self) -> int:
         mean_scale = self.problem.arrival_rates.sum() / self.trials.problem.arrival_rates.sum()
         long_enough = min(self._effort, 1) * min(64 * self.plan.settled_jobs * mean_scale, 2 * self.plan.ceiling)
-        max_jobs = int(max(100_000, min(self.plan.budget / 5, 1e12), long_enough))
-        return evaluate(rule.problem, rule, seed=self._seed, max_jobs=max_jobs, threads=self._threads.count, **options)
+        return int(max(100_000, min(self.plan.budget / 5, 1e12), long_enough))
+
+    def evaluate(self, rule: CompiledPolicy) -> Evaluation:
+        """The rule's averages on its real problem, with jobs that the search did not meet."""
+        jobs = self._evaluation_jobs
+        return evaluate(rule.problem, rule, seed=self._seed, max_jobs=jobs, threads=self._threads.count)
+
+    def lead_times(self, rule: CompiledPolicy, wanted_jobs: float, *, final: bool) -> Evaluation:
+        """As `evaluate`, with lead times. A final one is longer than those that guide a search, and has other jobs."""
+        usual = self._evaluation_jobs
+        jobs = int(np.clip(wanted_jobs, max(100_000, usual / 16), max(usual, 4e6 * min(1, self._effort))))
+        seed = self._seed + 1
+        if final:
+            jobs *= 3
+            seed = self._seed
+        return evaluate(rule.problem, rule, jobs, seed, threads=self._threads.count, lead_times=True)

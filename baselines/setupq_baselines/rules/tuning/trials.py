@@ -7,6 +7,7 @@ import numpy as np
 
 from setupq_baselines.rules.card_numbers import CardNumbers, follow_card
 from setupq_baselines.rules.table import RuleTable, follow_table
+from setupq_baselines.rules.tuning.late_prices import LatePrices
 from setupq_env import Problem, kernel
 from setupq_env.arrays import Floats, Ints
 from setupq_env.kernels import Threads
@@ -44,6 +45,14 @@ class _Batch(NamedTuple):
     figures: Floats
     memory: Ints
     ages: Floats  # these rows are empty unless late jobs are counted
+
+
+class _Outcomes(NamedTuple):
+    """For each fork, per unit of time."""
+
+    costs: Floats  # with the change in the fluid cost, and the price of any late jobs
+    growths: Floats  # of the work in the system
+    late_jobs: Floats  # indexed [fork, queue]
 
 
 @kernel()
@@ -134,6 +143,12 @@ class Trials:
         self._prices_work = prices_work
         self._work_price = 0.0
         self._regression_sums = np.zeros(2)
+        self._late_prices: LatePrices | None = None
+
+    def price_lateness(self, late_prices: LatePrices) -> None:
+        """From now on, late jobs add to the costs, and cards can have longest waits."""
+        self._late_prices = late_prices
+        self._facts = self._facts._replace(promised_times=late_prices.promised_times)
 
     def _fluid_costs(self, forks: States) -> Floats:
         """½ xᵀHx for each fork. `einsum` is used because a matrix product would start BLAS's own threads."""
@@ -173,14 +188,17 @@ class Trials:
         self._spend(jobs * count)
         return totals
 
-    def _outcomes(self, rules: Rules, forks: States, jobs: float) -> tuple[Floats, Floats]:
-        """Each fork's cost, with the change in its fluid cost, and its growth of work. Both are per unit of time."""
+    def _outcomes(self, rules: Rules, forks: States, jobs: float) -> _Outcomes:
         lengths_before = forks.queues["length"].copy()
         fluid_before = self._fluid_costs(forks)
         totals = self._simulate(rules, forks, jobs)
         costs = totals[:, _COST] + self._fluid_costs(forks) - fluid_before
         growths = ((forks.queues["length"] - lengths_before) / self._service_rates).sum(axis=1)
-        return costs / totals[:, _TIME], growths / totals[:, _TIME]
+        late_jobs = totals[:, _LATE:]
+        if self._late_prices:
+            costs += (late_jobs * self._late_prices.prices).sum(axis=1)
+        times = totals[:, _TIME]
+        return _Outcomes(costs / times, growths / times, late_jobs / times[:, None])
 
     def _learn_work_price(self, savings: Floats, growths: Floats) -> None:
         """The price is what a unit of work put off has lately seemed to save: the slope of savings against growths."""
@@ -192,7 +210,11 @@ class Trials:
     def pairs(self, rules: Rules, jobs: float) -> Floats:
         """The costs of two rules on each copy, as two rows. Each copy goes on from where the cheaper one ended."""
         forks = self._fork(np.tile(self._copies, 2))
-        costs, growths = np.reshape(self._outcomes(rules, forks, jobs), (2, 2, -1))
+        outcomes = self._outcomes(rules, forks, jobs)
+        costs = outcomes.costs.reshape(2, -1)
+        growths = outcomes.growths.reshape(2, -1)
+        if self._late_prices:
+            self._late_prices.learn(outcomes.late_jobs.mean(axis=0))
         if self._prices_work:
             self._learn_work_price(costs[1] - costs[0], growths[0] - growths[1])
         costs += self._work_price * growths
@@ -206,7 +228,7 @@ class Trials:
         ends = []
         for rule in rules:
             forks = self._fork(self._copies)
-            costs, growths = self._outcomes(_for_all(rule), forks, jobs)
+            costs, growths, _ = self._outcomes(_for_all(rule), forks, jobs)
             mean_costs.append((costs + self._work_price * growths).mean())
             ends.append(forks)
         self._system.states = ends[np.argmin(mean_costs)]
