@@ -178,6 +178,7 @@ def test_edge_cases_that_are_valid(unit):
     assert problem.loads == pytest.approx([0, 0.99])
 
 
+@pytest.mark.slow
 def test_openpyxl_is_loaded_only_for_workbooks():
     code = "import sys, setupq_env.files.loading, setupq_env.files.starter; sys.exit('openpyxl' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -63,6 +63,7 @@ def spliced(content, edits):
     return content
 
 
+@pytest.mark.slow
 @seeded
 @given(st.binary(max_size=60) | st.lists(words).map(lambda parts: "".join(parts).encode(errors="ignore")))
 def test_arbitrary_bytes(folder, content):
@@ -73,6 +74,7 @@ def test_arbitrary_bytes(folder, content):
     check_sound_or_refused({"queue": [queue]})
 
 
+@pytest.mark.slow
 @seeded
 @given(splices)
 def test_damaged_files(folder, edits):
@@ -81,6 +83,7 @@ def test_damaged_files(folder, edits):
         check_sound_or_refused(folder / f"damaged.{suffix}")
 
 
+@pytest.mark.slow
 @seeded
 @given(st.lists(st.tuples(st.integers(0, 330), st.integers(0, 4), unit_words.map(str.encode)), min_size=1, max_size=3))
 def test_damaged_units_and_tables(folder, edits):
@@ -91,6 +94,7 @@ def test_damaged_units_and_tables(folder, edits):
         check_sound_or_refused(folder / names[damaged != names[0]])
 
 
+@pytest.mark.slow
 @seeded
 @given(splices)
 def test_damaged_sheets(folder, edits):
