@@ -19,9 +19,10 @@ from setupq_env.model.orders import Orders
 from setupq_env.model.problem import Problem
 from setupq_env.model.random_problems import random_problem
 from setupq_env.policy import CompiledPolicy
+from setupq_env.random_env import SetupQueuesRandomEnv, SetupQueuesRandomVectorEnv
 from setupq_env.shaped import SetupQueuesShapedEnv, SetupQueuesShapedVectorEnv
 from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
-from setupq_env.specs import PLAIN, SHAPED, STEP_LIMIT
+from setupq_env.specs import PLAIN, RANDOM, SHAPED, STEP_LIMIT
 from setupq_env.vector import SetupQueuesVectorEnv
 
 __all__ = [
@@ -36,6 +37,8 @@ __all__ = [
     "ProblemError",
     "Replay",
     "SetupQueuesEnv",
+    "SetupQueuesRandomEnv",
+    "SetupQueuesRandomVectorEnv",
     "SetupQueuesShapedEnv",
     "SetupQueuesShapedVectorEnv",
     "SetupQueuesVectorEnv",
@@ -57,4 +60,7 @@ register(
 )
 register(
     SHAPED, entry_point="setupq_env:SetupQueuesShapedEnv", vector_entry_point="setupq_env:SetupQueuesShapedVectorEnv"
+)
+register(
+    RANDOM, entry_point="setupq_env:SetupQueuesRandomEnv", vector_entry_point="setupq_env:SetupQueuesRandomVectorEnv"
 )

@@ -14,10 +14,11 @@ from setupq_env.arrays import Bytes, Floats, Singles
 from setupq_env.errors import SetupqError
 from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import FixedTypes, kernel
+from setupq_env.model.problem import Problem
 from setupq_env.rendering import RENDER_MODES, render
 from setupq_env.simulator import spaces
 from setupq_env.simulator.dynamics import Model, States, observe, state_of, step
-from setupq_env.simulator.system import System, read_start
+from setupq_env.simulator.system import System, read_options, read_start
 from setupq_env.specs import check_horizon, limit_being_added, portable
 
 DEFAULT_PROBLEM = "paper-25"
@@ -36,6 +37,17 @@ def read_arguments(reference_cost: float, horizon: float | None, render_mode: st
         raise SetupqError(f"Unknown render_mode {render_mode!r}. Use 'ansi', 'rgb_array' or None.")
     end = math.inf if horizon is None else finite_number("horizon", horizon, positive=True)
     return finite_number("reference_cost", reference_cost), end
+
+
+def problem_of_size(source: ProblemSource, n_queues: int) -> Problem:
+    """A problem to take the place of one with this many queues."""
+    problem = load_problem(source)
+    if problem.n_queues != n_queues:
+        raise SetupqError(
+            f"This env's spaces are for {n_queues} queues, and the new problem has {problem.n_queues}. Make a new env, "
+            "or use SetupQueuesRandom-v0, which takes any number up to its max_queues."
+        )
+    return problem
 
 
 @kernel(nogil=False)
@@ -81,6 +93,9 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
     Empty, at queue 0, unless `reset(options={"queue_lengths": [...], "position": j})` says otherwise. A seed fixes
     the jobs, whatever the actions are. The task never terminates. `gym.make` truncates it at 2,000 steps.
 
+    `reset(options={"problem": other})` changes to another problem with as many queues, from then on. Assigning to
+    `problem` does the same at the next reset.
+
     ## Arguments
 
     - `problem`: a name such as "paper-25", a file, a dict or a `Problem`.
@@ -98,17 +113,45 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
         horizon: float | None = None,
         render_mode: str | None = None,
     ) -> None:
-        self.problem = load_problem(problem)
         self.reference_cost, self.horizon = read_arguments(reference_cost, horizon, render_mode)
-        check_horizon(self.problem, self.horizon, limit_being_added())
         self.render_mode = render_mode
-        self._n_queues = self.problem.n_queues
-        self.observation_space = spaces.observation_space(self._n_queues)
-        self.action_space = spaces.action_space(self._n_queues)
-        self._system = System(self.problem, 1)
-        self._blank_observation = np.zeros(2 * self._n_queues, np.float32)
-        self._blank_mask = np.zeros(self._n_queues + 2, np.int8)
         self._seeded_by: np.random.Generator | None = None
+        self._next_problem: Problem | None = None
+        self._use(load_problem(problem))
+        check_horizon(self.problem, self.horizon, limit_being_added())
+        n = self.problem.n_queues
+        self.observation_space = spaces.observation_space(n)
+        self.action_space = spaces.action_space(n)
+        self._most_queues = n
+        self._blank_observation = np.zeros(2 * n, np.float32)
+        self._blank_mask = np.zeros(n + 2, np.int8)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem whose costs are being charged."""
+        return vars(self)["problem"]
+
+    @problem.setter
+    def problem(self, source: ProblemSource) -> None:
+        if "_system" in vars(self):
+            self._next_problem = self._fitting(source)
+        else:  # a subclass sets it before it calls __init__
+            vars(self)["problem"] = source
+
+    def _fitting(self, source: ProblemSource) -> Problem:
+        return problem_of_size(source, self._most_queues)
+
+    def _use(self, problem: Problem) -> None:
+        """Change to this problem. The seed's streams go on from where they are."""
+        system = System(problem, 1)
+        if "_system" in vars(self):
+            system.machines[:] = self._system.machines
+        self._system: System = system
+        vars(self)["problem"] = problem
+
+    def _problem_for_reset(self) -> Problem:
+        """That of the next episode, unless the user names one."""
+        return self.problem
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -125,11 +168,17 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Singles, dict[str, Any]]:
-        start = read_start(options, self._n_queues)
+        options = read_options(options)
+        named = self._fitting(options["problem"]) if "problem" in options else self._next_problem
         super().reset(seed=seed)
         if self.np_random is not self._seeded_by:  # it was seeded or assigned
             self._system.seed(self.np_random)
-            self._seeded_by = self.np_random
+        problem = named or self._problem_for_reset()
+        start = read_start(options, problem.n_queues)
+        if problem is not self.problem:
+            self._use(problem)
+        self._seeded_by = self.np_random
+        self._next_problem = None
         self._system.reset(start)
         observations, masks = self._observe()
         return observations[0], {"action_mask": masks[0], "duration": 0.0, "holding_cost": 0.0, "setup_cost": 0.0}
@@ -137,8 +186,8 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
     def _begin_step(self, action: Any) -> int:
         if type(action) is np.int64:
             action = int(action)
-        if type(action) is not int or not 0 <= action < self._n_queues + 2:
-            action = spaces.read_action(action, self._n_queues)
+        if type(action) is not int or not 0 <= action < self._most_queues + 2:
+            action = spaces.read_action(action, self._most_queues)
         if self._seeded_by is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
         _tally[0] += 1

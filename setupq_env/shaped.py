@@ -1,38 +1,32 @@
 """The shaped environment, single and vector: the same task, in a form that stock algorithms can learn."""
 
-import math
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode
+from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
 from setupq_env.arrays import Bools, Bytes, Floats, Ints, Singles
 from setupq_env.env import DEFAULT_PROBLEM, SetupQueuesEnv
-from setupq_env.errors import SetupqError
-from setupq_env.files.loading import ProblemSource, load_problem
+from setupq_env.files.loading import ProblemSource
 from setupq_env.kernels import FixedTypes, kernel
 from setupq_env.model.problem import Problem
-from setupq_env.simulator.dynamics import Model, States, begin_episode, state_of, step
-from setupq_env.simulator.guard import Guard, guard_hops, queue_scales
-from setupq_env.simulator.rewards import (
-    RewardTables,
-    episode_time,
-    expected_step,
-    reward_tables,
-    reward_unit,
-    rough_cost,
+from setupq_env.simulator.dynamics import Model, States, begin_episode, state_of
+from setupq_env.simulator.rewards import potential
+from setupq_env.simulator.shaping import (
+    Outcome,
+    Settings,
+    Shaping,
+    observe_shaped,
+    shaped_observations,
+    shaped_space,
+    shaped_step,
 )
-from setupq_env.simulator.shaping import observe_shaped, replace, shaped_observations, shaped_space
-from setupq_env.vector import Fields, SetupQueuesVectorEnv
+from setupq_env.vector import Fields, SetupQueuesVectorEnv, over_copies
 
 _COSTS = ("duration", "holding_cost", "setup_cost", "average_cost")
-
-
-class Shaping(NamedTuple):
-    guard: Guard
-    tables: RewardTables
-    sampled_cost: bool
 
 
 class Results(NamedTuple):
@@ -44,53 +38,48 @@ class Results(NamedTuple):
     taken: Ints
     replaced: Bools
 
+    @classmethod
+    def blank(cls, copies: int, observation_size: int, actions: int) -> "Results":
+        return cls(
+            observations=np.empty((copies, observation_size), np.float32),
+            masks=np.empty((copies, actions), np.int8),
+            outcomes=np.empty((1 + len(_COSTS), copies)),
+            taken=np.empty(copies, np.int64),
+            replaced=np.empty(copies, np.bool_),
+        )
 
-def _shaping_of(problem: Problem, sampled_cost: bool) -> Shaping:
-    if not isinstance(sampled_cost, bool | np.bool_):
-        raise SetupqError(f"sampled_cost must be True or False, not {sampled_cost!r}.")
-    guard = Guard(queue_scales(problem, near=True), guard_hops(problem))
-    return Shaping(guard, reward_tables(problem), bool(sampled_cost))
+    def unpacked(self) -> tuple[Singles, Floats, Fields]:
+        """The observations, the rewards, and the fields of the infos."""
+        costs = dict(zip(_COSTS, self.outcomes[1:], strict=True))
+        fields = {"action_mask": self.masks, **costs, "action": self.taken, "replaced": self.replaced}
+        return self.observations, self.outcomes[0], fields
 
 
-def _defaults(problem: Problem, reference_cost: float | None, horizon: float | None) -> tuple[float, float | None]:
-    """The same two arguments as the plain env takes them. There, a horizon of None means that there is none."""
-    if reference_cost is None:
-        reference_cost = rough_cost(problem)
-    if horizon is None:
-        horizon = episode_time(problem)
-    return reference_cost, None if horizon == math.inf else horizon
+@kernel(inline="always")
+def note_outcome(results: Results, copy: int, outcome: Outcome) -> None:
+    for row, figure in enumerate(outcome[:5]):
+        results.outcomes[row, copy] = figure
+    results.taken[copy] = outcome[5]
+    results.replaced[copy] = outcome[6]
 
 
-@kernel(nogil=False, forceinline=True)
-def _step_copy(
+NO_STEP = (0.0, 0.0, 0.0, 0.0, 0.0, 0, False)  # the outcome of a restart
+
+
+@kernel(nogil=False)
+def _step_one(
     model: Model,
     states: States,
     shaping: Shaping,
-    reward_scale: tuple[float, float],
-    copy: int,
+    scale: tuple[float, float],
     action: int,
     observation: Singles,
     mask: Bytes,
-) -> tuple[float, float, float, float, float, int, bool, float]:
-    """Returns the reward, the `_COSTS`, the action taken, whether it is a replacement, and the time."""
-    state = state_of(states, copy)
-    machine = state.machine
-    lengths = state.queues["length"]
-    action, replaced = replace(action, lengths, machine.position, shaping.guard)
-    charged_time, charged_cost = expected_step(action, lengths, machine.position, shaping.tables)
-    duration, holding_cost, setup_cost = step(model, state, action)
-    observe_shaped(lengths, machine.position, shaping.guard, observation, mask)
-
-    if shaping.sampled_cost:
-        charged_time = duration
-        charged_cost = holding_cost + setup_cost
-    reference_cost, unit = reward_scale
-    reward = (reference_cost * charged_time - charged_cost) / unit
-    total = machine.setup_cost
-    for k in range(len(lengths)):
-        total += model.queues[k].holding_cost * state.queues[k].area
-    average = total / machine.clock if machine.clock > 0 else 0.0
-    return reward, duration, holding_cost, setup_cost, average, action, replaced, machine.clock
+) -> tuple[Outcome, float]:
+    state = state_of(states, 0)
+    outcome = shaped_step(model, state, shaping, scale, action)
+    observe_shaped(state.queues["length"], state.machine.position, shaping.guard, observation, mask)
+    return outcome, state.machine.clock
 
 
 @kernel()
@@ -98,35 +87,35 @@ def _step_all(
     model: Model,
     states: States,
     shaping: Shaping,
-    reward_scale: tuple[float, float],
+    scale: tuple[float, float],
     actions: Ints,
     limits: tuple[float, int],
     ended: Bools,
     results: Results,
+    start: int,
+    stop: int,
 ) -> None:
-    """Step each copy, or restart it if it had `ended`. The outcomes come filled with zeros."""
+    """Step these copies, or restart those that had `ended`."""
     horizon, max_steps = limits
-    for copy in range(len(actions)):
+    for copy in range(start, stop):
         state = state_of(states, copy)
-        observation = results.observations[copy]
-        mask = results.masks[copy]
+        machine = state.machine
         if ended[copy]:
             begin_episode(model, state)
-            observe_shaped(state.queues["length"], state.machine.position, shaping.guard, observation, mask)
+            note_outcome(results, copy, NO_STEP)
         else:
-            outcome = _step_copy(model, states, shaping, reward_scale, copy, actions[copy], observation, mask)
-            for row, figure in enumerate(outcome[:5]):
-                results.outcomes[row, copy] = figure
-            results.taken[copy] = outcome[5]
-            results.replaced[copy] = outcome[6]
-        ended[copy] = state.machine.steps >= max_steps or state.machine.clock >= horizon
+            note_outcome(results, copy, shaped_step(model, state, shaping, scale, actions[copy]))
+        lengths = state.queues["length"]
+        observe_shaped(lengths, machine.position, shaping.guard, results.observations[copy], results.masks[copy])
+        ended[copy] = machine.steps >= max_steps or machine.clock >= horizon
 
 
-_STEP_COPY = FixedTypes(_step_copy)
+_STEP_ONE = FixedTypes(_step_one)
 _STEP_ALL = FixedTypes(_step_all)
 
 
-class SetupQueuesShapedEnv(SetupQueuesEnv):
+# Here and below, Gymnasium's class is named as a base too, since skrl knows an env only by its direct bases.
+class SetupQueuesShapedEnv(SetupQueuesEnv, gym.Env[Singles, Any]):
     """The task of `SetupQueuesEnv`, with the same problems, actions, jobs and costs, shaped for stock algorithms.
 
     ## Actions
@@ -169,15 +158,31 @@ class SetupQueuesShapedEnv(SetupQueuesEnv):
         render_mode: str | None = None,
         sampled_cost: bool = False,
     ) -> None:
-        problem = load_problem(problem)
-        super().__init__(problem, *_defaults(problem, reference_cost, horizon), render_mode)
-        self.observation_space = shaped_space(problem.n_queues)
-        self.reward_unit = reward_unit(problem)
-        self._shaping = _shaping_of(problem, sampled_cost)
+        self._settings = Settings(reference_cost, horizon, sampled_cost).checked()
+        super().__init__(problem, render_mode=render_mode)
+        self.observation_space = shaped_space(self.problem.n_queues)
+        self._blank_observation = np.zeros(2 * self.problem.n_queues + 1, np.float32)
+
+    def _use(self, problem: Problem) -> None:
+        scales = self._settings.applied_to(problem)
+        super()._use(problem)
+        self._shaping, self.reference_cost, self.horizon, self.reward_unit = scales
+
+    def potential(self, observations: ArrayLike) -> Floats:
+        """Ψ in money, for one observation of the plain env or a batch. A critic learns the true values less this."""
+        return potential(self.problem, self._shaping.tables, observations)
+
+    def _observations(self, lengths: Ints, positions: Ints) -> tuple[Singles, Bytes]:
+        """The observation and the action mask in each of a batch of states."""
+        return shaped_observations(lengths, positions, self._shaping.guard)
 
     def _observe(self) -> tuple[Singles, Bytes]:
-        system = self._system
-        return shaped_observations(system.queues["length"], system.machines["position"], self._shaping.guard)
+        return self._observations(self._system.queues["length"], self._system.machines["position"])
+
+    def _advance(
+        self, action: int, scale: tuple[float, float], observation: Singles, mask: Bytes
+    ) -> tuple[Outcome, float]:
+        return _STEP_ONE.call(self._system.model, self._system.states, self._shaping, scale, action, observation, mask)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -187,14 +192,11 @@ class SetupQueuesShapedEnv(SetupQueuesEnv):
 
     def step(self, action: Any) -> tuple[Singles, float, bool, bool, dict[str, Any]]:
         action = self._begin_step(action)
-        system = self._system
-        observation = np.empty(2 * self._n_queues + 1, np.float32)
+        observation = self._blank_observation.copy()
         mask = self._blank_mask.copy()
-        reward_scale = (float(self.reference_cost), float(self.reward_unit))
-        outcome = _STEP_COPY.call(
-            system.model, system.states, self._shaping, reward_scale, 0, action, observation, mask
-        )
-        reward, duration, holding_cost, setup_cost, average_cost, action, replaced, clock = outcome
+        scale = (float(self.reference_cost), float(self.reward_unit))
+        outcome, clock = self._advance(action, scale, observation, mask)
+        reward, duration, holding_cost, setup_cost, average_cost, action, replaced = outcome
         info = {
             "action_mask": mask,
             "duration": duration,
@@ -207,7 +209,7 @@ class SetupQueuesShapedEnv(SetupQueuesEnv):
         return observation, reward, False, clock >= self.horizon, info
 
 
-class SetupQueuesShapedVectorEnv(SetupQueuesVectorEnv):
+class SetupQueuesShapedVectorEnv(SetupQueuesVectorEnv, VectorEnv):
     """`num_envs` independent copies of `SetupQueuesShapedEnv`, which seed and restart as `SetupQueuesVectorEnv`'s.
 
     - `reward_unit`: the cost that a reward of 1 stands for.
@@ -223,18 +225,26 @@ class SetupQueuesShapedVectorEnv(SetupQueuesVectorEnv):
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         sampled_cost: bool = False,
+        *,
+        disable_env_checker: bool | None = None,
     ) -> None:
-        problem = load_problem(problem)
-        given = _defaults(problem, reference_cost, horizon)
-        super().__init__(num_envs, problem, *given, render_mode, max_episode_steps, autoreset_mode)
-        self.single_observation_space = shaped_space(problem.n_queues)
+        self._settings = Settings(reference_cost, horizon, sampled_cost).checked()
+        super().__init__(num_envs, problem, 0.0, None, render_mode, max_episode_steps, autoreset_mode)
+        self.single_observation_space = shaped_space(self.problem.n_queues)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.reward_unit = reward_unit(problem)
-        self._shaping = _shaping_of(problem, sampled_cost)
+
+    def _use(self, problem: Problem) -> None:
+        scales = self._settings.applied_to(problem)
+        super()._use(problem)
+        self._shaping, self.reference_cost, self.horizon, self.reward_unit = scales
 
     def _observe(self) -> tuple[Singles, Bytes]:
         system = self._system
         return shaped_observations(system.queues["length"], system.machines["position"], self._shaping.guard)
+
+    def potential(self, observations: ArrayLike) -> Floats:
+        """Ψ in money, for one observation of the plain env or a batch. A critic learns the true values less this."""
+        return potential(self.problem, self._shaping.tables, observations)
 
     def _no_step(self) -> Fields:
         count = self.num_envs
@@ -243,17 +253,9 @@ class SetupQueuesShapedVectorEnv(SetupQueuesVectorEnv):
 
     def _advance(self, actions: Ints) -> tuple[Singles, Floats, Fields]:
         system = self._system
-        count = self.num_envs
-        results = Results(
-            observations=np.empty((count, 2 * system.n_queues + 1), np.float32),
-            masks=np.empty((count, system.n_queues + 2), np.int8),
-            outcomes=np.zeros((1 + len(_COSTS), count)),
-            taken=np.zeros(count, np.int64),
-            replaced=np.zeros(count, np.bool_),
-        )
-        reward_scale = (float(self.reference_cost), float(self.reward_unit))
+        results = Results.blank(self.num_envs, 2 * system.n_queues + 1, system.n_queues + 2)
+        scale = (float(self.reference_cost), float(self.reward_unit))
         limits = (float(self.horizon), self._max_steps)
-        _STEP_ALL.call(system.model, system.states, self._shaping, reward_scale, actions, limits, self._ended, results)
-        costs = dict(zip(_COSTS, results.outcomes[1:], strict=True))
-        fields = {"action_mask": results.masks, **costs, "action": results.taken, "replaced": results.replaced}
-        return results.observations, results.outcomes[0], fields
+        arguments = (system.model, system.states, self._shaping, scale, actions, limits, self._ended, results)
+        over_copies(_STEP_ALL.call, self.num_envs, *arguments)
+        return results.unpacked()

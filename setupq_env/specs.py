@@ -2,6 +2,7 @@
 
 import enum
 import inspect
+from collections.abc import Sequence
 from dataclasses import replace
 
 import gymnasium as gym
@@ -9,9 +10,12 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from setupq_env.cautions import warn_caller
+from setupq_env.files.loading import load_problem
 from setupq_env.model.problem import Problem
 
-PLAIN, SHAPED = "SetupQueues-v0", "SetupQueuesShaped-v0"
+PLAIN = "SetupQueues-v0"
+SHAPED = "SetupQueuesShaped-v0"
+RANDOM = "SetupQueuesRandom-v0"
 STEP_LIMIT = 2000  # of the plain env
 
 
@@ -23,6 +27,8 @@ def portable(spec: EnvSpec | None, problem: Problem) -> EnvSpec | None:
     for name, value in arguments.items():
         if name == "problem" and not isinstance(value, str):
             arguments[name] = problem.to_dict()
+        elif name == "problems" and isinstance(value, Sequence):
+            arguments[name] = [each if isinstance(each, str) else load_problem(each).to_dict() for each in value]
         elif isinstance(value, np.generic | np.ndarray):
             arguments[name] = value.tolist()
         elif isinstance(value, enum.Enum):

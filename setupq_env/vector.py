@@ -1,6 +1,7 @@
 """The native vector environment: all copies step in one compiled call."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -13,18 +14,20 @@ from numpy.typing import NDArray
 
 from setupq_env.arguments import whole_number
 from setupq_env.arrays import Bools, Bytes, Floats, Ints, Singles
-from setupq_env.env import DEFAULT_PROBLEM, SetupQueuesEnv, read_arguments, steps_taken
+from setupq_env.env import DEFAULT_PROBLEM, SetupQueuesEnv, problem_of_size, read_arguments, steps_taken
 from setupq_env.errors import SetupqError
 from setupq_env.files.loading import ProblemSource, load_problem
-from setupq_env.kernels import FixedTypes, kernel
+from setupq_env.kernels import FixedTypes, Threads, kernel
+from setupq_env.model.problem import Problem
 from setupq_env.rendering import render
 from setupq_env.simulator import spaces
 from setupq_env.simulator.dynamics import Model, States, begin_episode, observe, state_of, step
-from setupq_env.simulator.system import System, read_start
+from setupq_env.simulator.system import System, read_options, read_start
 from setupq_env.specs import check_horizon, portable
 
 Fields = dict[str, NDArray[Any]]  # the keys of an info, each with a row for every copy
 _COSTS = ("duration", "holding_cost", "setup_cost")
+_COPIES_FOR_A_THREAD = 2048  # with fewer, waking a thread takes as long as its work
 
 
 @kernel()
@@ -37,10 +40,12 @@ def _step_all(
     observations: Singles,
     masks: Bytes,
     outcomes: Floats,
+    start: int,
+    stop: int,
 ) -> None:
-    """Step each copy, or restart it if it had `ended`. The rows of `outcomes` are the reward and the `_COSTS`."""
+    """Step these copies, or restart those that had `ended`. The rows of `outcomes` are the reward and the `_COSTS`."""
     reference_cost, horizon, max_steps = limits
-    for copy in range(len(actions)):
+    for copy in range(start, stop):
         state = state_of(states, copy)
         if ended[copy]:
             begin_episode(model, state)
@@ -56,6 +61,20 @@ def _step_all(
 
 
 _STEP_ALL = FixedTypes(_step_all)
+
+
+@cache
+def _threads(process: int) -> Threads:
+    """One pool for all the envs of a process. A forked child makes its own, since it has none of the threads."""
+    return Threads()
+
+
+def over_copies(step_some: Callable[..., None], count: int, *arguments: Any) -> None:
+    """Call a kernel whose last two arguments are a range of copies, on every core if there are enough copies."""
+    if count < 2 * _COPIES_FOR_A_THREAD:
+        step_some(*arguments, 0, count)
+    else:
+        _threads(os.getpid()).split(lambda start, stop: step_some(*arguments, start, stop), count, _COPIES_FOR_A_THREAD)
 
 
 @cache
@@ -86,6 +105,8 @@ class SetupQueuesVectorEnv(VectorEnv):
     With a list of seeds, each copy meets the jobs of a single env with its own.
 
     - `problem`, `reference_cost`, `horizon`, `render_mode`: as for the single env, and shared by all the copies.
+      To change the problem, reset all the copies with `options={"problem": other}`.
+    - `disable_env_checker`: accepted as `gym.make` accepts it. A vector env has no checker.
     """
 
     def __init__(
@@ -97,9 +118,10 @@ class SetupQueuesVectorEnv(VectorEnv):
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        *,
+        disable_env_checker: bool | None = None,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, 1)
-        self.problem = load_problem(problem)
         self.reference_cost, self.horizon = read_arguments(reference_cost, horizon, render_mode)
         unlimited = max_episode_steps in (None, -1)
         self._max_steps = 2**62 if unlimited else whole_number("max_episode_steps", max_episode_steps, 1, 2**62)
@@ -110,14 +132,47 @@ class SetupQueuesVectorEnv(VectorEnv):
             raise SetupqError(f"Unknown autoreset_mode {autoreset_mode!r}. Use one of {known}.") from None
         self.metadata = {**SetupQueuesEnv.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode
+        self._use(load_problem(problem))
         self.single_observation_space = spaces.observation_space(self.problem.n_queues)
         self.single_action_space = spaces.action_space(self.problem.n_queues)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._system = System(self.problem, self.num_envs)
         self._ended = np.zeros(self.num_envs, np.bool_)
         self._all = np.ones(self.num_envs, np.bool_)
         self._seeded_by: np.random.Generator | None = None
+
+    @property
+    def problem(self) -> Problem:
+        """The problem whose costs are being charged."""
+        return vars(self)["problem"]
+
+    @problem.setter
+    def problem(self, source: ProblemSource) -> None:
+        if "_system" in vars(self):
+            raise SetupqError(
+                "The copies share one problem and restart at different times, so it cannot be assigned. Call "
+                "reset(options={'problem': other}), or on a NativeVecEnv set_options({'problem': other}) and reset()."
+            )
+        vars(self)["problem"] = source  # a subclass sets it before it calls __init__
+
+    def _use(self, problem: Problem) -> None:
+        """Change to this problem. The seeds' streams go on from where they are."""
+        system = System(problem, self.num_envs)
+        if "_system" in vars(self):
+            system.machines[:] = self._system.machines
+        self._system: System = system
+        vars(self)["problem"] = problem
+
+    def _begin(self, chosen: Bools, options: dict[str, Any]) -> None:
+        """Begin the next episode of the chosen copies."""
+        start = read_start(options, self._system.n_queues) if options else None
+        if "problem" in options:
+            problem = problem_of_size(options["problem"], self._system.n_queues)
+            if problem != self.problem:
+                if not chosen.all():
+                    raise SetupqError("The copies share one problem. To change it, reset all of them: no reset_mask.")
+                self._use(problem)
+        self._system.reset(start, chosen)
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -146,33 +201,35 @@ class SetupQueuesVectorEnv(VectorEnv):
         masks = np.empty((self.num_envs, system.n_queues + 2), np.int8)
         outcomes = np.empty((4, self.num_envs))
         limits = (float(self.reference_cost), float(self.horizon), self._max_steps)
-        _STEP_ALL.call(system.model, system.states, actions, limits, self._ended, observations, masks, outcomes)
+        arguments = (system.model, system.states, actions, limits, self._ended, observations, masks, outcomes)
+        over_copies(_STEP_ALL.call, self.num_envs, *arguments)
         fields = {"action_mask": masks, "duration": outcomes[1], "holding_cost": outcomes[2], "setup_cost": outcomes[3]}
         return observations, outcomes[0], fields
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Singles, dict[str, Any]]:
-        options = dict(options or {})
+        options = read_options(options)
         chosen = np.array(options.pop("reset_mask", self._all))
         if chosen.shape != (self.num_envs,) or chosen.dtype != np.bool_:
             raise SetupqError(f"reset_mask must be an array of {self.num_envs} booleans, one for each copy.")
         if self._seeded_by is None and not chosen.all():
             raise gym.error.ResetNeeded("Reset all the copies once before you use reset_mask.")
-        start = read_start(options, self._system.n_queues)
         self._seed(seed, chosen)
-        self._system.reset(start, chosen)
+        self._begin(chosen, options)
         self._ended[chosen] = False
         observations, masks = self._observe()
         return observations, _infos({"action_mask": masks, **self._no_step()}, chosen)
 
     def _seed(self, seed: Any, chosen: Bools) -> None:
-        if isinstance(seed, str) or not np.iterable(seed):
-            common, own = None if seed is None else whole_number("seed", seed, 0), []
-        else:
-            common, own = None, [None if each is None else whole_number("seed", each, 0) for each in seed]
+        common = None
+        own = []
+        if np.iterable(seed) and not isinstance(seed, str):
+            own = [None if each is None else whole_number("seed", each, 0) for each in seed]
             if len(own) != self.num_envs:
                 raise SetupqError(f"Give one seed, or a list of {self.num_envs}, not of {len(own)}.")
+        elif seed is not None:
+            common = whole_number("seed", seed, 0)
         super().reset(seed=common)
         if self.np_random is not self._seeded_by:  # it was seeded or assigned
             self._seeded_by = self.np_random
@@ -200,7 +257,7 @@ class SetupQueuesVectorEnv(VectorEnv):
 
     def _restart(self, final_observations: Singles, fields: Fields, ended: Bools) -> tuple[Singles, dict[str, Any]]:
         """Restart the copies that have just ended, and move their last step to `final_obs` and `final_info`."""
-        self._system.reset(chosen=ended)
+        self._begin(ended, {})
         self._ended[:] = False
         observations, masks = self._observe()
         infos = _infos(_only(fields, ~ended) | {"action_mask": masks}, self._all)
@@ -208,7 +265,8 @@ class SetupQueuesVectorEnv(VectorEnv):
         for copy in np.flatnonzero(ended):
             infos["final_obs"][copy] = final_observations[copy]
         infos["final_info"] = _infos(_only(fields, ended), ended)
-        infos["_final_obs"], infos["_final_info"] = ended.copy(), ended.copy()
+        infos["_final_obs"] = ended.copy()
+        infos["_final_info"] = ended.copy()
         return observations, infos
 
     def plain_observation(self) -> Singles:

@@ -12,10 +12,13 @@ from gymnasium.utils.env_checker import data_equivalence
 from setupq_env.arrays import Bytes, Ints
 from setupq_env.env import SetupQueuesEnv
 from setupq_env.errors import SetupqError
+from setupq_env.model.problem import Problem
+from setupq_env.random_env import SetupQueuesRandomEnv
 from setupq_env.shaped import SetupQueuesShapedEnv
 from setupq_env.simulator import spaces
-from setupq_env.simulator.dynamics import SWITCH
-from setupq_env.simulator.shaping import replaced_actions, shaped_observations
+from setupq_env.simulator.dynamics import SERVE, SWITCH
+from setupq_env.simulator.shaping import replaced_actions
+from setupq_env.simulator.system import System
 
 Batch = Any  # of observations or actions: an array, or a dict or tuple of batches
 Wrapper = gym.Wrapper[Any, Any, Any, Any]
@@ -27,6 +30,7 @@ _INERT = {
     *("RecordVideo", "VecVideoRecorder", "RenderCollection", "HumanRendering"),
 }
 _PROBE_STEPS = 240
+_OUR_ENVS = (SetupQueuesEnv, SetupQueuesShapedEnv, SetupQueuesRandomEnv)
 
 
 def cannot_apply(wrapper: object, why: str) -> SetupqError:
@@ -85,10 +89,8 @@ class Replica:
 
     def __init__(self, env: SetupQueuesEnv, wrappers: Sequence[Wrapper] = ()) -> None:
         self.env = env
-        self._guard = env._shaping.guard if isinstance(env, SetupQueuesShapedEnv) else None
-        self._never = env.problem.changeovers.never
-        self._system = copy.deepcopy(env._system)
-        self._spare = vars(env) | {"_system": self._system, "_np_random": None, "_seeded_by": np.random.default_rng(0)}
+        own = {"_system": copy.deepcopy(env._system), "_np_random": None, "_seeded_by": np.random.default_rng(0)}
+        self._spare: dict[str, Any] = vars(env) | own
         self._copies: list[Any] = []
         stand_ins: dict[int, object] = {id(env): env}
         self._top: gym.Env[Any, Any] = env
@@ -98,6 +100,22 @@ class Replica:
                 self._copies.append(self._top)
             stand_ins[id(wrapper)] = self._top
         self._batched = all(vars(type(each)).get("_takes_batches") for each in self._copies)
+
+    @property
+    def problem(self) -> Problem:
+        return self._spare["problem"]
+
+    @property
+    def _system(self) -> System:
+        return self._spare["_system"]
+
+    def with_problem(self, problem: Problem) -> "Replica":
+        """The same wrappers over another problem that the env could be reset to."""
+        twin = copy.copy(self)
+        twin._spare = dict(self._spare)
+        with twin._lent():
+            twin.env._use(twin.env._fitting(problem))
+        return twin
 
     @contextmanager
     def _lent(self) -> Iterator[None]:
@@ -126,11 +144,12 @@ class Replica:
 
     def observe(self, lengths: Ints, positions: Ints) -> tuple[Batch, Bytes]:
         """The observations and the action masks in a batch of states."""
-        if self._guard is None:
-            seen = spaces.observations_of(lengths, positions)
-            masks = spaces.masks_of(lengths, positions, self._never)
+        if isinstance(self.env, SetupQueuesShapedEnv):
+            with self._lent():
+                seen, masks = self.env._observations(lengths, positions)
         else:
-            seen, masks = shaped_observations(lengths, positions, self._guard)
+            seen = spaces.observations_of(lengths, positions)
+            masks = spaces.masks_of(lengths, positions, self._system.model.setups["target"] != range(lengths.shape[1]))
         for masker in [each for each in self._copies if hasattr(each, "action_masks")][-1:]:
             ask = masker.masks_for if self._batched else lambda _, masker=masker: masker.action_masks()
             masks = self._through([ask], seen, lengths, positions)
@@ -144,40 +163,48 @@ class Replica:
 
     def take(self, actions: Batch, lengths: Ints, positions: Ints) -> Ints:
         """The same, for actions that reach the env itself."""
-        actions = spaces.read_actions(actions, *lengths.shape)
-        return actions if self._guard is None else replaced_actions(actions, lengths, positions, self._guard)
+        count, n = lengths.shape
+        actions = spaces.read_actions(actions, count, self._spare["_most_queues"])
+        if not isinstance(self.env, SetupQueuesShapedEnv):
+            return actions
+        actions = np.where(actions < SWITCH + n, actions, SERVE)
+        return replaced_actions(actions, lengths, positions, self._spare["_shaping"].guard)
+
+    def _restart(self, seed: int | None) -> None:
+        with self._lent():
+            self.env._next_problem = self.problem  # so that the random env draws no other
+            self._top.reset(seed=seed)
 
     def _trial(self) -> Iterator[tuple[Ints, Ints, Batch, SetupQueuesEnv, Batch, Bytes]]:
         """Step the copies with random actions, now and then from queues of up to 100,000 jobs.
 
         Yields the state and action, a plain env as it stood before the step, and the observation and mask after it.
         """
-        generator, space = np.random.default_rng(0), copy.deepcopy(self._top.action_space)
+        generator = np.random.default_rng(0)
+        space = copy.deepcopy(self._top.action_space)
         space.seed(0)
-        with self._lent():
-            self._top.reset(seed=0)
-        plain, system = SetupQueuesEnv(self.env.problem), self._system
+        self._restart(seed=0)
+        system = self._system
+        plain = SetupQueuesEnv(self.problem)
         plain.reset(seed=0)
         for count in range(_PROBE_STEPS):
             if count % 20 == 19:
                 system.queues["length"] = generator.integers(10 ** (count // 20 % 6) + 1, size=system.n_queues)
-            plain._system.queues[:], plain._system.machines[:] = system.queues, system.machines
-            lengths, positions, action = (
-                system.queues["length"].copy(),
-                system.machines["position"].copy(),
-                space.sample(),
-            )
+            plain._system.states = copy.deepcopy(system.states)
+            lengths = system.queues["length"].copy()
+            positions = system.machines["position"].copy()
+            action = space.sample()
             with self._lent():
                 observation, _, terminated, truncated, _ = self._top.step(action)
                 mask = self._top.get_wrapper_attr("action_masks")()
             yield lengths, positions, action, plain, observation, mask
             if terminated or truncated:
-                with self._lent():
-                    self._top.reset()
+                self._restart(seed=None)
 
     def agrees_with(self, live: "Replica") -> bool:
         """Whether this gives, from the state alone, what another gives when it is stepped as an env."""
-        system, seen = live._system, []
+        system = live._system
+        seen = []
         for lengths, positions, action, plain, observation, mask in live._trial():
             plain.step(self.act(stacked([action]), lengths, positions)[0])
             if (plain._system.queues != system.queues).any() or (plain._system.machines != system.machines).any():
@@ -191,7 +218,7 @@ class Replica:
     def has_other_costs(self) -> bool:
         """Whether the env is a subclass whose rewards or costs differ from those of our own class, step for step."""
         env = self.env
-        if type(env) in (SetupQueuesEnv, SetupQueuesShapedEnv):
+        if type(env) in _OUR_ENVS:
             return False
         if isinstance(env, SetupQueuesShapedEnv):
             sampled_cost = env._shaping.sampled_cost
@@ -200,6 +227,7 @@ class Replica:
             ours = SetupQueuesEnv(env.problem, env.reference_cost)
         ours.reset(seed=0)
         with self._lent():
+            env._next_problem = self.problem
             env.reset(seed=0)
             for action in np.random.default_rng(0).integers(SWITCH + env.problem.n_queues, size=_PROBE_STEPS):
                 ours._system.states = copy.deepcopy(self._system.states)
@@ -225,9 +253,7 @@ def replica_of(env: gym.Env[Any, Any]) -> Replica:
             "with the env from gym.make('SetupQueuesShaped-v0') or gym.make('SetupQueues-v0'), wrapped as in training."
         )
     for count, layer in enumerate([env, *wrappers]):
-        if type(layer) in (SetupQueuesEnv, SetupQueuesShapedEnv) or (
-            steps_as(layer) and not hasattr(layer, "action_masks")
-        ):
+        if type(layer) in _OUR_ENVS or (steps_as(layer) and not hasattr(layer, "action_masks")):
             continue
         replica, live = Replica(env, wrappers[:count]), Replica(env, wrappers[:count])
         try:

@@ -23,6 +23,7 @@ from setupq_env.evaluation.replicas import (
     replica_of,
     steps_as,
 )
+from setupq_env.random_env import SetupQueuesRandomEnv, SetupQueuesRandomVectorEnv
 from setupq_env.shaped import SetupQueuesShapedEnv, SetupQueuesShapedVectorEnv
 from setupq_env.vector import SetupQueuesVectorEnv
 
@@ -94,9 +95,11 @@ def stack_of(env: Any, assumed: Callable[[], SetupQueuesEnv] | None = None) -> S
         own = getattr(env, "__dict__", {})
         if type(env) in _NATIVE:
             env = _NATIVE[type(env)](env.problem)
+        elif type(env) is SetupQueuesRandomVectorEnv:
+            env = SetupQueuesRandomEnv(env.max_queues, [env.problem])
         elif isinstance(env, VectorWrapper) or "venv" in own:
             if isinstance(env, VectorObservationWrapper) and steps_as(
-                env, "VectorObservationWrapper", "NormalizeObservation"
+                env, "VectorObservationWrapper", "NormalizeObservation", "VectorizeTransformObservation"
             ):
                 observation_changes.insert(0, _vector_change(env, "observations", env.env.observation_space))
             elif isinstance(env, VectorActionWrapper) and steps_as(env, "VectorActionWrapper"):

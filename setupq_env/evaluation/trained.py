@@ -1,5 +1,6 @@
 """A model together with what it was trained under, as a policy for the plain env."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from functools import partial
@@ -14,11 +15,15 @@ from setupq_env.env import SetupQueuesEnv
 from setupq_env.errors import SetupqError
 from setupq_env.evaluation.replicas import Batch, picked, stacked
 from setupq_env.evaluation.stacks import stack_of
+from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.model.problem import Problem, without_names
 from setupq_env.policy import CompiledPolicy
+from setupq_env.random_env import SetupQueuesRandomEnv
 from setupq_env.shaped import SetupQueuesShapedEnv
 from setupq_env.simulator import spaces
-from setupq_env.specs import PLAIN, SHAPED
+from setupq_env.simulator.blocks import BLOCK
+from setupq_env.simulator.dynamics import SWITCH
+from setupq_env.specs import PLAIN, RANDOM, SHAPED
 
 
 class Model(Protocol):
@@ -42,6 +47,11 @@ def asker(policy: Policy) -> Ask:
         raise SetupqError(
             f"{policy!r} is not a policy. Pass a function from an observation to an action, "
             "or an object with a predict method, such as PaperHeuristic(problem)."
+        )
+    if not hasattr(policy, "predict") and any(kind.__module__.startswith("tianshou.") for kind in type(policy).__mro__):
+        raise SetupqError(
+            "A Tianshou policy is called with a Batch, so it cannot be used as it is. Pass a function from one "
+            "observation to an action, with its env: as_policy(lambda seen: policy.compute_action(seen), env)."
         )
     call: Any = getattr(policy, "predict", policy)
     accepted = _parameters(call)
@@ -95,9 +105,10 @@ class TrainedPolicy:
     """
 
     def __init__(self, model: Policy, env: Any, assumed: Callable[[], SetupQueuesEnv] | None = None) -> None:
-        self.model, self._ask = model, asker(model)
+        self.model = model
+        self._ask = asker(model)
         self._replica, self._observation_changes, self._action_changes = stack_of(env, assumed)
-        self.problem = self._replica.env.problem
+        self.problem = self._replica.problem
         _check_spaces(model, env)
         if self._replica.has_other_costs():
             warn_caller(
@@ -107,6 +118,16 @@ class TrainedPolicy:
             )
         # Stable-Baselines3's deterministic actions depend on the observation and the model's state alone.
         self._repeatable = _from_stable_baselines(getattr(model, "predict", None))
+
+    def for_problem(self, problem: ProblemSource) -> "TrainedPolicy":
+        """The model as it would act if its env were reset to this problem.
+
+        For a model from `SetupQueuesRandom-v0`, `evaluate` and `regret` call this by themselves.
+        """
+        policy = copy.copy(self)
+        policy._replica = self._replica.with_problem(load_problem(problem))
+        policy.problem = policy._replica.problem
+        return policy
 
     def predict(
         self,
@@ -124,7 +145,8 @@ class TrainedPolicy:
         count = len(positions)
         starts = np.broadcast_to(state is None if episode_start is None else episode_start, count).copy()
         if isinstance(self.model, CompiledPolicy | TrainedPolicy):  # it acts on lengths, whatever the env shows
-            seen, masks = spaces.observations_of(lengths, positions), spaces.masks_of(lengths, positions)
+            seen = spaces.observations_of(lengths, positions)
+            masks = spaces.masks_of(lengths, positions)
             actions, state = self._ask(seen, masks, state, starts, deterministic)
             taken = self._replica.take(actions, lengths, positions)
         else:
@@ -155,23 +177,28 @@ def _assumed_env(model: Any, problem: Problem, alone: bool) -> SetupQueuesEnv:
     """For a model that is `alone`, or whose envs were in processes that have ended."""
     cause = "The model comes without its env" if alone else "The processes that held the model's envs have ended"
     remedy = "pass as_policy(model, env), with the env wrapped and normalised as in training"
+    n = problem.n_queues
     shape = model.observation_space.shape
-    shaped = shape == (2 * problem.n_queues + 1,)
-    if not shaped and shape != (2 * problem.n_queues,):
+    most_queues = int(getattr(model.action_space, "n", 0)) - SWITCH
+    if shape == (2 * n,):
+        name = PLAIN
+    elif shape == (2 * n + 1,):
+        name = SHAPED
+    elif most_queues >= n and shape == (most_queues * BLOCK,):
+        warn_caller(f"{cause}, so it is assumed to have been trained on {RANDOM}, with no wrapper. Otherwise {remedy}.")
+        return SetupQueuesRandomEnv(most_queues, [problem])
+    else:
         raise SetupqError(
             f"{cause}, and its observations have the shape {shape}, which neither env gives "
-            f"with {problem.n_queues} queues. Check the problem, and {remedy}."
+            f"with {n} queues. Check the problem, and {remedy}."
         )
-    env, doubt = (SetupQueuesShapedEnv if shaped else SetupQueuesEnv)(problem), ""
+    env = SetupQueuesShapedEnv(problem) if name == SHAPED else SetupQueuesEnv(problem)
+    doubt = ""
     last = getattr(model, "_last_obs", None)  # saved with the model
-    if (
-        alone
-        and last is not None
-        and (np.count_nonzero(last[:, problem.n_queues : 2 * problem.n_queues], axis=1) != 1).any()
-    ):
+    if alone and last is not None and (np.count_nonzero(last[:, n : 2 * n], axis=1) != 1).any():
         doubt = " The last observation that it saw was not one of those, so this score is probably wrong."
     warn_caller(
-        f"{cause}, so it is assumed to have been trained on {SHAPED if shaped else PLAIN} with this problem, and with "
+        f"{cause}, so it is assumed to have been trained on {name} with this problem, and with "
         f"no wrapper{' and no VecNormalize' if alone else ''}.{doubt} To say what it was trained on, {remedy}."
     )
     return env
@@ -186,6 +213,8 @@ def as_trained(policy: Policy, problem: Problem) -> Policy:
         env = policy.get_env() if hasattr(policy, "get_env") else None
         assumed = partial(_assumed_env, policy, problem, env is None)
         policy = TrainedPolicy(policy, assumed() if env is None else env, assumed)
+    if isinstance(policy, TrainedPolicy) and isinstance(policy._replica.env, SetupQueuesRandomEnv):
+        return policy if policy.problem == problem else policy.for_problem(problem)
     if isinstance(policy, TrainedPolicy) and without_names(policy.problem) != without_names(problem):
         if policy.problem.n_queues != problem.n_queues:
             raise SetupqError(

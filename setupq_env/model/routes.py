@@ -38,17 +38,17 @@ def _outliers(table: Floats, longest_path: float) -> Bools:
     return table >= after_gap.min(initial=np.inf)
 
 
-def _stand_out(problem: Problem, path_costs: Floats, path_times: Floats) -> Bools:
+def _stand_out(problem: Problem, path_costs: Floats, path_times: Floats, pause_losses: Floats | float = 0.0) -> Bools:
     """The switches that are prohibitive beside all these paths, both in a table's own figures and in money.
 
     The test in money passes over a figure that is large only because the others are next to nothing.
     """
-    costs, times = problem.changeovers.costs, problem.changeovers.times
+    changeovers = problem.changeovers
     shares = problem.arrival_rates / problem.arrival_rates.sum()
     one_job = (shares * problem.holding_costs) @ (mean_work(problem) + 1 / problem.service_rates)
-    usual_loss = _losses(problem, path_costs, path_times).max() + one_job
-    large = _outliers(costs, path_costs.max()) | _outliers(times, path_times.max())
-    return large & (_losses(problem, costs, times) > PROHIBITIVE * usual_loss)
+    usual_loss = (_losses(problem, path_costs, path_times) + pause_losses).max() + one_job
+    large = _outliers(changeovers.costs, path_costs.max()) | _outliers(changeovers.times, path_times.max())
+    return large & (_losses(problem, changeovers.costs, changeovers.times) > PROHIBITIVE * usual_loss)
 
 
 def _cheapest_entries(table: Floats, used: Bools) -> Floats:
@@ -67,18 +67,22 @@ def _with_tables(problem: Problem, costs: Floats, times: Floats) -> Problem:
 
 @lru_cache(maxsize=16)
 def _closed_routes(problem: Problem) -> Routes | None:
-    costs, times = problem.changeovers.costs, problem.changeovers.times
+    costs = problem.changeovers.costs
+    times = problem.changeovers.times
     used = problem.arrival_rates > 0
     if not _stand_out(problem, _cheapest_entries(costs, used), _cheapest_entries(times, used)).any():
         return None
 
-    # A switch that takes no time is followed by a service or a wait, which delays those who only pass through.
+    # A switch that takes no time is followed by a service or a wait. On a way round, at least one job waits meanwhile.
     direct = direct_hops(problem.n_queues)
-    pauses = np.where((times == 0) & (direct != direct.T), 1 / problem.arrival_rates.sum(), 0.0)
-    lengths = _losses(problem, costs, times) + waiting_price(problem, 0.0) * pauses
-    best_hops = shortest_paths(lengths).next_hops
-    path_costs, path_times = (sum_along(best_hops, table)[np.ix_(used, used)] for table in (costs, times))
-    prohibitive = _stand_out(problem, path_costs, path_times)
+    pause_loss = (waiting_price(problem, 0.0) + problem.holding_costs[used].max()) / problem.arrival_rates.sum()
+    pause_losses = np.where((times == 0) & (direct != direct.T), pause_loss, 0.0)
+    best_hops = shortest_paths(_losses(problem, costs, times) + pause_losses).next_hops
+    among_used = np.ix_(used, used)
+    path_costs = sum_along(best_hops, costs)[among_used]
+    path_times = sum_along(best_hops, times)[among_used]
+    pauses_on_the_way = (sum_along(best_hops, pause_losses) - pause_loss).clip(0)[among_used]
+    prohibitive = _stand_out(problem, path_costs, path_times, pauses_on_the_way)
     if not prohibitive.any():
         return None
 

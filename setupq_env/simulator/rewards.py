@@ -13,16 +13,18 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from setupq_env.arrays import Floats, Ints, Record, Records
 from setupq_env.kernels import kernel
 from setupq_env.model.features import Feature, require_handled
-from setupq_env.model.fluid import priorities, step_costs
+from setupq_env.model.fluid import fluid_hessian, priorities, step_costs
 from setupq_env.model.pricing import mean_work, time_price
 from setupq_env.model.problem import Problem
 from setupq_env.model.routes import ordinary
 from setupq_env.model.scales import cost_unit, round_trips, visit_batches
 from setupq_env.simulator.dynamics import IDLE, SWITCH
+from setupq_env.simulator.spaces import read_observations
 
 _HANDLED = {
     Feature.GENERAL_SERVICE,
@@ -90,6 +92,15 @@ def expected_step(action: int, lengths: Ints, position: int, tables: RewardTable
         cost += slopes[kind, k] * lengths[k]
     moved_shares = kinds[position].share * lengths[position] - kinds[target].share * lengths[target]
     return units * kinds[kind].duration, units * cost + switch.constant + moved_shares
+
+
+def potential(problem: Problem, tables: RewardTables, observations: ArrayLike) -> Floats:
+    """Ψ, for one observation of the plain env or for each in a batch."""
+    lengths, positions = read_observations(observations, problem.n_queues)
+    shares = tables.kinds["share"][: problem.n_queues]
+    fluid_costs = np.einsum("sk,sk->s", lengths @ fluid_hessian(problem), lengths) / 2
+    away = np.arange(problem.n_queues) != positions[:, None]
+    return (fluid_costs + (lengths * away) @ shares).reshape(np.shape(observations)[:-1])
 
 
 def reward_unit(problem: Problem) -> float:

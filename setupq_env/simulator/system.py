@@ -33,14 +33,18 @@ MAX_START_LENGTH = 2**24  # float32 observations are exact up to here
 MAX_STEP_ARRIVALS = 10**8  # about a second's work, during which Ctrl-C is not heard
 
 
-def read_start(options: Mapping[str, Any] | None, n_queues: int) -> tuple[list[int], int]:
-    """The queue lengths and the position that `reset`'s options ask for."""
-    options = {} if options is None else options
-    if not isinstance(options, Mapping):
+def read_options(options: object) -> dict[str, Any]:
+    """A copy of `reset`'s options."""
+    if not (options is None or isinstance(options, Mapping)):
         raise SetupqError(f"options must be a dict, such as {{'position': 1}}, not {options!r}.")
+    return dict(options or {})
+
+
+def read_start(options: Mapping[str, Any], n_queues: int) -> tuple[list[int], int]:
+    """The queue lengths and the position that `reset`'s options ask for."""
     for key in options:
-        if key not in ("queue_lengths", "position"):
-            raise SetupqError(f"Unknown reset option {key!r}. The options are 'queue_lengths' and 'position'.")
+        if key not in ("queue_lengths", "position", "problem"):
+            raise SetupqError(f"Unknown reset option {key!r}. The options are 'queue_lengths', 'position', 'problem'.")
     given = np.asarray(options.get("queue_lengths", [0] * n_queues), dtype=object)
     if given.shape != (n_queues,):
         raise SetupqError(f"queue_lengths must list {n_queues} numbers, one for each queue, not {given.tolist()!r}.")
@@ -148,10 +152,14 @@ class System:
             chosen = np.ones(len(self.machines), dtype=np.bool_)
         _begin_episodes(self.model, self.states, chosen)
         if start is not None:
-            lengths, position = start
-            self.queues["length"][chosen] = lengths
-            self.queues["departures"][chosen] = np.negative(lengths)  # these jobs are not in the arrival stream
-            self.machines["position"][chosen] = position
+            self.place(chosen, *start)
+
+    def place(self, copies: Bools | int, lengths: list[int], position: int) -> None:
+        """Put jobs in the first queues of copies whose episodes have just begun, and move their servers."""
+        queues = self.queues[:, : len(lengths)]
+        queues["length"][copies] = lengths
+        queues["departures"][copies] = np.negative(lengths)  # these jobs are not in the arrival stream
+        self.machines["position"][copies] = position
 
     def observe(self) -> tuple[Singles, Bytes]:
         """New arrays with each copy's observation and action mask."""

@@ -59,6 +59,12 @@ def test_an_ordinary_table_is_left_as_it_is(table):
     assert routes(problem).ordinary is problem
 
 
+def test_a_dear_switch_stays_open_if_the_way_round_means_a_long_wait_for_an_arrival():
+    queues = [QUEUE | {"arrival_rate": rate} for rate in (0.001, 0.0001, 0.001)]
+    problem = load_problem({"setup_costs": [[0, 1, 100], [1, 0, 1], [100, 1, 0]], "queue": queues})
+    assert not routes(problem).closed.any()
+
+
 def test_a_dear_way_into_a_queue_with_no_arrivals_sets_no_scale_and_is_not_offered():
     units = []
     for figure in (9999, 1e8):

@@ -24,8 +24,6 @@ from setupq_env import (
     evaluate,
     load_problem,
 )
-from setupq_env.model.fluid import fluid_hessian
-from setupq_env.simulator.spaces import observations_of
 
 SHAPED = "SetupQueuesShaped-v0"
 
@@ -53,11 +51,6 @@ KINDS = {
     "free": queues((0.4, 1, 1, 0), (0.4, 1, 2, 0)),
 }
 each_kind = pytest.mark.parametrize("problem", KINDS.values(), ids=KINDS)
-
-
-def plain_observations(envs):
-    system = envs.unwrapped._system
-    return observations_of(system.queues["length"], system.machines["position"])
 
 
 @pytest.mark.parametrize("problem", ["paper-25", TIMED], ids=range(2))
@@ -152,7 +145,7 @@ def implied_costs(problem, policy, **arguments):
     envs.reset(seed=0)
     returns, running = np.zeros(128), np.ones(128, bool)
     while running.any():
-        _, rewards, _, truncated, _ = envs.step(policy.predict(plain_observations(envs))[0])
+        _, rewards, _, truncated, _ = envs.step(policy.predict(envs.unwrapped.plain_observation())[0])
         returns += rewards * running
         running &= ~truncated
     return envs.reference_cost - returns * envs.reward_unit / envs.horizon
@@ -184,13 +177,10 @@ def test_mean_returns_are_in_the_order_of_exact_costs_with_setup_times():
 @each_kind
 def test_the_reward_is_the_mean_of_the_true_one_net_of_a_potential(problem):
     envs = gym.make_vec(SHAPED, 20_000, problem=problem)
-    n, hessian = envs.problem.n_queues, fluid_hessian(envs.problem)
+    n = envs.problem.n_queues
 
     def potential():
-        lengths, present = np.split(plain_observations(envs), 2, axis=1)
-        return (lengths @ hessian * lengths).sum(axis=1) / 2 + lengths * (1 - present) @ envs._shaping.tables.kinds[
-            "share"
-        ][:n]
+        return envs.potential(envs.plain_observation())
 
     for lengths, position, action in itertools.product(([0] * n, [2, 1, 0][:n]), {0, n - 1}, range(1, n + 2)):
         envs.reset(seed=0, options={"queue_lengths": lengths, "position": position})

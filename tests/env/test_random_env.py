@@ -1,0 +1,203 @@
+"""Changing an env's problem, and the env that draws a new one for each episode."""
+
+import pickle
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env, data_equivalence
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.wrappers import vector as vector_wrappers
+
+from setupq_env import IDLE, SWITCH, SetupqError, as_policy, evaluate, load_problem, random_problem, vector
+from setupq_env.kernels import Threads
+from setupq_env.specs import PLAIN, RANDOM, SHAPED
+
+
+def play(env, actions):
+    return [env.step(action) for action in actions]
+
+
+def plan(count, *shape):
+    return np.random.default_rng(0).integers(count, size=(150, *shape))
+
+
+@pytest.mark.parametrize("name", [PLAIN, SHAPED])
+@pytest.mark.parametrize("copies", [(), (3,)])
+def test_an_env_that_is_reset_to_another_problem_is_that_problems_env(name, copies):
+    make = (
+        (lambda **given: gym.make_vec(name, *copies, **given)) if copies else (lambda **given: gym.make(name, **given))
+    )
+    changed, fresh = make(problem="paper-25"), make(problem="paper-39")
+    changed.reset(seed=1)
+    assert data_equivalence(changed.reset(seed=2, options={"problem": "paper-39"}), fresh.reset(seed=2))
+    assert data_equivalence(changed.reset(), fresh.reset())
+    assert data_equivalence(play(changed, plan(5, *copies)), play(fresh, plan(5, *copies)))
+    assert (changed.unwrapped.problem, changed.unwrapped.horizon) == (fresh.unwrapped.problem, fresh.unwrapped.horizon)
+    with pytest.raises(SetupqError, match="spaces are for 3 queues"):
+        changed.reset(options={"problem": "paper-4"})
+
+
+def test_an_assigned_problem_takes_effect_at_the_next_reset_or_is_refused():
+    envs = gym.make_vec(SHAPED, 2, vectorization_mode="sync", problem="paper-25")
+    envs.reset(seed=0)
+    envs.set_attr("problem", "paper-39")
+    assert envs.get_attr("problem") == (load_problem("paper-25"),) * 2
+    envs.reset()
+    assert envs.get_attr("problem") == (load_problem("paper-39"),) * 2
+    native = gym.make_vec(PLAIN, 2)
+    native.reset()
+    with pytest.raises(SetupqError, match="cannot be assigned"):
+        native.problem = "paper-39"
+    with pytest.raises(SetupqError, match="reset all of them"):
+        native.reset(options={"problem": "paper-39", "reset_mask": np.array([True, False])})
+
+
+@pytest.mark.slow
+def test_both_checkers_pass_with_no_warning():
+    from stable_baselines3.common.env_checker import check_env as check_for_sb3
+
+    with warnings.catch_warnings(action="error"):
+        check_env(gym.make(RANDOM).unwrapped)
+        check_for_sb3(gym.make(RANDOM, max_queues=3))
+
+
+def test_each_reset_draws_a_new_problem_and_the_seed_fixes_them():
+    def problems(seed):
+        env = gym.make(RANDOM, max_queues=4)
+        env.reset(seed=seed)
+        return [env.reset() and env.unwrapped.problem for _ in range(12)]
+
+    first = problems(0)
+    assert first == problems(0) and len({*first, *problems(1)}) == 24
+    assert {each.n_queues for each in first} == {2, 3, 4}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_episode_is_that_of_the_shaped_env_on_its_problem(seed):
+    env = gym.make(RANDOM)
+    env.reset(seed=seed)
+    shaped = gym.make(SHAPED, problem=env.unwrapped.problem)
+    shaped.reset(seed=seed)
+    n = shaped.unwrapped.problem.n_queues
+    for action in plan(8):
+        blocks, reward, _, truncated, info = env.step(action)
+        seen, own_reward, _, own_truncated, own = shaped.step(action if action < SWITCH + n else 0)
+        assert (reward, truncated, info["action"]) == (own_reward, own_truncated, own["action"])
+        assert info["replaced"] == (own["replaced"] or action >= SWITCH + n)
+        assert info["action_mask"].tolist() == [*own["action_mask"], *[0] * (6 - n)]
+        assert blocks in env.observation_space and not blocks[13 * n :].any()
+        assert (blocks.reshape(6, 13)[:n, [0, 2]].T.ravel() == seen[:-1]).all()
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def test_the_native_vector_env_is_a_list_of_single_ones(mode):
+    ring = {
+        "setup_costs": [[0, 1, "never"], [1, 0, 1], [1, 1, 0]],
+        "queue": [{"arrival_rate": 0.2, "service_samples": [0.5, 1.5], "holding_cost": 1}] * 3,
+    }
+    given = {"max_queues": 5, "horizon": 20, "problems": ["paper-4", "paper-82", ring, random_problem(5, 3, batch=2)]}
+    native = gym.make_vec(RANDOM, 3, autoreset_mode=mode, **given)
+    singles = gym.make_vec(RANDOM, 3, vectorization_mode="sync", vector_kwargs={"autoreset_mode": mode}, **given)
+    assert (native.reset(seed=[4, 5, 6])[0] == singles.reset(seed=[4, 5, 6])[0]).all()
+    ends = 0
+    for actions in plan(7, 3):
+        ours, theirs = native.step(actions), singles.step(actions)
+        assert data_equivalence(ours[:4], theirs[:4], exact=True)
+        assert all((ours[4][key] == theirs[4][key]).all() for key in ("action_mask", "replaced", "average_cost"))
+        ends += ours[3].sum()
+    assert ends > 10 and tuple(native.problems) == singles.get_attr("problem")
+    for method in ("plain_observation", "ages"):
+        assert data_equivalence(tuple(getattr(native, method)()), singles.call(method))
+    twin = pickle.loads(pickle.dumps(native))
+    assert data_equivalence(twin.step(actions)[:4], native.step(actions)[:4])
+
+
+def test_the_observation_does_not_depend_on_the_units():
+    def first_observation(hours, money):
+        queues = [
+            {
+                "arrival_rate": a / hours,
+                "service_rate": 1 / hours,
+                "holding_cost": c * money / hours,
+                "setup_cost": 5 * money,
+                "setup_time": 0.3 * hours,
+            }
+            for a, c in ((0.2, 3), (0.4, 1))
+        ]
+        return gym.make(RANDOM).reset(options={"problem": {"queue": queues}, "queue_lengths": [2, 7]})[0]
+
+    assert first_observation(1, 1) == pytest.approx(first_observation(60, 1000), abs=1e-5)
+
+
+def fullest(blocks):
+    own = np.reshape(blocks, (-1, 13))
+    return IDLE if own[0, 3] > 0 or own[:, 0].max() <= 0 else SWITCH + int(np.argmax(own[:, 0] + 9 * own[:, 4]))
+
+
+@pytest.mark.parametrize("problem", ["paper-4", "paper-82"])
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")
+def test_a_model_from_the_random_env_is_scored_on_any_problem_that_fits(problem):
+    wrapped = gym.wrappers.DtypeObservation(gym.make(RANDOM, max_queues=4), np.float64)
+    policy = as_policy(fullest, wrapped)
+    env = gym.make(RANDOM, max_queues=4, problems=[problem])
+    seen, _ = env.reset(seed=0)
+    bound = policy.for_problem(problem)
+    for _ in range(100):
+        expected = bound.predict(env.unwrapped.plain_observation())[0]
+        seen, *_, info = env.step(fullest(seen))
+        assert info["action"] == expected
+    with warnings.catch_warnings(action="error"):
+        assert (
+            evaluate(problem, policy, 2000).cost
+            == evaluate(problem, as_policy(fullest, gym.make_vec(RANDOM, 2, max_queues=4)), 2000).cost
+        )
+    with pytest.raises(SetupqError, match="max_queues is 4"):
+        evaluate("large-1", policy)
+
+
+@pytest.mark.parametrize("problems", [[], "paper-4", 3, ["large-1"], lambda random: "large-1"])
+def test_problems_that_cannot_be_drawn_from_are_refused(problems):
+    with pytest.raises(SetupqError, match=r"problems must be|max_queues is 6"):
+        gym.make(RANDOM, problems=problems)
+
+
+@pytest.mark.parametrize("name", [PLAIN, SHAPED, RANDOM])
+def test_a_vector_env_gives_the_same_on_several_threads_and_suits_other_libraries(name, monkeypatch):
+    def outcomes():
+        envs = gym.make_vec(name, 9, max_episode_steps=60, disable_env_checker=True)
+        assert VectorEnv in type(envs).__bases__
+        envs.reset(seed=0)
+        return play(envs, plan(5, 9))
+
+    alone = outcomes()
+    monkeypatch.setattr(vector, "_COPIES_FOR_A_THREAD", 2)
+    with Threads(3) as threads:
+        monkeypatch.setattr(vector, "_threads", lambda process: threads)
+        assert data_equivalence(outcomes(), alone, exact=True)
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "arguments"),
+    [
+        ("FlattenObservation", ()),
+        ("RescaleObservation", (-1, 1)),
+        ("DtypeObservation", (np.float64,)),
+        ("ReshapeObservation", ((7, 1),)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")
+def test_gymnasiums_vector_wrappers_are_applied(wrapper, arguments):
+    envs = getattr(vector_wrappers, wrapper)(gym.make_vec(SHAPED, 3), *arguments)
+    shown = []
+    policy = as_policy(lambda seen: shown.append(seen) or IDLE, envs)
+    expected, _ = envs.reset(options={"queue_lengths": [4, 0, 9], "position": 1})
+    policy.predict(envs.unwrapped.plain_observation()[0])
+    assert data_equivalence(shown[0], expected[0])
+
+
+def test_a_tianshou_policy_gets_advice():
+    policy = type("Policy", (), {"__module__": "tianshou.algorithm", "__call__": lambda self, batch: batch.obs})
+    with pytest.raises(SetupqError, match="compute_action"):
+        evaluate("paper-4", type("Mine", (policy,), {})())
