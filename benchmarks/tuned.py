@@ -15,8 +15,9 @@ from itertools import count, cycle, islice
 from pathlib import Path
 from typing import Any
 
-from setupq_baselines import PaperHeuristic, ThresholdRule, evaluate_exactly, solve, stored_optimum, tune
-from setupq_env import Problem, evaluate, load_problem, random_problem
+from setupq_baselines import PaperHeuristic, evaluate_exactly, solve, stored_optimum, tune
+from setupq_baselines.rules.tuning.starts import shortest_routing
+from setupq_env import CompiledPolicy, Problem, evaluate, load_problem, random_problem
 from setupq_env.model.scales import usual_lengths
 
 HERE = Path(__file__).parent
@@ -36,18 +37,21 @@ COLUMNS = [
     "gap",
     "gap_ci",
 ]
-FIRST_SEEDS = {"random": 0, "fresh": 1000}  # the second set had no part in development
+# Only the first set had a part in development. The last has no problem in which a detour beats a direct switch.
+FIRST_SEEDS = {"random": 0, "fresh": 1000, "direct": 5000}
 SEED = 1  # of the jobs that a rule is measured on; it is tuned with seed 0
 Row = dict[str, Any]
 
 
-def random_problems(first_seed: int = 0) -> Iterator[tuple[str, Problem]]:
+def random_problems(first_seed: int = 0, *, detours: bool = True) -> Iterator[tuple[str, Problem]]:
     """Each kind of changeover in turn, on two queues and three. Those too large to solve quickly are passed over."""
     seeds = count(first_seed)
     kinds = ("costs", "times", "from-to costs", "from-to times", "from-to both")
     for kind, (n, batch) in zip(cycle(kinds), cycle([(3, 3), (2, 10), (3, 6), (2, 25)])):
         for seed in seeds:
             problem = random_problem(n, seed, batch=batch, changeovers=kind)
+            if not detours and shortest_routing(problem).has_detours:
+                continue
             if problem.load < 0.9 and usual_lengths(problem).prod() < 5000:
                 yield f"seed {seed}: {n} queues; batch {batch}; {kind}", problem
                 break
@@ -55,7 +59,7 @@ def random_problems(first_seed: int = 0) -> Iterator[tuple[str, Problem]]:
 
 def problems(name: str) -> list[tuple[str, Problem]]:
     if name in FIRST_SEEDS:
-        return list(islice(random_problems(FIRST_SEEDS[name]), 40))
+        return list(islice(random_problems(FIRST_SEEDS[name], detours=name != "direct"), 40))
     if name == "cases":
         return [(case, load_problem(HERE / "cases" / case)) for case in CASES]
     return [(f"{name}-{k}", load_problem(f"{name}-{k}")) for k in range(1, {"paper": 93, "large": 7}[name])]
@@ -84,7 +88,7 @@ def optimum(group: str, name: str, problem: Problem) -> float | None:
     return next(float(row["cost"]) for row in read(OPTIMA) if row["problem"] == name)
 
 
-def measure(group: str, name: str, rule: ThresholdRule) -> Row:
+def measure(group: str, name: str, rule: CompiledPolicy) -> Row:
     """`ci` is the half-width of a 99% interval, or of the solver's bounds. The gap is a share of the reference."""
     problem = rule.problem
     least = optimum(group, name, problem)

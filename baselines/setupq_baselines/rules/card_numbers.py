@@ -25,7 +25,7 @@ CHOOSE = ("next", "first", "fullest")
 NEXT, FIRST, FULLEST = range(3)
 BATCHES = ("least_batch", "pick_batch", "break_off_batch", "family_batch")
 # A card's figures are a header, and then these columns, each with an entry for each queue.
-_CHOOSE, _BREAKS_OFF, _HEADER = range(3)
+_CHOOSE, _USES_PICK, _USES_BREAK_OFF, _USES_FAMILY, _HEADER = range(5)
 _ROW, _URGENCY, _FAMILY, _LEAST, _PICK, _BREAK_OFF, _FAMILY_BATCH, _LONGEST_WAIT, _COLUMNS = range(9)
 
 
@@ -62,7 +62,9 @@ class CardNumbers(NamedTuple):
         *batch, n = self.least_batch.shape
         figures = np.empty((*batch, _HEADER + _COLUMNS * n))
         figures[..., _CHOOSE] = self.choose
-        figures[..., _BREAKS_OFF] = self.uses("break_off_batch")
+        figures[..., _USES_PICK] = self.uses("pick_batch")
+        figures[..., _USES_BREAK_OFF] = self.uses("break_off_batch")
+        figures[..., _USES_FAMILY] = self.uses("family_batch")
         for column, values in enumerate((self.rows, *self[2:])):
             start = _HEADER + column * n
             figures[..., start : start + n] = values
@@ -134,13 +136,13 @@ def _after_emptying(lengths: Ints, position: int, ages: Floats, figures: Floats)
     overdue = _next_overdue(ages, position, figures)
     if overdue >= 0:
         return overdue
-    in_family = _chosen(lengths, position, figures, _FAMILY_BATCH)
+    in_family = _chosen(lengths, position, figures, _FAMILY_BATCH) if figures[_USES_FAMILY] else -1
     if in_family >= 0:
         return in_family
     worth_leaving_for = _chosen(lengths, position, figures, _LEAST)
     if worth_leaving_for < 0:
         return -1
-    picked = _chosen(lengths, position, figures, _PICK)
+    picked = _chosen(lengths, position, figures, _PICK) if figures[_USES_PICK] else -1
     return picked if picked >= 0 else worth_leaving_for
 
 
@@ -152,7 +154,7 @@ def follow_card(lengths: Ints, position: int, ages: Floats, memory: Ints, figure
     """
     goes_round = len(next_hops) > 0
     if lengths[position] > 0:
-        target = _chosen(lengths, position, figures, _BREAK_OFF) if figures[_BREAKS_OFF] else -1
+        target = _chosen(lengths, position, figures, _BREAK_OFF) if figures[_USES_BREAK_OFF] else -1
         if target < 0:
             return SERVE
     elif goes_round and memory[0] != 0 and memory[0] != position + 1:

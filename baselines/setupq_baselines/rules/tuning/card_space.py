@@ -110,14 +110,19 @@ class CardSpace:
         batches = level * self._batches(2 * self.priced_costs, from_inside)
         return candidate._replace(family=family).with_column(FAMILY, batches.clip(1), from_inside.any(axis=0))
 
-    def with_break_offs(self, candidate: CardCandidate, urgency: Ints, factor: float) -> CardCandidate:
-        """This multiple of the heuristic's thresholds, averaged over the kinds that each may break off."""
+    def usual_break_offs(self, urgency: Ints) -> Floats:
+        """The geometric mean of the heuristic's thresholds, over the kinds that each may break off."""
         busy = self._starts.busy
-        may_break_off = urgency[:, None] < urgency
-        known = may_break_off & np.isfinite(busy)
-        typical = np.exp(_mean_into(np.log(np.where(known, busy, 1)), known))
-        batches = (factor * typical).clip(1)
-        return candidate._replace(urgency=urgency).with_column(BREAK_OFF, batches, may_break_off.any(axis=0))
+        known = (urgency[:, None] < urgency) & np.isfinite(busy)
+        return np.exp(_mean_into(np.log(np.where(known, busy, 1)), known))
+
+    def with_break_offs(self, candidate: CardCandidate, urgency: Ints, factor: Floats | float) -> CardCandidate:
+        """This multiple of the usual numbers. A kind gets none if it would break off one with as high a cμ."""
+        breaks_off = urgency[:, None] < urgency
+        gains = np.isfinite(self._starts.busy)
+        used = breaks_off.any(axis=0) & (gains | ~breaks_off).all(axis=0)
+        batches = (factor * self.usual_break_offs(urgency)).clip(1)
+        return candidate._replace(urgency=urgency).with_column(BREAK_OFF, batches, used)
 
     def neighbours(self, candidate: CardCandidate) -> list[CardCandidate]:
         """Each small batch with one job more, or one fewer. A perturbation is too narrow to take such a step."""
