@@ -6,7 +6,9 @@ import warnings
 
 def warn_caller(message: str) -> None:
     """Warn from the nearest frame outside setupq and Gymnasium, so that Python shows it once for each such line."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(("setupq_", "gymnasium.")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, stacklevel=level)

@@ -33,7 +33,8 @@ class Situation(NamedTuple):
 
 
 Decide = Callable[..., int]
-_LENGTHS, _FLOATS = types.int64[:], types.float64[::1]
+_LENGTHS = types.int64[:]
+_FLOATS = types.float64[::1]
 _POLICY_ARRAYS = (types.int64[::1], _FLOATS, types.int8[::1])  # memory, figures and table
 _SITUATION = types.NamedTuple((_LENGTHS, types.int64, types.float64, _FLOATS), Situation)
 DECIDE = types.FunctionType(types.int64(_LENGTHS, types.int64, *_POLICY_ARRAYS))

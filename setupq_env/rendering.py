@@ -12,15 +12,22 @@ from setupq_env.model.problem import Problem
 from setupq_env.simulator.system import System
 
 RENDER_MODES = ("ansi", "rgb_array")
-_MOST_JOBS, _LONGEST_NAME = 40, 18
-_ROW, _WIDTH, _JOB = 32, 640, 10
-_INK, _PRESENT, _WAITING, _BAND = "#222222", "#0072b2", "#999999", "#e3f0f8"
+_MOST_JOBS = 40
+_LONGEST_NAME = 18
+_ROW = 32
+_WIDTH = 640
+_JOB = 10
+_INK = "#222222"
+_PRESENT = "#0072b2"
+_WAITING = "#999999"
+_BAND = "#e3f0f8"
 
 
 def render(problem: Problem, system: System, copy: int, mode: str | None) -> str | NDArray[np.uint8] | None:
     if mode is None:
         return None
-    machine, queues = system.machines[copy], system.queues[copy]
+    machine = system.machines[copy]
+    queues = system.queues[copy]
     title = (
         f"time {machine['clock']:.6g}   holding cost {queues['area'] @ problem.holding_costs:.6g}   "
         f"set-up cost {machine['setup_cost']:.6g}"

@@ -14,7 +14,8 @@ from typing import Any
 
 import psutil
 
-_CGROUPS, _MEMBERSHIPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIPS = Path("/proc/self/cgroup")
 _SHARE = 0.8  # of a limit on memory; a Dask worker pauses there, and other programs need room too
 _HEADROOM = 4e8  # under a cap on address space, for the compiler and the threads' stacks
 _LEAST_MEMORY = 5e7  # always worth trying

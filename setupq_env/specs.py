@@ -47,7 +47,8 @@ def limit_being_added() -> int | None:
 
 def check_horizon(problem: Problem, horizon: float, limit: int | None) -> None:
     """Warn if the default step limit is likely to end episodes before their horizon."""
-    reached = STEP_LIMIT / (problem.arrival_rates.sum() * (2 - problem.load))  # by any stable policy
+    steps_per_time = problem.arrival_rates.sum() * (2 - problem.load)  # the same under any stable policy
+    reached = STEP_LIMIT / steps_per_time
     if limit == STEP_LIMIT and 0.95 * reached < horizon < np.inf:  # an episode's length varies by about 2%
         warn_caller(
             f"horizon={horizon:g} may not be reached: the default limit of {STEP_LIMIT:,} steps ends an episode near "

@@ -55,7 +55,8 @@ def keeps_state(policy: Policy, problem: Problem) -> bool:
 def batch_actor(policy: Policy, problem: Problem) -> Actor:
     """`act(observations, masks) -> actions`, under what a model was trained with. It keeps a `predict`'s state."""
     policy = as_trained(policy, problem)
-    ask, state = asker(policy), None
+    ask = asker(policy)
+    state = None
 
     def act(observations: Singles, masks: Bytes) -> Ints:
         nonlocal state

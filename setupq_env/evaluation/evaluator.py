@@ -27,7 +27,8 @@ from setupq_env.policy import is_compiled
 
 PYTHON_JOB_BUDGET = 5_000_000
 _PRECISION = 0.005
-_FEWEST_RUNS, _MOST_RUNS = 8, 32
+_FEWEST_RUNS = 8
+_MOST_RUNS = 32
 _WARM_UP = 6  # times on the grid from the end of the warm-up to the end of a run: a factor of 8
 _RARE_JOBS = 10  # a run must expect this many in each queue that has arrivals
 _STEPS_PER_JOB = 5  # a stable policy needs under 2, unless it goes round and round with short set-ups

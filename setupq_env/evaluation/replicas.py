@@ -119,7 +119,8 @@ class Replica:
 
     @contextmanager
     def _lent(self) -> Iterator[None]:
-        own, self.env.__dict__ = self.env.__dict__, self._spare
+        own = self.env.__dict__
+        self.env.__dict__ = self._spare
         try:
             yield
         finally:
@@ -135,7 +136,8 @@ class Replica:
         rows = []
         with self._lent():
             for row, position in enumerate(positions):
-                self._system.queues["length"], self._system.machines["position"] = lengths[row], position
+                self._system.queues["length"] = lengths[row]
+                self._system.machines["position"] = position
                 value = picked(batch, row)
                 for function in functions:
                     value = function(value)
@@ -211,7 +213,7 @@ class Replica:
                 return False
             state = (system.queues["length"][0], system.machines["position"][0])
             seen.append(leafwise(np.array, (*state, observation, mask)))
-        lengths, positions, *expected = stacked(seen[::-1])  # in another order, so that a memory shows
+        lengths, positions, *expected = stacked(seen[::-1])  # reversed, so that a wrapper with a memory disagrees
         as_floats = [leafwise(np.float32, each) for each in (self.observe(lengths, positions), tuple(expected))]
         return data_equivalence(*as_floats)
 
@@ -255,7 +257,8 @@ def replica_of(env: gym.Env[Any, Any]) -> Replica:
     for count, layer in enumerate([env, *wrappers]):
         if type(layer) in _OUR_ENVS or (steps_as(layer) and not hasattr(layer, "action_masks")):
             continue
-        replica, live = Replica(env, wrappers[:count]), Replica(env, wrappers[:count])
+        replica = Replica(env, wrappers[:count])
+        live = Replica(env, wrappers[:count])
         try:
             agrees = replica.agrees_with(live)
         except Exception as error:

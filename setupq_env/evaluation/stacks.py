@@ -43,7 +43,8 @@ def _vector_change(wrapper: VectorWrapper, method: str, space: gym.Space[Any]) -
     """A Gymnasium vector wrapper's `observations` or `actions`, for batches of any size."""
     spaces = [f"{each}{kind}_space" for each in ("", "single_") for kind in ("observation", "action")]
     stateless = SimpleNamespace(**{name: getattr(wrapper.env, name) for name in ("num_envs", "metadata", *spaces)})
-    twin, size = frozen_copy(wrapper, {id(wrapper.env): stateless}), wrapper.num_envs
+    twin = frozen_copy(wrapper, {id(wrapper.env): stateless})
+    size = wrapper.num_envs
 
     def change(batch: Batch, count: int) -> Batch:
         parts = (picked(batch, np.arange(start, start + size) % count) for start in range(0, count, size))

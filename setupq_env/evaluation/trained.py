@@ -89,7 +89,8 @@ def _from_stable_baselines(thing: object) -> bool:
 
 def _check_spaces(model: Policy, env: Any) -> None:
     for kind in ("observation_space", "action_space"):
-        own, given = getattr(model, kind, None), getattr(env, f"single_{kind}", None) or getattr(env, kind)
+        own = getattr(model, kind, None)
+        given = getattr(env, f"single_{kind}", None) or getattr(env, kind)
         if own is not None and (own.shape, getattr(own, "n", None)) != (given.shape, getattr(given, "n", None)):
             raise SetupqError(
                 f"The model's {kind} is {own}, but the env's is {given}. Pass the env that it was trained on, "

@@ -35,7 +35,8 @@ _DEFAULTS = {"nogil": True, "error_model": "numpy", **NO_REFERENCE_COUNTS}
 
 @contextmanager
 def _jit_enabled() -> Iterator[None]:
-    previous, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+    previous = numba.config.DISABLE_JIT
+    numba.config.DISABLE_JIT = False
     try:
         yield
     finally:

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 class Lanes(types.Type):
     def __init__(self, count: int, dtype: types.Float = types.float64) -> None:
-        self.count, self.dtype = count, dtype
+        self.count = count
+        self.dtype = dtype
         super().__init__(name=f"Lanes({count}, {dtype})")
 
 
@@ -105,7 +106,8 @@ def cast(_: object, lanes: Lanes, like: Lanes) -> Any:
 @intrinsic
 def square_root(_: object, lanes: Lanes) -> Any:
     def root(builder: ir.IRBuilder, vector: Any) -> Any:
-        name, kind = f"llvm.sqrt.v{lanes.count}f{lanes.dtype.bitwidth}", ir.FunctionType(vector.type, [vector.type])
+        name = f"llvm.sqrt.v{lanes.count}f{lanes.dtype.bitwidth}"
+        kind = ir.FunctionType(vector.type, [vector.type])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [vector])
 
     return _lanewise(root, lanes)
@@ -184,7 +186,8 @@ def prefetch(_: object, array: types.Array, index: types.Type, like: Lanes) -> A
     """Start to load what `row` would. The index may be outside the array."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> Any:
-        pointer, whole = _row_pointer(context, builder, array, values[0], values[1], like.count), ir.IntType(32)
+        pointer = _row_pointer(context, builder, array, values[0], values[1], like.count)
+        whole = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, whole, whole, whole])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), whole(0), whole(3), whole(1)])

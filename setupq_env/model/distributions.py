@@ -57,10 +57,12 @@ class Distribution(ABC):
 
 
 def _mixed_poisson(means: Floats, weights: Floats) -> Survival:
+    """The law of a Poisson count whose mean is one of `means`, with chances in proportion to `weights`."""
     from scipy.special import gammainc
 
     order = np.argsort(means)
-    means, shares = means[order], weights[order] / weights.sum()
+    means = means[order]
+    shares = weights[order] / weights.sum()
     above = np.append(np.cumsum(shares[::-1])[::-1], 0.0)
 
     def beyond(n: float) -> float:
@@ -72,7 +74,8 @@ def _mixed_poisson(means: Floats, weights: Floats) -> Survival:
 
 
 class Deterministic(Distribution):
-    name, fixed_scv = "deterministic", 0.0
+    name = "deterministic"
+    fixed_scv = 0.0
 
     @staticmethod
     @kernel(forceinline=True)
@@ -94,7 +97,7 @@ class Gamma(Distribution):
     @kernel(forceinline=True)
     def sample(stream: Stream, law: Sampler, samples: Floats) -> tuple[Stream, float]:
         stream, x = gamma(stream, law.parameter)
-        return stream, max(x / law.parameter, 1e-15) * law.mean  # a small shape can underflow, and steps take time
+        return stream, max(x / law.parameter, 1e-15) * law.mean  # a tiny shape can give 0, but a step needs time
 
     def arrivals(self, rate: float) -> Survival:
         from scipy.special import betainc
@@ -106,7 +109,8 @@ class Gamma(Distribution):
 
 
 class Exponential(Gamma):
-    name, fixed_scv = "exponential", 1.0
+    name = "exponential"
+    fixed_scv = 1.0
 
     @staticmethod
     @kernel(forceinline=True)
@@ -135,7 +139,8 @@ class Lognormal(Distribution):
 
 
 class Uniform(Distribution):
-    name, largest_scv = "uniform", 1 / 3
+    name = "uniform"
+    largest_scv = 1 / 3
 
     @property
     def parameter(self) -> float:
@@ -155,7 +160,8 @@ class Uniform(Distribution):
 
 
 class Empirical(Distribution):
-    name, measured = "empirical", True
+    name = "empirical"
+    measured = True
 
     @classmethod
     def of(cls, samples: tuple[float, ...]) -> "Empirical":

@@ -49,13 +49,18 @@ class StepCosts(NamedTuple):
 
 
 def step_costs(problem: Problem) -> StepCosts:
-    n, arrivals, costs = problem.n_queues, problem.arrival_rates, problem.holding_costs
+    n = problem.n_queues
+    arrivals = problem.arrival_rates
+    costs = problem.holding_costs
     hessian = fluid_hessian(problem)
     if problem.preemptive:
         service = 1 / (arrivals.sum() + problem.service_rates)
-        service_squared, completion = np.zeros(n), problem.service_rates * service
+        service_squared = np.zeros(n)
+        completion = problem.service_rates * service
     else:
-        service, service_squared, completion = 1 / problem.service_rates, problem.service_second_moments, np.ones(n)
+        service = 1 / problem.service_rates
+        service_squared = problem.service_second_moments
+        completion = np.ones(n)
     durations = np.concatenate([service, [1 / arrivals.sum(), 1.0]])
     # E[duration²] where arrivals fall inside the step, and 0 where the first of them ends it.
     squares = np.concatenate([service_squared, [0.0, 0.0]])

@@ -41,7 +41,9 @@ def _service(random: Generator, rate: float, name: str) -> dict[str, Any]:
 
 def _pattern(random: Generator, n: int) -> Floats:
     """By how much each switch is dearer or longer than is usual for its target."""
-    shape, ranks, short = random.integers(3), random.permutation(n), random.choice([0, 0.1, 0.3, 0.5])
+    shape = random.integers(3)
+    ranks = random.permutation(n)
+    short = random.choice([0, 0.1, 0.3, 0.5])
     if shape == 0:  # families of parts
         families = ranks % random.integers(2, 3 + int(np.sqrt(n)) // 2)
         factors = np.where(families == families[:, None], short, 1.3)
@@ -89,15 +91,17 @@ def random_problem(
     rates = _between(random, 0.03, 30) * _apart(random, 20 ** random.random(), n)
     holding = _between(random, 0.03, 30) * _apart(random, 1000 ** random.random() ** 2, n)
     arrivals = loads * rates
-    # From like batches in all queues to like set-up costs, which give a cheap queue long cycles.
-    unit_costs = np.log(holding / (arrivals * (1 - loads)))  # those of a batch of 1
+    # The set-up costs lie between two extremes. At one, all queues have batches of the same size. At the other, they
+    # all have the same set-up cost, which gives a queue that is cheap to hold very long cycles.
+    unit_costs = np.log(holding / (arrivals * (1 - loads)))  # the logarithm of the cost at which the batch is 1
     costs = np.exp(unit_costs + random.random() * (unit_costs.mean() - unit_costs)) * _between(random, 0.3, 3, n)
     costs = np.minimum(costs * batch**2, np.exp(unit_costs) * max(batch, _LARGEST_BATCH) ** 2)
     times = _between(random, 0.3, 3, n) * (random.random(n) > random.choice([0, 0, 0, 0.3]))
     times *= batch * _between(random, 0.1, 1) * (1 - load) / (n * np.exp(np.log(arrivals).mean()))
     scvs = random.uniform(0.05, 1, n) * random.integers(2)
 
-    timed, pattern = kind not in ("costs", "from-to costs"), _pattern(random, n)
+    timed = kind not in ("costs", "from-to costs")
+    pattern = _pattern(random, n)
     costs *= random.choice([0, 0.1, 1, 1]) if timed else 1
     preemptive = not timed and random.random() < 0.25
     all_exponential = preemptive or random.random() < 0.3

@@ -251,7 +251,8 @@ def _activities(column: TextColumn, kept: Bools, given: Mapping[str, str], notes
         )
     if unknown:
         free = [activity for activity in ACTIVITIES[:IGNORE] if activity not in meanings.values()]
-        examples = [flag("activity", text, key) for text, key in zip(unknown[:8], free + 8 * ["ignore"], strict=False)]
+        guesses = zip(unknown[:8], free + 8 * ["ignore"], strict=False)
+        examples = [flag("activity", text, key) for text, key in guesses]
         raise ProblemError(
             f"it is not clear which activities {some_of(unknown, 20)} stand for. Check whether each is run, setup, "
             f"down or ignore, and say so with flags such as {' '.join(examples)}. If every row is a run, add "
