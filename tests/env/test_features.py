@@ -46,5 +46,5 @@ def test_every_field_of_a_problem_is_basic_or_brings_a_feature_that_a_consumer_c
 def test_every_consumer_refuses_a_feature_that_it_has_not_been_taught(consumer, monkeypatch):
     new = Enum("Feature", {"BATCHES": "arrivals in batches"}).BATCHES
     monkeypatch.setattr(features, "features_of", lambda problem: {new})
-    with pytest.raises(SetupqError, match="has arrivals in batches, which the .* does not handle"):
+    with pytest.raises(SetupqError, match=r"has arrivals in batches, which the .* does not handle"):
         consumer("paper-4")
