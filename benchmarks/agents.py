@@ -1,28 +1,29 @@
-"""Measure the pretrained agent and trained ones on one thread, for docs/pretrained.md and docs/training.md.
+"""Measure the pretrained agent and trained ones on one thread, for docs/results.md.
 
     python -m benchmarks.agents [--agents pretrained,trained,heuristic-start,model-free] [--sets paper,...] [--every K]
 
 A row is added to `--out` as each problem ends, and a run resumes from the rows that are there. Delete the file after
-a change to the agents. The optima of the random problems are solved once, and kept in results/agents-optima.csv.
+a change to the agents.
 """
 
 import argparse
 import statistics
 import time
-from itertools import count, islice
+from itertools import count, islice, product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from benchmarks.tuned import CASES, append, read
 from setupq_agents import pretrained, train
-from setupq_baselines import PaperHeuristic, evaluate_exactly, solve, stored_optimum
+from setupq_baselines import PaperHeuristic, regret
 from setupq_baselines.solver.region import Outline
 from setupq_env import CompiledPolicy, Problem, evaluate, load_problem, random_problem
 from setupq_env.model.scales import visit_batches
 
 HERE = Path(__file__).parent
-OPTIMA = HERE / "results" / "agents-optima.csv"
-SETS = ("paper", "random", "cases", "car-seats", "large", "many")
+SETS = ("paper", "random", "cases", "closed", "car-seats", "large", "many")
 TRAINING: dict[str, dict[str, Any]] = {
     "trained": {},
     "heuristic-start": {"start": "heuristic", "tuned": None},
@@ -32,6 +33,24 @@ COLUMNS = ["agent", "set", "problem", "queues", "status", "cost", "ci", "against
 COLUMNS += ["cpu_seconds", "start", "kept", "gained", "over_tuned", "over_tuned_ci"]
 SEED = 1  # of the jobs that an agent is measured on; it is trained with seed 0
 Row = dict[str, Any]
+
+
+LAYOUTS = ("ring", "line", "star")
+
+
+def closed_problem(n: int, layout: str, kind: str, seed: int) -> Problem:
+    """A random problem with set-up "costs" or "times", in which every switch outside the layout is marked never."""
+    origins, targets = np.indices((n, n))
+    is_open = {
+        "ring": (origins + 1) % n == targets,
+        "line": abs(origins - targets) == 1,
+        "star": (origins == 0) | (targets == 0),
+    }[layout]
+    fields = random_problem(n, seed, load=0.7, batch=2, changeovers=kind).to_dict()
+    figures = [queue.pop(f"setup_{kind[:-1]}", 0) for queue in fields["queue"]]
+    table = np.where(is_open, np.array(figures, object), "never")
+    np.fill_diagonal(table, 0)
+    return load_problem(fields | {f"setup_{kind}": table.tolist()})
 
 
 def problems(group: str) -> list[tuple[str, Problem]]:
@@ -44,6 +63,9 @@ def problems(group: str) -> list[tuple[str, Problem]]:
             for seed in count(5000)
         )
         return list(islice((each for each in drawn if visit_batches(each[1]).sum() < 4000), 12))
+    if group == "closed":  # no choice was made on these seeds
+        designs = enumerate(product((3, 4), LAYOUTS, ("costs", "times")), start=6000)
+        return [("{} in a {}; {}".format(*design), closed_problem(*design, seed)) for seed, design in designs]
     if group == "cases":
         return [(case, load_problem(HERE / "cases" / case)) for case in CASES]
     if group == "car-seats":
@@ -51,58 +73,49 @@ def problems(group: str) -> list[tuple[str, Problem]]:
     return [(f"{group}-{k}", load_problem(f"{group}-{k}")) for k in range(1, {"paper": 93, "large": 7}[group])]
 
 
-def optimum(group: str, name: str, problem: Problem) -> float | None:
-    if group != "random":
-        stored = stored_optimum(problem)
-        return stored.cost if stored else CASES.get(name)
-    if name not in [row["problem"] for row in read(OPTIMA)]:
-        solution = solve(problem, 2e-3, threads=1)
-        append(OPTIMA, {"problem": name, "cost": solution.cost, "lower": solution.lower, "upper": solution.upper})
-    return next(float(row["cost"]) for row in read(OPTIMA) if row["problem"] == name)
+def against_optimum(agent: CompiledPolicy) -> Row:
+    """By regrets. The interval includes the solver's error."""
+    result = regret(agent.problem, agent, seed=SEED, precision=0.05, max_jobs=10_000_000, max_seconds=30, threads=1)
+    row = {"status": result.status, "against": "optimum", "reference": result.solution.cost}
+    if result.gap is None or result.ci is None:
+        return row
+    cost = {"cost": result.solution.cost * (1 + result.gap), "ci": result.solution.cost * result.ci}
+    return row | cost | {"gap": result.gap, "gap_ci": result.ci}
 
 
-def measure(group: str, name: str, agent: CompiledPolicy) -> Row:
-    """`ci` is the half-width of a 99% interval, or the solver's error. The gap is a share of the reference."""
+def against_heuristic(group: str, agent: CompiledPolicy) -> Row:
+    """On the same jobs."""
     problem = agent.problem
-    least = optimum(group, name, problem)
-    if least is None:
-        jobs = 400_000 if group == "many" else 2_000_000
-        jobs = min(max(jobs, round(300 * visit_batches(problem).sum())), 100_000_000)
+    jobs = 400_000 if group == "many" else 2_000_000
+    jobs = min(max(jobs, round(300 * visit_batches(problem).sum())), 100_000_000)
+    own = evaluate(problem, agent, jobs, SEED, threads=1)
+    if own.status == "undetermined" and group == "many":  # a cheap queue can take long to reach its usual length
+        jobs *= 8
         own = evaluate(problem, agent, jobs, SEED, threads=1)
-        if own.status == "undetermined" and group == "many":  # a cheap queue can take long to reach its usual length
-            own = evaluate(problem, agent, jobs := 8 * jobs, SEED, threads=1)
-        rival = evaluate(problem, PaperHeuristic(problem), jobs, SEED, threads=1)
-        row = {"status": own.status, "cost": own.cost, "ci": own.ci, "against": "heuristic", "reference": rival.cost}
-        if own.cost is None or rival.cost is None:
-            return row
-        gap, gap_ci = own.difference(rival)
-        return row | {"gap": gap / rival.cost, "gap_ci": gap_ci / rival.cost}
-    quick = problem.n_queues <= 3 or problem.load < 0.75
-    exact = evaluate_exactly(problem, agent, 3e-3, max_seconds=12, threads=1) if quick else None
-    if exact and exact.error < 0.004 * least:
-        status, cost, ci = "exact", exact.cost, exact.error
-    else:
-        own = evaluate(problem, agent, seed=SEED, precision=0.002, max_jobs=34_000_000, threads=1)
-        if own.cost is None or own.ci is None:
-            return {"status": own.status}
-        status, cost, ci = "ok", own.cost, own.ci
-    row = {"status": status, "cost": cost, "ci": ci, "against": "optimum", "reference": least}
-    return row | {"gap": cost / least - 1, "gap_ci": ci / least}
+    rival = evaluate(problem, PaperHeuristic(problem), jobs, SEED, threads=1)
+    row = {"status": own.status, "cost": own.cost, "ci": own.ci, "against": "heuristic", "reference": rival.cost}
+    if own.cost is None or rival.cost is None:
+        return row
+    gap, gap_ci = own.difference(rival)
+    return row | {"gap": gap / rival.cost, "gap_ci": gap_ci / rival.cost}
 
 
 def run(kind: str, group: str, name: str, problem: Problem) -> Row:
-    """The time is that of all of `train`, tuning included, but for the optimum, which it only measures against."""
-    row, began = dict.fromkeys(COLUMNS), time.process_time()
+    """The time is that of all of `train`, with its solving and tuning."""
+    solvable = group in ("paper", "random", "closed") or (group == "cases" and CASES[name] is not None)
+    row = dict.fromkeys(COLUMNS)
+    began = time.process_time()
     if kind == "pretrained":
         agent = pretrained(problem)
     else:
-        agent = train(problem, optimum=None, **TRAINING[kind])
+        agent = train(problem, optimum="auto" if solvable else None, **TRAINING[kind])
         row |= {key: agent.result[key] for key in ("start", "kept", "gained")}
         if over := agent.result["differences"].get("tuned"):
             tuned = agent.result["baselines"]["tuned"]
             row |= {"over_tuned": over["value"] / tuned, "over_tuned_ci": over["ci"] / tuned}
     row |= {"agent": kind, "set": group, "problem": name, "queues": problem.n_queues}
-    return row | {"cpu_seconds": time.process_time() - began} | measure(group, name, agent)
+    row["cpu_seconds"] = time.process_time() - began
+    return row | (against_optimum(agent) if solvable else against_heuristic(group, agent))
 
 
 def summarise(rows: list[Row]) -> None:

@@ -1,4 +1,4 @@
-"""Refresh the results that `setupq_train.benchmark` shows beside a user's, and print the table of docs/benchmark.md.
+"""Refresh the results that `setupq_train.benchmark` shows beside a user's, and print the table in docs/results.md.
 
     python -m benchmarks.entries ppo heuristic references
 
@@ -16,6 +16,7 @@ import gymnasium as gym
 import setupq_agents
 import setupq_baselines
 from benchmarks.timing import print_table, require
+from setupq_baselines.solver.gap import fine_tolerance
 from setupq_env import Problem
 from setupq_env.env import steps_taken
 from setupq_env.files.storage import write_atomically
@@ -87,7 +88,7 @@ ENTRIES = {
 def _reference(name: str) -> dict[str, Any]:
     if name == UNSOLVED:
         return {"kind": "lower bound", "cost": setupq_baselines.lower_bound(BENCHMARK_PROBLEMS[name]).cost}
-    solution = setupq_baselines.solve(BENCHMARK_PROBLEMS[name])
+    solution = setupq_baselines.solve(BENCHMARK_PROBLEMS[name], fine_tolerance(BENCHMARK_PROBLEMS[name]))
     require(solution.converged, f"{name} was not solved: {solution.reason}")
     return {"kind": "optimum", "cost": solution.cost, "error": solution.error}
 

@@ -12,7 +12,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from setupq_env import SetupqError, SetupQueuesVectorEnv
 from setupq_env.arrays import Ints, Singles
-from setupq_env.specs import PLAIN, SHAPED
+from setupq_env.random_env import SetupQueuesRandomVectorEnv
+from setupq_env.specs import PLAIN, RANDOM, SHAPED
 
 
 def _each_copy(infos: dict[str, Any]) -> list[dict[str, Any]]:
@@ -23,7 +24,7 @@ def _each_copy(infos: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 class NativeVecEnv(VecEnv):
-    """`n_envs` copies of either env, which all step in one compiled call. Use it in place of `make_vec_env`.
+    """`n_envs` copies of any of the envs, which all step in one compiled call. Use it in place of `make_vec_env`.
 
     `arguments` are the env's, such as `problem`. An episode's last info has the `episode` entry of `Monitor`.
     No copy meets the jobs of another seed, whereas `make_vec_env` gives seeds 0 and 1 all but one stream in common.
@@ -33,8 +34,10 @@ class NativeVecEnv(VecEnv):
     """
 
     def __init__(self, env_id: str = SHAPED, n_envs: int = 1, seed: int | None = None, **arguments: Any) -> None:
-        if env_id not in (PLAIN, SHAPED):
-            raise SetupqError(f"env_id must be {SHAPED!r} or {PLAIN!r}, not {env_id!r}. Name a problem with problem=.")
+        if env_id not in (PLAIN, SHAPED, RANDOM):
+            raise SetupqError(
+                f"env_id must be {SHAPED!r}, {PLAIN!r} or {RANDOM!r}, not {env_id!r}. Name a problem with problem=."
+            )
         native = gym.make_vec(env_id, n_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments)
         assert isinstance(native, SetupQueuesVectorEnv)
         self.native = native
@@ -47,8 +50,11 @@ class NativeVecEnv(VecEnv):
 
     def reset(self) -> Singles:
         """Start every copy's next episode, with the seed and the options last set."""
+        # Copies that share one problem can only change it all at once.
+        named = [options["problem"] for options in self._options if "problem" in options]
+        for_all = {"problem": named[0]} if len(named) == self.num_envs else {}
         starts = [(copy, options) for copy, options in enumerate(self._options) if options]
-        observations, _ = self.native.reset(seed=self._seeds[0])
+        observations, _ = self.native.reset(seed=self._seeds[0], options=for_all)
         for copy, options in starts:
             observations, _ = self.native.reset(options={**options, "reset_mask": np.arange(self.num_envs) == copy})
         self._reset_seeds()
@@ -87,7 +93,9 @@ class NativeVecEnv(VecEnv):
         return [None if results is None else results[copy] for copy in self._get_indices(indices)]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        """An attribute that all the copies share, once for each."""
+        """An attribute that all the copies share, once for each. In the random env, each has its own `problem`."""
+        if attr_name == "problem" and isinstance(self.native, SetupQueuesRandomVectorEnv):
+            return [self.native.problems[copy] for copy in self._get_indices(indices)]
         name = f"single_{attr_name}" if attr_name in ("observation_space", "action_space") else attr_name
         return [getattr(self.native, name) for _ in self._get_indices(indices)]
 

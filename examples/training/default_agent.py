@@ -1,4 +1,4 @@
-"""Train the default agent, save it, load it, and hold it to the heuristic on the same jobs.
+"""Train the default agent, save it, load it, and compare it with the heuristic on the same jobs.
 
 python default_agent.py [STEPS]
 """

@@ -13,7 +13,11 @@ from torch import nn
 from setupq_baselines import solve
 from setupq_env import as_policy, evaluate
 
-PROBLEM, COPIES, ROLLOUT, DISCOUNT, TRACE = "paper-25", 32, 16, 0.99, 0.9
+PROBLEM = "paper-25"
+COPIES = 32
+N_STEPS = 16  # of each copy in one rollout
+GAMMA = 0.99
+GAE_LAMBDA = 0.9
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
 torch.set_num_threads(1)  # more only slow down a network this small
 torch.manual_seed(0)
@@ -32,26 +36,31 @@ class Network(nn.Sequential):
         return self(torch.from_numpy(observations)).argmax(dim=1).numpy(), None
 
 
-actor, critic = Network(envs.single_action_space.n), Network(1)
+actor = Network(envs.single_action_space.n)
+critic = Network(1)
 optimizer = torch.optim.Adam([*actor.parameters(), *critic.parameters()], lr=2e-3)
 observations = torch.from_numpy(envs.reset(seed=0)[0])
 
-for _ in range(steps // (COPIES * ROLLOUT)):
-    seen, log_chances, rewards = [observations], [], []
-    for _ in range(ROLLOUT):
-        choice = torch.distributions.Categorical(logits=actor(observations))
-        actions = choice.sample()
-        observations, reward = map(torch.from_numpy, envs.step(actions.numpy())[:2])
-        seen.append(observations)
-        log_chances.append(choice.log_prob(actions))
-        rewards.append(reward.float())
+for _ in range(steps // (COPIES * N_STEPS)):
+    states = [observations]
+    log_probs = []
+    rewards = []
+    for _ in range(N_STEPS):
+        distribution = torch.distributions.Categorical(logits=actor(observations))
+        actions = distribution.sample()
+        observations, reward, _, _, _ = envs.step(actions.numpy())
+        observations = torch.from_numpy(observations)
+        states.append(observations)
+        log_probs.append(distribution.log_prob(actions))
+        rewards.append(torch.from_numpy(reward).float())
 
-    values = critic(torch.stack(seen))[..., 0]
-    advantages = (torch.stack(rewards) + DISCOUNT * values[1:] - values[:-1]).detach()
-    for step in reversed(range(ROLLOUT - 1)):
-        advantages[step] += DISCOUNT * TRACE * advantages[step + 1]
-    actor_loss = -(torch.stack(log_chances) * (advantages - advantages.mean()) / advantages.std()).mean()
-    critic_loss = nn.functional.mse_loss(values[:-1], values[:-1].detach() + advantages)
+    values = critic(torch.stack(states))[..., 0]
+    advantages = (torch.stack(rewards) + GAMMA * values[1:] - values[:-1]).detach()
+    for step in reversed(range(N_STEPS - 1)):
+        advantages[step] += GAMMA * GAE_LAMBDA * advantages[step + 1]
+    returns = values[:-1].detach() + advantages
+    actor_loss = -(torch.stack(log_probs) * (advantages - advantages.mean()) / advantages.std()).mean()
+    critic_loss = nn.functional.mse_loss(values[:-1], returns)
     optimizer.zero_grad()
     (actor_loss + critic_loss).backward()
     optimizer.step()

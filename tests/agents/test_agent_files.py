@@ -37,6 +37,7 @@ def test_a_version_1_agent_still_acts_as_it_did(tmp_path):
     assert np.array_equal(load(tmp_path).figures, agent.figures)
 
 
+@pytest.mark.slow
 def test_loading_and_acting_need_no_torch():
     program = (
         "import sys, setupq_agents\n"

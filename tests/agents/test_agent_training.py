@@ -14,17 +14,19 @@ from stable_baselines3 import PPO
 
 from agent_support import observations_of, random_agent, random_states, random_tensors
 from closed_forms import make_problem, priority_lengths
-from setupq_agents import load, pretrained, train
+from setupq_agents import Agent, load, pretrained, train
+from setupq_agents.policy.forward import plain_layout
 from setupq_agents.training import learners
-from setupq_agents.training.evaluation import Baselines
-from setupq_baselines import RULES, evaluate_exactly, solve, tune
-from setupq_env import SetupqError, load_problem
+from setupq_agents.training.evaluation import Baselines, JobSet, find_optimum
+from setupq_baselines import RULES, ThresholdRule, evaluate_exactly, solve, tune
+from setupq_env import IDLE, SetupqError, load_problem
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 CASES = Path(__file__).parents[2] / "benchmarks" / "cases"
 QUICK = {"steps": 3072, "optimum": None, "tuned": None}
 
 
+@pytest.mark.slow
 def test_an_agent_learns_from_the_heuristic_and_reports_its_true_cost(tmp_path):
     points = []
     agent = train("paper-25", out=tmp_path, steps=49_152, start="heuristic", progress=points.append)
@@ -54,17 +56,20 @@ def test_an_agent_learns_from_the_heuristic_and_reports_its_true_cost(tmp_path):
     assert (loaded.predict(observations)[0] == agent.predict(observations)[0]).all()
 
 
+@pytest.mark.slow
 def test_the_model_free_agent_learns():
     agent = train("paper-3", algo="model-free", steps=24_576, optimum=None, tuned=None)
     assert agent.curve[0].cost > 1.4 * 6.089
     assert evaluate_exactly("paper-3", agent).cost < 1.1 * 6.089
 
 
+@pytest.mark.slow
 def test_it_learns_on_long_cycles_with_set_up_times():
     agent = train(CASES / "dear-visit.toml", steps=24_576, start="heuristic", optimum=None, tuned=None)
     assert agent.result["cost"] < 1.06 * 258.23  # the heuristic is 13.5% above
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept", ["pretrained", "tuned", "heuristic"])
 def test_when_learning_goes_wrong_it_says_so_and_keeps_the_best_at_hand(tmp_path, monkeypatch, kept):
     problem, tuned = load_problem("paper-25"), tune("paper-25", effort=0.1) if kept == "tuned" else None
@@ -82,6 +87,7 @@ def test_when_learning_goes_wrong_it_says_so_and_keeps_the_best_at_hand(tmp_path
     assert (load(tmp_path).predict(observations)[0] == expected.predict(observations)[0]).all()
 
 
+@pytest.mark.slow
 def test_the_baselines_owe_nothing_to_the_pretrained_network(monkeypatch):
     for module in ("policy.pretrained", "training.learners"):
         monkeypatch.setattr(f"setupq_agents.{module}.shipped", pytest.fail)
@@ -102,6 +108,7 @@ def interrupted(problem, folder, after, **settings):
         train(problem, out=folder, progress=interrupt, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algo", "steps", "stops"), [("informed", 3072, (0, 2048)), ("ppo", 128, (64,))])
 def test_a_resumed_run_is_the_same_run(tmp_path, monkeypatch, algo, steps, stops):
     monkeypatch.setattr("setupq_agents.training.stock.PPO", partial(PPO, n_steps=64))
@@ -116,6 +123,7 @@ def test_a_resumed_run_is_the_same_run(tmp_path, monkeypatch, algo, steps, stops
     assert points[0].steps == steps
 
 
+@pytest.mark.slow
 def test_dqn_resumes(tmp_path):
     settings, points = {"algo": "dqn", "steps": 400, "optimum": None}, []
     interrupted("paper-4", tmp_path, 200, **settings)
@@ -124,6 +132,7 @@ def test_dqn_resumes(tmp_path):
     assert [point.steps for point in agent.curve] == list(range(0, 401, 40))
 
 
+@pytest.mark.slow
 def test_seeds_differ_and_global_state_is_left_alone():
     def global_state():
         return (
@@ -140,6 +149,7 @@ def test_seeds_differ_and_global_state_is_left_alone():
     assert first.result["cost"] != second.result["cost"]
 
 
+@pytest.mark.slow
 def test_nothing_is_overwritten_unasked(tmp_path):
     interrupted("paper-4", tmp_path, 0, **QUICK)
     for other in (
@@ -162,6 +172,7 @@ def test_nothing_is_overwritten_unasked(tmp_path):
     assert files[tmp_path / "agent.json"] == (tmp_path / "agent.json").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_checkpoint_resumes_and_a_damaged_one_is_refused(tmp_path, version):
     folder, points = tmp_path / "run", []
@@ -178,6 +189,7 @@ def test_a_stored_checkpoint_resumes_and_a_damaged_one_is_refused(tmp_path, vers
     assert points[-1].cost < 1.05 * points[-1].baselines["heuristic"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("teacher", "algo"), [("optimal", "informed"), ("exhaustive", "ppo"), ("gated", "model-free")])
 def test_the_pupil_starts_near_its_teacher(teacher, algo):
     points = []
@@ -202,12 +214,40 @@ def test_the_result_names_the_rules_that_are_better():
     assert baselines.result(random_agent("paper-25", 0, spread=0), 0).worse_than == []
 
 
+def test_a_gain_of_a_twentieth_of_a_percent_wins_the_playoff():
+    """The simulated costs cannot tell these two apart on so few jobs."""
+    problem = load_problem("paper-25")
+    solution = find_optimum(problem)
+    exact_gap = evaluate_exactly(problem, pretrained(problem), 1e-5, threads=1).cost / solution.cost - 1
+    jobs = JobSet(problem, solution, 400_000, seed=0)
+    better, worse = jobs.measure(solution.policy), jobs.measure(pretrained(problem))
+    assert exact_gap < 0.0005 < worse.evaluation.difference(better.evaluation).ci / solution.cost
+    assert better.beats(worse) and not worse.beats(better, intervals=0)
+    assert worse.cost == pytest.approx(solution.cost * (1 + exact_gap), abs=worse.ci)
+
+
+@pytest.mark.slow
+def test_a_policy_that_leaves_the_solved_states_is_not_flattered():
+    """This rule lets a queue grow far beyond the region, where no regret is known."""
+    problem = load_problem("paper-4")
+    lazy = ThresholdRule(problem, busy=np.full((2, 2), np.inf), empty=[[np.inf, 80], [80, np.inf]])
+    measured = JobSet(problem, find_optimum(problem), 1_000_000, seed=0).measure(lazy)
+    exact = evaluate_exactly(problem, lazy, threads=1).cost
+    assert measured.cost == pytest.approx(exact, abs=measured.ci)
+    assert measured.ci < 0.05 * exact
+
+
 def test_a_diverged_agent_has_no_cost_and_is_worse_than_every_rule():
-    result = train("paper-25", algo="dqn", steps=1, optimum=None, tuned=None).result
+    problem = load_problem("paper-25")
+    tensors = {name: np.zeros(shape, dtype) for name, (shape, dtype) in plain_layout(3).items()}
+    tensors["last"][-1, IDLE] = 1  # it always idles
+    baselines = Baselines(problem, find_optimum(problem), None, 100_000, seed=0)
+    result = baselines.result(Agent(problem, "dqn", tensors), 0).model_dump()
     assert (result["status"], result["cost"], result["gap"]) == ("unstable", None, None)
     assert result["worse_than"] == list(RULES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -224,6 +264,7 @@ def test_edge_cases_cost_what_cobham_says(problem):
     assert result["cost"] == pytest.approx(optimum, abs=1.5 * result["ci"])
 
 
+@pytest.mark.slow
 def test_tensorboard_gets_the_agent_and_each_rule(tmp_path):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 

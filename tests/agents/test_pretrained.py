@@ -83,6 +83,7 @@ def test_it_warns_only_far_outside_its_family():
             assert all(np.isfinite(tensor).all() for tensor in pretrained_tensors(problem).values())
 
 
+@pytest.mark.slow
 def test_the_rebuild_learns_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(practice, "_GROUPS", {2: (1, 512), 6: (1, 512)})
     monkeypatch.setattr(problems, "TIERS", (problems.QUICK._replace(queues=(2,)),))
@@ -100,6 +101,7 @@ def test_the_rebuild_learns_and_resumes(tmp_path, monkeypatch):
     assert np.median([each.gap(network, generator) for each in built.syllabus.solved]) < 0.03
 
 
+@pytest.mark.slow
 def test_it_does_not_hop_among_empty_queues_while_distant_ones_fill_up():
     problem = random_problem(50, 5000)  # scattered set-up times; with the plain guard it costs 300 times as much
     own, rival = (evaluate(problem, make(problem), 20_000, threads=1) for make in (pretrained, PaperHeuristic))

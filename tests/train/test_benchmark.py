@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from functools import partial
 from pathlib import Path
 
@@ -41,13 +42,15 @@ def finished(tmp_path_factory):
     return run(problems=["paper-4", "paper-25"]), run, folder
 
 
+@pytest.mark.slow
 def test_the_gap_is_that_of_the_exact_costs(finished):
     own = finished[0]["entry"]["problems"]["paper-4"]
-    exact = evaluate_exactly("paper-4", Exhaustive("paper-4")).cost
-    assert own["gap"] == pytest.approx(exact / stored_optimum("paper-4").cost - 1, abs=0.002)
+    exact = evaluate_exactly("paper-4", Exhaustive("paper-4"), 1e-5).cost
+    assert own["gap"] == pytest.approx(exact / stored_optimum("paper-4").cost - 1, abs=0.001)
     assert all(abs(run["cost"] - exact) < run["ci"] for run in finished[0]["entry"]["runs"] if run["cost"])
 
 
+@pytest.mark.slow
 def test_the_report_shows_failures_the_budget_and_the_stored_entries(finished):
     result, _, folder = finished
     entry, page = result["entry"], (folder / "benchmark.html").read_text(encoding="utf-8")
@@ -62,10 +65,28 @@ def test_the_report_shows_failures_the_budget_and_the_stored_entries(finished):
     assert sample.keys() <= written.keys() and sample["entry"].keys() <= entry.keys()
 
 
+@pytest.mark.slow
 def test_a_rerun_trains_nothing_again(finished):
     result, run, folder = finished
     assert run(problems="paper-4")["entry"]["problems"]["paper-4"] == result["entry"]["problems"]["paper-4"]
     assert (folder / "calls").read_text().count("2") == 2
+
+
+@pytest.mark.slow
+def test_the_manuals_example_runs(tmp_path, monkeypatch, capsys):
+    """It is cut to one short run, so it has a gap on that problem and no mean."""
+    page = (Path(__file__).parents[2] / "docs" / "benchmark.md").read_text(encoding="utf-8")
+    program = re.search(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[1]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("setupq_train.BENCHMARK_STEPS", 1)
+    monkeypatch.setattr("setupq_train.benchmark", partial(benchmark, seeds=1, problems=["paper-4"], workers=1))
+    names = {"__name__": "page"}
+    exec(program, names)
+    names["main"]()
+    entry = json.loads((tmp_path / "runs" / "mine" / "benchmark.json").read_text())["entry"]
+    assert (entry["name"], entry["steps"], entry["problems"]["paper-4"]["status"]) == ("My PPO", 2048, "ok")
+    assert 0 < entry["problems"]["paper-4"]["gap"] < 3  # the guard keeps even an untrained model this near
+    assert capsys.readouterr().out.split() == ["None", "None"]
 
 
 def test_a_changed_function_is_another_task():

@@ -15,6 +15,7 @@ class CurvePoint:
     """The latest measurement, `steps` into a run of `total_steps`.
 
     - `status`, `cost`, `ci`: as from `evaluate`. The cost and its 99% half-width are None unless the status is "ok".
+      Where the problem is solved, they come from the policy's regrets.
     - `baselines`: each rule's cost on the same jobs, or None, with "tuned" and "optimal" where there are those.
     """
 

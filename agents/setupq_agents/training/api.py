@@ -87,7 +87,8 @@ def train(
     - `teacher`: a rule's name, "optimal" or any policy, to copy before learning starts.
     - `overwrite`: replace a finished run in `out`, or an unfinished one with other settings.
     - `tensorboard`: also log the curve to `out`/tensorboard.
-    - `optimum`: only to measure against. "auto" takes the stored one or tries a quick solve; None does without.
+    - `optimum`: to measure against, and to tell which checkpoint is best. No network learns from it. "auto" tries a
+      quick solve, and else takes the stored one. None does without.
     - `progress`: called often, with the steps so far and the latest measurement.
     - `start`: "pretrained", "tuned" or "heuristic"; by default the best of them. The agent is never worse than any of
       the three, except from "heuristic": that is a baseline, which owes nothing to the solver or the tuned rule.

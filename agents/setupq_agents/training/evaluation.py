@@ -1,34 +1,40 @@
-"""Measuring an agent against the rules, the tuned rule and the optimum, on the same jobs."""
+"""Measuring an agent against the rules, the tuned rule and the optimum, on the same jobs.
+
+Where the problem is solved, a policy's cost is taken to be the optimum plus its regrets, which have far less noise than
+the simulated cost. The regrets only measure and choose: no network learns from them.
+"""
 
 import math
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from setupq_agents.policy.agent import Agent
 from setupq_agents.policy.records import CurvePoint, Result
 from setupq_agents.policy.static_features import typical_visits
-from setupq_baselines import RULES, Optimum, Solution, ThresholdRule, stored_optimum
+from setupq_baselines import RULES, Optimum, Solution, ThresholdRule
 from setupq_baselines.solver.budget import Budget
+from setupq_baselines.solver.gap import fine_tolerance, measure_regret
 from setupq_baselines.solver.reference import find_reference
+from setupq_baselines.solver.solution import has_values
 from setupq_env import Estimate, Evaluation, Problem, evaluate
 from setupq_env.evaluation.adapters import Policy
-from setupq_env.evaluation.estimates import gap_to
 
-_FINAL_PRECISION = 0.005
 _CYCLES = 500  # a measurement should cover this many visits to the queues that matter
 _MOST_JOBS = 40_000_000
 SLOW_JOBS = 10_000_000  # a measurement of this many takes seconds, so it may use all cores
-_PLAYOFF_LENGTH = 16  # the playoff takes this many times the jobs of a point on the curve
-_QUICK_SOLVE = Budget(max_seconds=10)
+_SOLVING_SECONDS = 10
+# The intervals, as shares of the cost, that the playoff and the result aim for.
+PLAYOFF_PRECISION = 0.0002
+FINAL_PRECISION = 0.005
 
 Key = TypeVar("Key")
 
 
 def find_optimum(problem: Problem) -> Optimum | None:
-    """A solution if it takes only seconds, since its policy can meet the agent's jobs; else a stored optimum."""
-    slow = problem.n_queues > 3 and stored_optimum(problem)
-    return find_reference(problem, "stored" if slow else "solve", _QUICK_SOLVE, threads=1).optimum
+    """A solution if it takes only seconds, or else a stored optimum if there is one."""
+    budget = Budget(fine_tolerance(problem), _SOLVING_SECONDS)
+    return find_reference(problem, "solve", budget, threads=1).optimum
 
 
 def curve_jobs(problem: Problem, steps: int) -> int:
@@ -44,80 +50,130 @@ def curve_jobs(problem: Problem, steps: int) -> int:
     return int(max(usual_jobs, min(_CYCLES * jobs_per_cycle, affordable_jobs)))
 
 
-def playoff_jobs(jobs: int) -> int:
-    return min(_PLAYOFF_LENGTH * jobs, _MOST_JOBS)
+def jobs_for(precision: float, point: CurvePoint, jobs: int) -> int:
+    """Enough jobs for this precision, to judge from a point that was measured on `jobs`: 2 to 16 times as many."""
+    shortfall = point.ci / (point.cost * precision) if point.ci and point.cost else math.inf
+    factor = np.clip(1.3 * shortfall**2, 2, 16)
+    return min(round(factor * jobs), _MOST_JOBS)
 
 
-def simulate(problem: Problem, policy: Policy, jobs: int, seed: int) -> Evaluation:
-    return evaluate(problem, policy, jobs, seed, threads=1 if jobs < SLOW_JOBS else None)
+class Measurement(NamedTuple):
+    """A policy's plain averages, and the best estimate of its cost, which is None unless their status is "ok"."""
+
+    evaluation: Evaluation
+    estimate: Estimate | None
+
+    @property
+    def cost(self) -> float | None:
+        return None if self.estimate is None else self.estimate.value
+
+    @property
+    def ci(self) -> float | None:
+        return None if self.estimate is None else self.estimate.ci
+
+    def difference(self, other: "Measurement") -> Estimate:
+        """This cost less the other's: from the two estimates, or from the paired averages if those are more precise."""
+        paired = self.evaluation.difference(other.evaluation)
+        assert self.estimate is not None and other.estimate is not None
+        ci = math.hypot(self.estimate.ci, other.estimate.ci)
+        return Estimate(self.estimate.value - other.estimate.value, ci) if ci < paired.ci else paired
+
+    def beats(self, other: "Measurement", intervals: float = 1.0) -> bool:
+        """Whether this is cheaper by so many intervals, or is alone in having a cost."""
+        if self.estimate is None or other.estimate is None:
+            return self.estimate is not None
+        excess, ci = self.difference(other)
+        return excess < -intervals * ci
 
 
-def cheapest(evaluations: dict[Key, Evaluation]) -> Key:
+def cheapest(measurements: dict[Key, Measurement]) -> Key:
     """The key of the lowest cost. Of equals, it is the first."""
-    return min(evaluations, key=lambda name: math.inf if (cost := evaluations[name].cost) is None else cost)
+    return min(measurements, key=lambda key: math.inf if (cost := measurements[key].cost) is None else cost)
 
 
-def beats(one: Evaluation, other: Evaluation, intervals: float = 1.0) -> bool:
-    """Whether the first is cheaper by this many paired intervals, or is alone in having a cost."""
-    if one.status != "ok" or other.status != "ok":
-        return one.status == "ok"
-    excess, ci = one.difference(other)
-    return excess < -intervals * ci
+class JobSet:
+    """One set of jobs, on which policies are measured."""
+
+    def __init__(self, problem: Problem, optimum: Optimum | None, jobs: int, seed: int) -> None:
+        self.problem = problem
+        self.optimum = optimum
+        self.jobs = jobs
+        self.seed = seed
+        self._threads = 1 if jobs < SLOW_JOBS else None
+        self._optimal = self._evaluate(optimum.policy) if isinstance(optimum, Solution) else None
+
+    def _evaluate(self, policy: Policy) -> Evaluation:
+        return evaluate(self.problem, policy, self.jobs, self.seed, threads=self._threads)
+
+    def measure(self, policy: Policy) -> Measurement:
+        """With a solution, there are two ways to add the policy's excess to the optimum, and the more precise is taken.
+
+        Regrets are best, unless the policy often goes beyond the solved states. The other way is its difference from
+        the optimal policy on the same jobs. With no solution, there is only the plain cost.
+        """
+        solution = self.optimum
+        estimates = []
+        if isinstance(solution, Solution) and has_values(solution):
+            regret = measure_regret(self.problem, policy, self.jobs, self.seed, solution, None, threads=self._threads)
+            evaluation = regret.evaluation
+            if regret.gap is not None and regret.ci is not None and regret.method == "regret":
+                estimates.append(Estimate(solution.cost * (1 + regret.gap), solution.cost * regret.ci))
+        else:
+            evaluation = self._evaluate(policy)
+        if evaluation.cost is None or evaluation.ci is None:
+            return Measurement(evaluation, None)
+
+        if solution is not None and self._optimal is not None and self._optimal.status == "ok":
+            excess, ci = evaluation.difference(self._optimal)
+            estimates.append(Estimate(solution.cost + excess, ci + solution.error))
+        plain = Estimate(evaluation.cost, evaluation.ci)
+        return Measurement(evaluation, min(estimates, key=lambda estimate: estimate.ci, default=plain))
 
 
-class Baselines:
-    """One set of jobs, and what the baselines cost on it."""
+class Baselines(JobSet):
+    """One set of jobs, and what the rules cost on it."""
 
     def __init__(
         self, problem: Problem, optimum: Optimum | None, tuned: ThresholdRule | None, jobs: int, seed: int
     ) -> None:
-        self.problem = problem
-        self.optimum = optimum
+        super().__init__(problem, optimum, jobs, seed)
         self.tuned = tuned
-        self.jobs = jobs
-        self.seed = seed
-        rules = {name: rule(problem) for name, rule in RULES.items()} | ({"tuned": tuned} if tuned else {})
-        self.rules = {name: self.measure(rule) for name, rule in rules.items()}
-        self.costs = {name: evaluation.cost for name, evaluation in self.rules.items()}
-        self.optimal = self.measure(optimum.policy) if isinstance(optimum, Solution) else None
-        if optimum is not None:  # a stored optimum has no policy to simulate
-            self.costs["optimal"] = optimum.cost if self.optimal is None else self.optimal.cost
-
-    def measure(self, policy: Policy) -> Evaluation:
-        return simulate(self.problem, policy, self.jobs, self.seed)
+        self.rules = {name: self.measure(rule(problem)) for name, rule in RULES.items()}
+        if tuned is not None:
+            self.rules["tuned"] = self.measure(tuned)
+        self.costs = {name: measurement.cost for name, measurement in self.rules.items()}
+        if optimum is not None:
+            self.costs["optimal"] = optimum.cost
 
     def point(self, policy: Policy, steps: int, total_steps: int) -> CurvePoint:
-        evaluation = self.measure(policy)
-        return CurvePoint(steps, total_steps, evaluation.status, evaluation.cost, evaluation.ci, dict(self.costs))
+        own = self.measure(policy)
+        return CurvePoint(steps, total_steps, own.evaluation.status, own.cost, own.ci, dict(self.costs))
 
     def result(self, agent: Agent, best_steps: int) -> Result:
-        """The agent's cost, its gap to the optimum, and the rules that beat it by more than the paired interval."""
+        """The agent's cost, its gap to the optimum, and the rules that beat it by more than the interval."""
         own = self.measure(agent)
-        rivals = {name: rule for name, rule in self.rules.items() if rule.status == "ok"}
-        differences = {name: own.difference(rule) for name, rule in rivals.items() if own.status == "ok"}
-        beaten = [name for name, difference in differences.items() if difference.value > difference.ci]
-        gap, gap_ci = self._gap(own)
+        rivals = {name: rule for name, rule in self.rules.items() if rule.estimate is not None}
+        differences = {}
+        gap = gap_ci = None
+        if own.estimate is not None:
+            differences = {name: own.difference(rule) for name, rule in rivals.items()}
+            if self.optimum is not None:
+                gap = own.estimate.value / self.optimum.cost - 1
+                gap_ci = own.estimate.ci / self.optimum.cost
+        worse_than = [name for name, difference in differences.items() if difference.value > difference.ci]
+        if own.evaluation.status == "unstable":
+            worse_than = list(rivals)
         return Result(
-            **{key: getattr(own, key) for key in ("status", "reason", "cost", "ci", "jobs")},
+            status=own.evaluation.status,
+            reason=own.evaluation.reason,
+            cost=own.cost,
+            ci=own.ci,
+            jobs=own.evaluation.jobs,
             gap=gap,
             gap_ci=gap_ci,
             baselines=self.costs,
             differences={name: difference._asdict() for name, difference in differences.items()},
-            worse_than=list(rivals) if own.status == "unstable" else beaten,
+            worse_than=worse_than,
             steps=agent.steps,
             best_steps=best_steps,
         )
-
-    def _gap(self, own: Evaluation) -> tuple[float | None, float | None]:
-        if self.optimum is None or own.cost is None or own.ci is None:
-            return None, None
-        if self.optimal is not None and self.optimal.status == "ok":  # the two share most of their noise, which cancels
-            excess, ci = own.difference(self.optimal)
-            return gap_to(Estimate(self.optimum.cost + excess, ci), Estimate(self.optimum.cost, 0.0))
-        return gap_to(Estimate(own.cost, own.ci), Estimate(self.optimum.cost, 0.0))
-
-
-def final_jobs(best: CurvePoint, jobs: int) -> int:
-    """Enough jobs for an interval of 0.5%, to judge from a point measured on `jobs`, but no more than the playoff's."""
-    shortfall = best.ci / (best.cost * _FINAL_PRECISION) if best.ci and best.cost else 1.0
-    return min(playoff_jobs(jobs), round(jobs * max(1.3 * shortfall**2, 2)))

@@ -15,7 +15,15 @@ from setupq_agents.policy.algorithms import STARTS
 from setupq_agents.policy.pretrained import pretrained_tensors
 from setupq_agents.policy.records import CurvePoint
 from setupq_agents.training.checkpoints import Checkpoint, RunFolder
-from setupq_agents.training.evaluation import SLOW_JOBS, Baselines, beats, cheapest, final_jobs, playoff_jobs, simulate
+from setupq_agents.training.evaluation import (
+    FINAL_PRECISION,
+    PLAYOFF_PRECISION,
+    SLOW_JOBS,
+    Baselines,
+    JobSet,
+    cheapest,
+    jobs_for,
+)
 from setupq_baselines import PaperHeuristic
 from setupq_env.arrays import Tensors
 from setupq_env.evaluation.adapters import Policy
@@ -116,7 +124,7 @@ class Trainer:
         rule = rules[best_rule]
         network = self.baselines.measure(self.fallbacks["pretrained"])
         is_close = (network.cost or math.inf) < _PRETRAINED_ALLOWANCE * (rule.cost or math.inf)
-        return best_rule if beats(rule, network) and not is_close else "pretrained"
+        return best_rule if rule.beats(network) and not is_close else "pretrained"
 
     def _warm_start(self, teacher: Policy | None, fine_tune: bool) -> None:
         from setupq_agents.training.imitation import imitate
@@ -182,7 +190,8 @@ class Trainer:
     def _playoff(self) -> _Winner:
         """Compare the last and the best checkpoint with the untrained agents, on many fresh jobs.
 
-        The curve is too noisy to settle this. Two checkpoints get two chances, so one must win by half an interval.
+        The best point of a curve is partly a lucky one, so the curve cannot settle this.
+        Two checkpoints get two chances, so one must win by half an interval.
         """
         untrained = dict(self.fallbacks)
         if self.start not in STARTS:
@@ -191,17 +200,17 @@ class Trainer:
         if best_steps := _best_point(self.curve).steps:
             trained[best_steps] = self._agent(self.best_tensors)
 
-        jobs = playoff_jobs(self.baselines.jobs)
-        seed = derived_seed(self.seed, _PLAYOFF)
-        untrained_costs = {name: simulate(self.problem, agent, jobs, seed) for name, agent in untrained.items()}
-        trained_costs = {steps: simulate(self.problem, agent, jobs, seed) for steps, agent in trained.items()}
+        jobs = jobs_for(PLAYOFF_PRECISION, _best_point(self.curve), self.baselines.jobs)
+        fresh = JobSet(self.problem, self.baselines.optimum, jobs, derived_seed(self.seed, _PLAYOFF))
+        untrained_costs = {name: fresh.measure(agent) for name, agent in untrained.items()}
+        trained_costs = {steps: fresh.measure(agent) for steps, agent in trained.items()}
         name = cheapest(untrained_costs)
         steps = cheapest(trained_costs)
         incumbent = untrained_costs[name]
         challenger = trained_costs[steps]
-        if incumbent.status == "ok" and not beats(challenger, incumbent, intervals=0.5):
+        if incumbent.cost is not None and not challenger.beats(incumbent, intervals=0.5):
             return _Winner(name, untrained[name], 0, gained=False)
-        return _Winner("trained", trained[steps], steps, gained=beats(challenger, incumbent))
+        return _Winner("trained", trained[steps], steps, gained=challenger.beats(incumbent))
 
     def finish(self) -> Agent:
         """The playoff's winner, with its result on a third set of jobs."""
@@ -217,7 +226,7 @@ class Trainer:
             note = "Training gained nothing that could be measured."
         else:
             note = f"Training gained nothing, so the agent is {STARTS.get(winner.name, 'the one that it started as')}."
-        jobs = final_jobs(_best_point(self.curve), self.baselines.jobs)
+        jobs = jobs_for(FINAL_PRECISION, _best_point(self.curve), self.baselines.jobs)
         seed = derived_seed(self.seed, _FINAL)
         fresh = Baselines(self.problem, self.baselines.optimum, self.baselines.tuned, jobs, seed)
         agent.result = fresh.result(agent, winner.steps).model_dump()

@@ -9,13 +9,15 @@ from typing import Any, TypedDict, cast
 
 from gymnasium.vector.utils import CloudpickleWrapper
 
-from setupq_baselines import solve
+from setupq_baselines import regret
 from setupq_env import Problem, SetupqError, evaluate
 from setupq_env.env import steps_taken
 from setupq_env.evaluation.adapters import Policy
 from setupq_train.benchmarking.problems import FIRST_SCORING_SEED, JOBS, VERSION
 
 Training = Callable[[Problem, int], Policy]
+
+_SOLVER_MEMORY = 1e9  # bytes for each worker. It limits the solved region in place of a time, so that scores repeat.
 
 
 class Score(TypedDict):
@@ -29,20 +31,20 @@ class Score(TypedDict):
 
 
 def score(problem: Problem, policy: Policy, seed: int, solvable: bool, steps: int) -> Score:
-    """Where there is an optimum, the cost is that plus the excess over the optimal policy on the same jobs."""
-    own = evaluate(problem, policy, JOBS, FIRST_SCORING_SEED + seed)
-    cost = own.cost
-    ci = own.ci
-    if solvable and own.status == "ok":
-        solution = solve(problem)
-        excess = own.difference(evaluate(problem, solution.policy, JOBS, FIRST_SCORING_SEED + seed))
-        cost = solution.cost + excess.value
-        ci = excess.ci + solution.error
-    return Score(status=own.status, cost=cost, ci=ci, steps=steps, reason=own.reason)
+    """Where there is an optimum, the cost is that plus the policy's regrets, which have little of the jobs' noise."""
+    if not solvable:
+        own = evaluate(problem, policy, JOBS, FIRST_SCORING_SEED + seed)
+        return Score(status=own.status, cost=own.cost, ci=own.ci, steps=steps, reason=own.reason)
+    result = regret(problem, policy, JOBS, FIRST_SCORING_SEED + seed, max_seconds=None, max_memory=_SOLVER_MEMORY)
+    cost = ci = None
+    if result.gap is not None and result.ci is not None:
+        cost = result.solution.cost * (1 + result.gap)
+        ci = result.solution.cost * result.ci
+    return Score(status=result.status, cost=cost, ci=ci, steps=steps, reason=result.reason)
 
 
 def _recipe(value: object, depth: int = 3) -> object:
-    """What tells one training from another: a function's text, and the plain values that it is given or reads."""
+    """What tells one training function from another: its text, and the plain values that it is given or reads."""
     if isinstance(value, str | int | float | None):
         return value
     if not depth:
