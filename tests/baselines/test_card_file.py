@@ -84,6 +84,7 @@ def test_a_kind_that_is_never_run_gets_a_warning(tmp_path, caplog):
         ("black,,1,1200,6,never,never,37.5,first,1", "", "no row names 'black'"),
         (",12,", ",0,", "cell F3 .* without doing a job"),
         (",12,", ",2.5,", "cell F3 .* whole numbers"),
+        ("light,2", "light,high", "cell C3 .* no urgency"),
         ("37.5", "0", "cell H4 .* above 0"),
         ("37.5", "soon", "cell H4 .* not a number"),
         ("37.5,first", "37.5,next", "the same in every row"),

@@ -11,7 +11,7 @@ from setupq_baselines.rules.labels import Labels, bare
 from setupq_baselines.rules.records import Layout, Record, Records, as_cell, as_csv, is_never
 from setupq_env import Problem, ProblemError
 from setupq_env.files.cells import Cell, Row, as_text, squeezed
-from setupq_env.files.numbers import read_numbers
+from setupq_env.files.numbers import is_number, read_count, read_numbers
 from setupq_env.files.units import parse_unit
 from setupq_env.messages import quoted
 
@@ -102,6 +102,15 @@ def _longest_waits(cells: dict[int, Cell], n: int, remarks: list[str]) -> list[f
     return [waits.get(queue, math.inf) for queue in range(n)]
 
 
+def _urgency(cell: Cell | None) -> float:
+    if cell is None or not squeezed(cell.text):
+        return 0
+    number = read_count(cell) if is_number(cell.value) else -1
+    if number < 0 or number % 1:
+        raise cell.refusal("which is no urgency. Give a whole number from 0 up, and the highest to the most urgent.")
+    return number
+
+
 def _family_names(cells: dict[int, Cell], n: int) -> list[str]:
     """Names that differ only in case or spacing are one family, spelt as in its first row."""
     spellings = {"": ""}  # a dash is no family
@@ -128,8 +137,7 @@ def read_card(records: Records, problem: Problem, remarks: list[str]) -> dict[st
     if cells["family"]:
         arguments["family"] = _family_names(cells["family"], n)
     if cells["urgency"]:
-        given = {k: records.whole_number(cell) for k, cell in cells["urgency"].items() if squeezed(cell.text)}
-        arguments["urgency"] = [given.get(k, 0) for k in range(n)]
+        arguments["urgency"] = [_urgency(cells["urgency"].get(k)) for k in range(n)]
 
     unreached = np.isinf([arguments[key] for key in (*BATCHES, "longest_wait")]).all(axis=0)
     if n > 1 and unreached.any():

@@ -49,8 +49,8 @@ def _order(order: ArrayLike | None, n: int) -> Ints:
 def _urgency(urgency: ArrayLike | None, order: Ints) -> Ints:
     n = len(order)
     column = _column("urgency", n - np.argsort(order) if urgency is None else urgency, n)
-    if not ((np.abs(column) <= 1e15) & (column == np.floor(column))).all():
-        raise SetupqError("urgency must hold whole numbers.")
+    if not ((column >= 0) & (column <= 1e15) & (column == np.floor(column))).all():
+        raise SetupqError("urgency must hold whole numbers, from 0 up.")
     return column.astype(np.int64)
 
 
