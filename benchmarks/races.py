@@ -11,7 +11,7 @@ from scipy import stats
 from benchmarks.timing import Stopwatch, Trial, figure, print_table, require
 from setupq_baselines import CMu, PaperHeuristic
 from setupq_env import evaluate, load_problem
-from setupq_env.specs import PLAIN, SHAPED
+from setupq_env.specs import PLAIN, RANDOM, SHAPED
 
 
 def evaluator(stopwatch: Stopwatch) -> None:
@@ -20,11 +20,11 @@ def evaluator(stopwatch: Stopwatch) -> None:
     problem, seeds = load_problem("paper-54"), count()
     cmu, heuristic = CMu(problem), PaperHeuristic(problem)
     for policy in (cmu, heuristic):
-        evaluate(problem, policy, 1000)  # compile
+        evaluate(problem, policy, 1000, lead_times=policy is cmu)  # compile
     reference = evaluate(problem, cmu, jobs=10_000_000)
 
-    def ours(policy: Any, threads: int, _: Any, jobs: int, seed: int) -> float | None:
-        return evaluate(problem, policy, jobs, seed, threads=threads).cost
+    def ours(policy: Any, threads: int, _: Any, jobs: int, seed: int, lead_times: bool = False) -> float | None:
+        return evaluate(problem, policy, jobs, seed, threads=threads, lead_times=lead_times).cost
 
     rivals: dict[str, tuple[Any, int]] = {
         "SimPy, cμ": (simpy_cost, 50_000),
@@ -32,6 +32,7 @@ def evaluator(stopwatch: Stopwatch) -> None:
         "SimPy tuned by hand, cμ": (tuned_simpy_cost, 100_000),
         "setupq, cμ, one core": (partial(ours, cmu, 1), 10_000_000),
         "setupq, cμ, two cores": (partial(ours, cmu, 2), 10_000_000),
+        "setupq, cμ, one core, with lead times": (partial(ours, cmu, 1, lead_times=True), 10_000_000),
         "setupq, heuristic, one core": (partial(ours, heuristic, 1), 10_000_000),
     }
     timings = stopwatch.interleave(
@@ -69,7 +70,8 @@ def stepping(env: Any, steps: int) -> Trial:
 
 
 def _race_cartpole(stopwatch: Stopwatch, title: str, make: Any, steps: int, copies: int) -> None:
-    timings = stopwatch.interleave({name: stepping(make(name), steps) for name in ("CartPole-v1", PLAIN, SHAPED)})
+    names = ("CartPole-v1", PLAIN, SHAPED, RANDOM)
+    timings = stopwatch.interleave({name: stepping(make(name), steps) for name in names})
     rows = [
         (name, timing.rate(steps * copies / 1000), f"{figure(timings['CartPole-v1'].median / timing.median)}×")
         for name, timing in timings.items()
