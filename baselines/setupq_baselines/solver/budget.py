@@ -72,9 +72,11 @@ class Meter:
         """Whether there is room even for the heights of a region with these caps."""
         return float(np.delete(caps + 1.0, axis).prod()) * _BYTES_PER_COLUMN <= self.memory
 
-    def fits(self, region: Region, model: Model, threads: int) -> bool:
-        need = _bytes_needed(region, model, threads) + region.heights.size * _BYTES_PER_COLUMN
-        return need <= self.memory and region.size < _MOST_STATES
+    def spare_memory(self, region: Region, model: Model, threads: int) -> float:
+        """The bytes that are left while this region is solved. It is negative if the region does not fit."""
+        if region.size >= _MOST_STATES:
+            return -math.inf
+        return self.memory - _bytes_needed(region, model, threads) - region.heights.size * _BYTES_PER_COLUMN
 
     def check(self, outline: Outline, first_depth: float, tolerance: float) -> None:
         """Refuse, before anything is allocated, if the first region cannot fit or the last is far from it."""

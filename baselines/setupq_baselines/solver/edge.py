@@ -7,10 +7,12 @@ are safety margins, which `benchmarks.solver_errors` checks.
 
 import numpy as np
 
+from setupq_baselines.solver.bellman import Bellman
 from setupq_baselines.solver.grid import Layout
 from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.region import WIDTH
-from setupq_env.arrays import Floats, Ints
+from setupq_env import IDLE
+from setupq_env.arrays import Floats, Ints, Singles
 
 _NEAR = 3  # A policy that keeps clear of the edge turns back within about this many jobs of it.
 
@@ -63,3 +65,28 @@ class Edge:
             near_cap = lengths.ravel() >= min(caps[k] - _NEAR, 0.8 * caps[k] - 1)
             time_near_cap[k] = occupancy[near_cap].sum()
         return self.model.problem.arrival_rates * time_near_cap * np.minimum(self._round_trip(values), penalties)
+
+    def forced_departures(self, bellman: Bellman, mass: Singles, occupancy: Floats, gain: float) -> Floats:
+        """For each queue, what is lost in a unit of time because its edge ends a spell of idling.
+
+        It can pay to idle for as long as the jobs present cost less than the gain, above all at a queue that was dear
+        to set up. The edge may cut that short where it slopes, far below any cap, and in a tiny share of the time.
+        """
+        problem = self.model.problem
+        spare = gain - self.lengths @ problem.holding_costs
+        losses = np.zeros(problem.n_queues)
+        if spare.max() <= 0:
+            return losses
+        # The holding cost would rise steadily from its level at the edge to the gain.
+        savings = np.minimum(spare**2 / (2 * problem.holding_costs @ problem.arrival_rates), self._round_trip(bellman.values))
+        for k, rate in enumerate(problem.arrival_rates):
+            cheap = np.flatnonzero((spare > 0) & (self.loss_rates[:, k] > 0))
+            for distance in range(_NEAR + 1):
+                lengths = self.lengths[cheap]
+                lengths[:, k] = np.maximum(lengths[:, k] - distance, 0)
+                states = self.layout.states(lengths)
+                blocks, lanes = np.divmod(states, WIDTH)
+                decisions = mass[blocks, :, lanes].astype(np.float64) + 1e-300
+                idle_shares = (decisions * (bellman.actions[blocks, :, lanes] == IDLE)).sum(axis=1) / decisions.sum(axis=1)
+                losses[k] += rate * (occupancy[states] * idle_shares) @ savings[cheap]
+        return losses

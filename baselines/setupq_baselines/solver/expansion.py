@@ -1,15 +1,19 @@
-"""Solving on ever larger regions, until the edge no longer matters.
+"""The solver's main loop: solving on ever larger regions, until the edge no longer matters.
 
-Each stage runs value iteration on one region, finds where the resulting policy spends its time, and estimates from
-that how much the edge distorts the cost. The next region reaches further wherever the policy came near the edge.
+Each stage solves the model on one region, finds where the resulting policy spends its time, and estimates from that
+how much the edge distorts the cost. The next region reaches further wherever the policy came near the edge.
 """
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
+from setupq_baselines.solver import growth
 from setupq_baselines.solver.bellman import Bounds
 from setupq_baselines.solver.budget import Budget, Meter
+from setupq_baselines.solver.iteration import StageSolver
 from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.region import Lengths, Outline, Region
 from setupq_baselines.solver.stage import FixedActions, Stage
@@ -21,16 +25,6 @@ from setupq_env.kernels import Threads
 from setupq_env.model.features import Feature, require_handled
 
 Progress = Callable[[int, float], None]
-_FIRST_DEPTH = 3.0
-_CHEAP_STATES = 2000  # cost next to nothing, and give a small problem a policy well beyond its usual states
-_EDGE_SHARE = 0.47  # of the tolerance at most, on each side; the proven bounds get the rest
-# The next five were tuned on six of the paper's examples and on benchmarks/cases/slow-solve.csv.
-_AIM = 0.3  # the share that the last region is meant to have, with room to miss
-_NO_REGION = 20.0  # the edge cost, as a multiple of the cost, that a region with no states would seem to have
-_STEP = 3.5  # times the states, from one stage to the next
-_LEAP = 6.0  # the same, if that should end the search
-_SPARE = 1.2  # a smaller core is stretched this much further, so that the shape can change
-_HEAVY_LOSS = 0.02
 _HANDLED = {
     Feature.GENERAL_SERVICE,
     Feature.PREEMPTION,
@@ -40,6 +34,23 @@ _HANDLED = {
     Feature.NEVER,
     Feature.BREAKDOWNS,
 }
+_FIRST_DEPTH = 3.0
+_CHEAP_STATES = 2000  # The first region is enlarged to about this size, which costs next to nothing.
+_EDGE_SHARE = 0.47  # The truncation error may take this share of the tolerance on each side. The bounds get the rest.
+
+# A given policy is trapped by the edge if it loses this share of a queue's jobs there. That may be because it is
+# unstable, or because it waits for a longer queue than the region holds.
+_TRAPPED = 0.02
+_STATES_BEFORE_SIMULATING = 50_000
+_STATES_BEFORE_GIVING_UP = 1_000_000
+
+
+class FixedPolicy(NamedTuple):
+    """A policy to evaluate, in place of the search for the best one."""
+
+    actions_of: FixedActions
+    left_out: Bools  # [from, to]: the switches that it does not make
+    simulated_status: Callable[[], str]  # what `evaluate` says of it
 
 
 class Outcome(NamedTuple):
@@ -50,7 +61,7 @@ class Outcome(NamedTuple):
     truncation_error: float
     actions: Bytes
     table: ValueTable | None  # None for a fixed policy
-    reason: str = ""  # why the search stopped short, if it did
+    reason: str = ""  # why the tolerance was not met, if it was not
 
     @property
     def lower(self) -> float:
@@ -67,127 +78,101 @@ class Outcome(NamedTuple):
 
 
 class _Earlier(NamedTuple):
+    """What is kept of the stage before the present one."""
+
     bounds: Bounds
     edge_cost: float
     states: int
+    met_tolerance: bool
+
+
+class _StopError(Exception):
+    """The expansion cannot go on. The message is the reason."""
 
 
 class Expansion:
-    """For a fixed policy, `actions_of(lengths)` gives its actions and `is_unstable()` a verdict from simulation."""
+    """One run of the solver.
+
+    - `covering[state, queue]`: states that the last region should hold, if the budget allows.
+    - `check`: whether a result is checked on a larger region, where that is cheap.
+    """
 
     def __init__(
         self,
         problem: Problem,
         budget: Budget,
         progress: Progress | None = None,
-        actions_of: FixedActions | None = None,
-        is_unstable: Callable[[], bool] = lambda: False,
-        left_out: Bools | None = None,
+        policy: FixedPolicy | None = None,
         covering: Lengths | None = None,
+        check: bool = True,
     ) -> None:
         require_handled(problem, "the solver", _HANDLED)
-        self.covering = covering
-        self.tolerance, self.meter = float(budget.tolerance), Meter(budget)
+        self.tolerance = float(budget.tolerance)
+        self.meter = Meter(budget)
         self.outline = Outline.of(problem)
         self.meter.check(self.outline, _FIRST_DEPTH, self.tolerance)
-        self.model = Model(problem, self.tolerance, left_out)
-        self.progress, self.actions_of, self.is_unstable = progress, actions_of, is_unstable
+        self.model = Model(problem, self.tolerance, policy.left_out if policy else None)
+        self.progress = progress
+        self.policy = policy
+        self.covering = covering
+        self.check = check
         self.best: Outcome | None = None
-        self.stage: Stage | None = None  # the latest
-        self._earlier: _Earlier | None = None  # the stage before it
-        self._expected = math.inf  # its truncation error, as a share of the cost
+        self._earlier: _Earlier | None = None
+        self._expected_error = math.inf  # of the present stage's truncation, as a share of the cost
 
     def run(self, threads: int | None = None) -> Outcome:
-        with Threads(None if threads is None else whole_number("threads", threads, 1)) as pool:
+        reason = ""
+        with Threads(None if threads is None else whole_number("threads", threads, 1)) as self._threads:
             try:
-                reason = self._grow(pool)
+                self._expand()
+            except _StopError as stop:
+                reason = str(stop)
             except MemoryError:
                 if self.best is None:
                     raise
                 reason = "the machine ran out of memory"
         assert self.best is not None
-        return self.best._replace(reason=reason)
+        # A stage that only checks a result, or enlarges its region, may fail without spoiling that result.
+        return self.best if self.best.error <= self.tolerance else self.best._replace(reason=reason)
 
-    def _first_region(self, threads: int) -> Region:
+    def _expand(self) -> None:
+        """Solve stage after stage, until one meets the tolerance and there is no reason to look further."""
+        first_guess = self.model.problem.holding_costs @ (self.outline.batches + self.outline.congestion)
+        stage = self._new_stage(self._first_region(), float(first_guess))
+        while True:
+            solved = self._solve(stage)
+            met_tolerance = self._record(stage, solved)
+            if not self.meter.has_time:
+                raise _StopError(f"the time budget of {self.meter.seconds:g} s ran out")
+
+            if met_tolerance:
+                region = self._region_beyond_tolerance(stage)
+            elif self._is_trapped(stage):
+                region = self._region_out_of_trap(stage)
+            else:
+                self._stop_if_growing_cannot_help(stage, solved)
+                region = self._region_towards_tolerance(stage)
+            if region is None:
+                return
+
+            bounds = stage.bounds._replace(estimate=stage.gain)
+            self._earlier = _Earlier(bounds, stage.edge_cost, stage.region.size, met_tolerance)
+            larger = self._new_stage(region, stage.gain)
+            larger.continue_from(stage)
+            stage = larger
+
+    def _new_stage(self, region: Region, gain: float) -> Stage:
+        return Stage(self.model, region, gain, self._threads, self.policy.actions_of if self.policy else None)
+
+    def _spare_memory(self, region: Region) -> float:
+        return self.meter.spare_memory(region, self.model, self._threads.count)
+
+    def _first_region(self) -> Region:
         depth = _FIRST_DEPTH
         while depth < 30 and self.outline.log_size(depth + 1) < math.log(_CHEAP_STATES):
             depth += 1
         roomy = self.outline.region(depth)
-        return roomy if self.meter.fits(roomy, self.model, threads) else self.outline.region(_FIRST_DEPTH)
-
-    def _grow(self, threads: Threads) -> str:
-        """Run stage after stage. Returns why it stopped short of the tolerance, or nothing."""
-        problem = self.model.problem
-        guess = float(problem.holding_costs @ (self.outline.batches + self.outline.congestion))
-        stage = Stage(self.model, self._first_region(threads.count), guess, threads, self.actions_of)
-        lost_before = math.inf
-        while True:
-            self.stage = stage
-            finished = self._solve(stage)
-            outcome = self._outcome(stage)
-            if self.best is None or outcome.error <= self.best.error or (finished and self.meter.has_time):
-                self.best = outcome
-            if outcome.error <= self.tolerance:
-                self.best = outcome
-                if self.covering is None or (stage.region.places(self.covering) >= 0).all():
-                    return ""
-                if not self.meter.can_hold(self.covering.max(axis=0), stage.region.axis):
-                    return ""
-                cover = stage.region.including(self.covering)
-                if not self.meter.fits(cover, self.model, threads.count):
-                    return ""
-                self._expected = 0.0
-                smaller, stage = stage, Stage(self.model, cover, stage.gain, threads)
-                stage.continue_from(smaller)
-                del smaller
-                continue
-            if not self.meter.has_time:
-                return f"the time budget of {self.meter.seconds:g} s ran out"
-            if stage.lost_share > max(1e-3, lost_before / 2) and self.is_unstable():
-                self.best = outcome._replace(truncation_error=math.inf)
-                return "the policy is unstable: it runs into the edge however far out that is"
-            if not finished and stage.lost_share < 1e-3:
-                in_arrivals = problem.changeovers.times * problem.arrival_rates.sum()
-                tiny = ((in_arrivals > 0) & (in_arrivals < 1e-3)).any()
-                return "the bounds stopped closing" + "; try 0 for set-up times that are next to nothing" * bool(tiny)
-            if stage.edge_cost < 0.01 * self.model.law_error * stage.gain:
-                return "the service times have too long a tail for this tolerance"
-            region = self._next_region(stage)
-            if region is None:
-                return f"the memory budget of {self.meter.memory / 1e9:.2g} GB ran out"
-            self._earlier, lost_before = _Earlier(stage.bounds, stage.edge_cost, stage.region.size), stage.lost_share
-            smaller, stage = stage, Stage(self.model, region, stage.gain, threads, self.actions_of)
-            stage.continue_from(smaller)
-            del smaller
-
-    def _next_region(self, stage: Stage) -> Region | None:
-        """The region that should meet the tolerance, or a step towards it. It is smaller if the budget is short.
-
-        Tails are geometric, so the logarithm of the edge cost falls in a line with the region's side.
-        """
-        size, dimensions = stage.region.size, int((stage.region.caps > 0).sum())
-        growth, error = min(_STEP, 1.6**dimensions), self._truncation_error(stage) / stage.gain
-        self._expected = error / 10
-        if error < 0.1:
-            charged = (stage.charges > 0.1 * stage.gain * self.model.job_weights).any()
-            fall = math.log(_NO_REGION * (20 if charged else 1) / error)  # for each further side; charges fade too
-            if self._earlier and 0 < 1.5 * stage.edge_cost < self._earlier.edge_cost:
-                before = (self._earlier.states / size) ** (1 / dimensions)
-                fall = min(fall, math.log(self._earlier.edge_cost / stage.edge_cost) / (1 - before))
-            needed = (1 + max(0, math.log(error / (_AIM * self.tolerance)) / fall)) ** dimensions
-            leap = min(_STEP if charged else _LEAP, 2**dimensions)  # with charges, a long leap overshoots
-            if self._earlier and 1.5 * stage.edge_cost >= self._earlier.edge_cost:  # it is not in its tail yet
-                growth = min(growth, max(1.5, needed, (size / self._earlier.states) ** 1.5))
-            else:
-                growth = max(1.25, needed) if needed <= leap else min(growth, max(1.5, needed / growth))
-            self._expected = error * math.exp(-fall * (growth ** (1 / dimensions) - 1))
-        while True:
-            region = stage.next_region(growth * size, _SPARE * growth ** (1 / dimensions))
-            if self.meter.fits(region, self.model, stage.pipeline.threads.count):
-                return region
-            if growth <= 1.25:
-                return None
-            growth = max(1.25, 0.8 * growth)
+        return roomy if self._spare_memory(roomy) >= 0 else self.outline.region(_FIRST_DEPTH)
 
     def _solve(self, stage: Stage) -> bool:
         """Narrow the bounds as far as this region's edge makes worthwhile. False if that was cut short."""
@@ -197,38 +182,118 @@ class Expansion:
                 self.progress(stage.region.size, self.best.error if self.best else math.inf)
             return self.meter.has_time
 
+        solver = StageSolver(stage, go_on, self._spare_memory(stage.region))
         negligible = 1e-3 * self.tolerance * stage.gain
-        if self.actions_of and stage.settle(negligible, go_on) and stage.lost_share > _HEAVY_LOSS:
-            return False  # the edge may trap a fixed policy, and then the bounds never close
-        goal = max((1 - 2 * _AIM) * self.tolerance, min(0.05, self._expected / 2))
+        if self.policy and solver.find_occupancy(negligible) and self._is_trapped(stage):
+            return False  # Its bounds might never close.
+
+        # There is no use in bounds that are much narrower than the truncation error, which is not yet known.
+        goal = max((1 - 2 * growth.AIM) * self.tolerance, min(0.05, self._expected_error / 2))
         while True:
-            converged = stage.converge(goal, go_on)
+            converged = solver.converge(goal)
             if not self.meter.has_time:
                 return False
-            stage.settle(negligible, go_on)
-            stage.measure()  # with the settled distribution, the estimate is far inside the bounds
+            solver.find_occupancy(negligible)
+            stage.backup()  # With the true distribution as weights, the estimate is far better than the bounds.
             if not converged or not self.meter.has_time:
                 return False
+
             error = self._truncation_error(stage) / stage.gain
-            last = error <= _EDGE_SHARE * self.tolerance
-            goal = 0.999 * (self.tolerance - 2 * error) if last else error
+            if error > _EDGE_SHARE * self.tolerance:  # A larger region will follow.
+                return stage.span <= error or solver.converge(error)
+            goal = 0.999 * (self.tolerance - 2 * error)
             if stage.span <= goal:
                 return True
-            if stage.span <= self.tolerance or not last:  # the policy is as good as final, or the region is not
-                return stage.converge((0.9 if last else 1) * goal, go_on)
+            if stage.span <= self.tolerance:  # The policy is as good as final, so its occupancy will not change.
+                return solver.converge(0.9 * goal)
 
     def _truncation_error(self, stage: Stage) -> float:
-        """The edge cost, scaled up if the last stage's proved too small for how far the cost then moved."""
+        """The edge cost, raised if the last stage's proved too small for how far the cost then moved."""
         error = stage.edge_cost
-        if self._earlier and error < math.inf:
-            bounds, edge_cost, _ = self._earlier
-            moved = max(stage.bounds.lower - bounds.upper, bounds.lower - stage.bounds.upper)
-            if 0 < edge_cost < 2 * moved:
-                error *= 2 * moved / edge_cost
+        earlier = self._earlier
+        if earlier and error < math.inf:
+            proven_move = max(stage.bounds.lower - earlier.bounds.upper, earlier.bounds.lower - stage.bounds.upper)
+            if 0 < earlier.edge_cost < 2 * proven_move:
+                error = min(error * 2 * proven_move / earlier.edge_cost, max(error, 2 * proven_move))
+            if earlier.met_tolerance:  # A move that the edge cost did not foresee may go on as far again.
+                error = max(error, abs(stage.gain - earlier.bounds.estimate) - earlier.edge_cost)
         return error + self.model.law_error * stage.gain
 
-    def _outcome(self, stage: Stage) -> Outcome:
-        error = self._truncation_error(stage) if stage.lost_share <= _HEAVY_LOSS or not self.actions_of else math.inf
-        actions = stage.layout.listed(stage.bellman.actions)
-        table = None if self.actions_of else stage.value_table()
-        return Outcome(stage.region, stage.bounds._replace(estimate=stage.gain), error, actions, table)
+    def _record(self, stage: Stage, solved: bool) -> bool:
+        """Keep this stage's outcome if it is the best so far. Returns whether it meets the tolerance."""
+        outcome = Outcome(
+            region=stage.region,
+            bounds=stage.bounds._replace(estimate=stage.gain),
+            truncation_error=math.inf if self._is_trapped(stage) else self._truncation_error(stage),
+            actions=stage.layout.listed(stage.bellman.actions),
+            table=None,
+        )
+        # A larger region that was solved in full is trusted more than a smaller one, even if it claims less.
+        if self.best is None or solved or outcome.error <= self.best.error:
+            self.best = outcome if self.policy else outcome._replace(table=stage.value_table())
+        return outcome.error <= self.tolerance
+
+    def _region_beyond_tolerance(self, stage: Stage) -> Region | None:
+        """The region that covers the states asked for, or that checks this result. None if the work is done."""
+        region = None
+        if self.covering is not None and (stage.region.places(self.covering) < 0).any():
+            if self.meter.can_hold(self.covering.max(axis=0), stage.region.axis):
+                region = stage.region.including(self.covering)
+        elif self.check and not (self._earlier and self._earlier.met_tolerance):
+            region = growth.checking_region(stage)
+        self._expected_error = 0.0
+        return region if region is not None and self._spare_memory(region) >= 0 else None
+
+    def _region_towards_tolerance(self, stage: Stage) -> Region:
+        """The region that should meet the tolerance, or a step towards it. It is smaller if memory is short."""
+        error = self._truncation_error(stage) / stage.gain
+        earlier = (self._earlier.states, self._earlier.edge_cost) if self._earlier else None
+        factor, self._expected_error = growth.plan_growth(stage, error, self.tolerance, earlier)
+        while True:
+            region = growth.grown_region(stage, factor)
+            if self._spare_memory(region) >= 0:
+                return region
+            if factor <= growth.LEAST_GROWTH:
+                raise _StopError(f"the memory budget of {self.meter.memory / 1e9:.2g} GB ran out")
+            factor = max(growth.LEAST_GROWTH, 0.8 * factor)
+
+    def _is_trapped(self, stage: Stage) -> bool:
+        return self.policy is not None and stage.lost_shares.max() > _TRAPPED
+
+    def _region_out_of_trap(self, stage: Stage) -> Region:
+        """Stretch the queues that overflow. Only simulation can show that no region would be large enough."""
+        assert self.policy is not None
+        overflowing = stage.lost_shares > _TRAPPED / 4
+        region = growth.stretched_region(stage, np.where(overflowing, min(2.5, 4 ** (1 / overflowing.sum())), 1.0))
+        fits = self._spare_memory(region) >= 0
+        if region.size > _STATES_BEFORE_SIMULATING or not fits:
+            status = self.policy.simulated_status()
+            if status == "unstable":
+                raise _StopError("the policy is unstable: it overflows every region tried, and in simulation too")
+            if not fits or (status != "ok" and region.size > _STATES_BEFORE_GIVING_UP):
+                k = int(stage.lost_shares.argmax())
+                raise _StopError(
+                    f"its cost is undetermined: {self.model.problem.names[k]} overflows even with room for "
+                    f"{stage.region.caps[k]:,} jobs, but the policy may still be stable"
+                )
+        return region
+
+    def _stop_if_growing_cannot_help(self, stage: Stage, solved: bool) -> None:
+        if not solved and stage.lost_shares.max() < 1e-3:
+            raise _StopError(self._why_the_bounds_stalled(stage))
+        if stage.edge_cost < 0.01 * self.model.law_error * stage.gain and self.model.law_error > self.tolerance / 4:
+            raise _StopError("the service or set-up times have too long a tail for this tolerance")
+
+    def _why_the_bounds_stalled(self, stage: Stage) -> str:
+        """The bounds divide a difference of values by a step's time, so rounding sets a limit to them."""
+        steps = stage.steps
+        shortest_service = steps.durations[:-1].min()
+        shortest_setup = steps.switch_times.min(where=steps.switch_times > 0, initial=math.inf)
+        rounding = np.finfo(float).eps * np.abs(stage.bellman.values).max() / min(shortest_service, shortest_setup)
+        if shortest_setup * self.model.total_rate < 1e-3 and shortest_setup < shortest_service:
+            return "the bounds stopped closing; try 0 for set-up times that are next to nothing"
+        if 100 * rounding > self.tolerance * stage.gain:
+            return "rounding stopped the bounds from closing, since the figures are too far apart for this tolerance"
+        if self.policy:
+            return "the bounds stopped closing; the policy's cost may depend on the state that it starts from"
+        return "the bounds stopped closing, and more time would not help"

@@ -55,6 +55,6 @@ class Regrets(NamedTuple):
 
 def solve_regrets(problem: Problem, budget: Budget, progress: Progress | None = None) -> Regrets:
     """Solve on one thread, and give the regrets in every solved state. The pretrained agent is taught from these."""
-    outcome = Expansion(problem, budget, progress).run(1)
+    outcome = Expansion(problem, budget, progress, check=False).run(1)
     assert outcome.table is not None
     return Regrets(outcome.region, outcome.table.regrets.astype(np.float64), outcome.bounds.estimate, outcome.error)

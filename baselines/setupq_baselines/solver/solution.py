@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from setupq_baselines.solver.budget import Budget, ProblemTooLargeError
 from setupq_baselines.solver.description import describe
-from setupq_baselines.solver.expansion import Expansion, Outcome, Progress
+from setupq_baselines.solver.expansion import Expansion, FixedPolicy, Outcome, Progress
 from setupq_baselines.solver.model import switches_left_out
 from setupq_baselines.solver.policy import OptimalPolicy, obeying_theorems
 from setupq_baselines.solver.solution_file import read_solution, write_solution
@@ -214,14 +214,11 @@ def evaluate_exactly(
     problem = load_problem(problem)
     _refuse_memory(problem, policy)
     left_out = switches_left_out(problem, _MOST_ARRIVALS)
-    search = Expansion(
-        problem,
-        Budget(tolerance, max_seconds, max_memory),
-        progress,
+    fixed = FixedPolicy(
         actions_of=lambda lengths: _all_actions(problem, policy, left_out, lengths),
         left_out=left_out,
-        is_unstable=cache(lambda: evaluate(problem, policy, jobs=2_000_000, threads=threads).status == "unstable"),
+        simulated_status=cache(lambda: evaluate(problem, policy, jobs=2_000_000, threads=threads).status),
     )
-    outcome = search.run(threads)
+    outcome = Expansion(problem, Budget(tolerance, max_seconds, max_memory), progress, fixed).run(threads)
     result = ExactCost(**_fields(outcome))
     return result if result.upper < math.inf else replace(result, cost=math.inf)

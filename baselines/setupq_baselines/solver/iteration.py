@@ -1,0 +1,290 @@
+"""Solving one stage: iterating its values until the bounds meet, and finding where its policy spends the time.
+
+There are three methods, and each takes over if the one before it stalls:
+
+1. Sweeps with Anderson acceleration. This is the quickest on most problems.
+2. Sweeps with a correction from a coarse chain, whose cells are made finer until it is policy iteration. A stage
+   starts here if the first method is expected to be slower.
+3. Plain sweeps, which are slow but always converge.
+
+The choice rests on counts and estimates, never on the clock, so a solve always gives the same result.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from setupq_baselines.solver.aggregation import CoarseChain, Coarsening
+from setupq_baselines.solver.anderson import Anderson
+from setupq_baselines.solver.corrections import ValueIteration
+from setupq_baselines.solver.occupancy import PowerIteration
+from setupq_baselines.solver.stage import Stage
+
+_BATCH = 32  # This many sweeps run between two backups, which cost about eight each.
+_CORRECTED_BATCH = 64  # This many run after a coarse correction, to smooth it.
+_PATIENCE = 150  # An iteration has stalled only after at least this many batches with no progress.
+
+# The coarse method takes about this many sweeps and factorisations.
+_COARSE_SWEEPS = 1200
+_COARSE_FACTORISATIONS = 8
+_LONGEST_FACTORISATION = 30.0  # in seconds
+_HORIZON = 10  # The coarse chain looks ahead at most this many times as long as it takes to cross the region.
+_SETBACK = 5  # A correction is undone if it leaves the bounds this many times wider than they have been.
+
+
+class _Progress:
+    """Counts the rounds of an iteration, and those since its bounds last narrowed."""
+
+    def __init__(self, patience: float) -> None:
+        self.patience = patience
+        self.narrowest = math.inf
+        self.rounds = 0
+        self._last_gain = 0
+
+    def has_stalled(self, width: float) -> bool:
+        self.rounds += 1
+        if width < 0.99 * self.narrowest:
+            self.narrowest = width
+            self._last_gain = self.rounds
+        return not math.isfinite(width) or self.rounds - self._last_gain > max(self.patience, self._last_gain)
+
+
+class StageSolver:
+    """`go_on()` is asked after each batch of sweeps. A coarse chain may use up to `spare_memory` bytes."""
+
+    def __init__(self, stage: Stage, go_on: Callable[[], bool], spare_memory: float = math.inf) -> None:
+        self.stage = stage
+        self.go_on = go_on
+        self.spare_memory = spare_memory
+        self.chain: CoarseChain | None = None
+        self.value_sweeps = 0
+        self.mass_sweeps = 0
+        model = stage.model
+        self._may_join = bool(model.brief.any()) and not stage.fixed
+
+        # Information must cross the region. That takes as many sweeps as jobs arrive while the longest queues drain,
+        # or while the rarest queue fills.
+        caps = stage.region.caps
+        rates = model.problem.arrival_rates
+        filling = caps[rates > 0] * model.total_rate / rates[rates > 0]
+        self.crossing = float(max(caps.sum() / (1 - model.problem.load), filling.max()))
+        self._patience = _PATIENCE + 2 * self.crossing / _BATCH
+        terms = 4 * len(caps) + len(model.rough_laws.weights)
+        self._sweep_seconds = 0.25e-9 * terms * stage.region.size + 5e-6
+
+    @cached_property
+    def _coarsening(self) -> Coarsening | None:
+        """The finest cells whose factorisations take no longer than the sweeps between them, if any are affordable."""
+        for widest in (4, 8, 16, 32):
+            coarsening = Coarsening.of(self.stage.model, self.stage.region, widest)
+            if _COARSE_FACTORISATIONS * coarsening.seconds <= 2 * _COARSE_SWEEPS * self._sweep_seconds:
+                break
+        return coarsening if self._affordable(coarsening) else None
+
+    def _affordable(self, coarsening: Coarsening) -> bool:
+        return coarsening.seconds <= _LONGEST_FACTORISATION and coarsening.memory <= self.spare_memory
+
+    def _coarse_is_quicker_than(self, sweeps: float) -> bool:
+        if sweeps < _COARSE_SWEEPS or self._coarsening is None:
+            return False
+        return sweeps > _COARSE_SWEEPS + _COARSE_FACTORISATIONS * self._coarsening.seconds / self._sweep_seconds
+
+    def _use(self, coarsening: Coarsening | None) -> None:
+        stage = self.stage
+        self.chain = None if coarsening is None else CoarseChain(stage.model, stage.region, stage.layout, coarsening)
+
+    def _batches(self, count: int) -> list[int]:
+        """Where each sweep takes long, they run in pairs, so that the time budget can end a batch."""
+        return [count] if self._sweep_seconds < 0.1 else [2] * (count // 2)
+
+    def _sweep_values(self, iteration: ValueIteration, rise: float, count: int, from_zero: bool) -> None:
+        for number, part in enumerate(self._batches(count)):
+            if number > 0 and not self.go_on():
+                return
+            iteration.sweep(rise, part, from_zero and number == 0)
+            self.value_sweeps += part
+
+    def converge(self, goal: float) -> bool:
+        """Iterate until the stage's `span` is within `goal`. False if every method stalled, or it was told to stop."""
+        stage = self.stage
+        if self._may_join:
+            # The true bounds divide by a brief set-up's time, so the values must be that much nearer.
+            share = stage.steps.switch_times[stage.model.brief].min() / stage.steps.durations[:-1].max()
+            stage.set_steps(joined=True)
+            self._try_each_method(max(min(1, share) * goal, 1e-12), last_resorts=False)
+            stage.set_steps(joined=False)
+            stage.backup()
+            if stage.span <= goal or not self.go_on():
+                return stage.span <= goal
+            self._may_join = False  # Two switches in a row must pay somewhere.
+        self._try_each_method(goal, last_resorts=True)
+        return stage.span <= goal
+
+    def _try_each_method(self, goal: float, last_resorts: bool) -> None:
+        def finished() -> bool:
+            return self.stage.span <= goal or not self.go_on()
+
+        if self.chain is None and not self._coarse_is_quicker_than(2 * self.crossing):
+            self._iterate_with_mixing(goal, depth=8)
+            if finished():
+                return
+        if self.chain is None:
+            self._use(self._coarsening)
+        while self.chain is not None:
+            self._iterate_with_corrections(goal, self.chain)
+            if finished() or not last_resorts:
+                return
+            if self.chain.coarsening.widest == 1:
+                break
+            finer = Coarsening.of(self.stage.model, self.stage.region, max(1, self.chain.coarsening.widest // 4))
+            if not self._affordable(finer):
+                break
+            self._use(finer)
+        if last_resorts:
+            self._iterate_with_mixing(goal, depth=1)
+
+    def _value_iteration(self) -> ValueIteration:
+        stage = self.stage
+        grid = stage.layout.single_grid
+        return ValueIteration(stage.model, grid, stage.steps, stage.pipeline, stage.bellman.advantages)
+
+    def _iterate_with_mixing(self, goal: float, depth: int) -> None:
+        """Batches of sweeps, with Anderson acceleration if `depth` is over 1. That gives way to a quicker method."""
+        stage = self.stage
+        bellman = stage.bellman
+        iteration = self._value_iteration()
+        mixer = Anderson(iteration.changes, depth, stage.pipeline, bellman.values, bellman.advantages.unit)
+        weights = stage.mass[:: mixer.stride].ravel() + np.float32(1e-20)
+        weights /= weights.sum()
+        progress = _Progress(self._patience if depth > 1 else _PATIENCE)
+
+        start = stage.backup(update_gain=False)
+        start_gain = stage.gain
+        rise = 0.0
+        while True:
+            self._sweep_values(iteration, rise, _BATCH, from_zero=True)
+            mixer.mix(float(np.einsum("i,i->", iteration.changes[:: mixer.stride].ravel(), weights)))
+            gain = stage.gain
+            found = stage.backup()
+            rise = found.estimate - gain
+            if stage.span <= goal or not self.go_on():
+                return
+            too_slow = depth > 1 and self._coarse_is_quicker_than(progress.rounds * _BATCH)
+            if progress.has_stalled(stage.bounds.upper - stage.bounds.lower) or too_slow:
+                break
+            if progress.rounds % 16 == 0 and stage.raise_penalties():
+                mixer.restart()
+                progress.narrowest = math.inf
+                stage.backup(update_gain=False)
+                rise = 0.0
+
+        if not found.upper - found.lower < 100 * (start.upper - start.lower):  # It has diverged.
+            bellman.values[:] = 0
+            stage.gain = start_gain
+            stage.forget_bounds()
+            stage.backup(update_gain=False)
+
+    def _iterate_with_corrections(self, goal: float, chain: CoarseChain) -> None:
+        """Alternate a coarse correction and a batch of sweeps. After a setback, correct over a shorter horizon."""
+        stage = self.stage
+        bellman = stage.bellman
+        iteration = self._value_iteration()
+        progress = _Progress(patience=40)
+        longest_horizon = _HORIZON * self.crossing
+        horizon = longest_horizon
+        setbacks = 0
+        factorised = np.full_like(bellman.actions, -1)  # the actions that the chain was last given
+        age = 0
+
+        # A first batch of sweeps gives sensible actions to the states that are new.
+        stage.backup(update_gain=False)
+        self._sweep_values(iteration, 0.0, _CORRECTED_BATCH, from_zero=True)
+        bellman.values += bellman.advantages.unit * iteration.changes.astype(np.float64)
+        found = stage.backup(update_gain=False)
+
+        while stage.span > goal and setbacks < 8 and self.go_on():
+            if progress.has_stalled(found.upper - found.lower):
+                break
+            changed = np.count_nonzero(factorised != bellman.actions) / factorised.size
+            if changed > 0.002 or (changed > 0 and age >= 6) or not chain.horizon <= horizon < 4 * chain.horizon:
+                chain.set_policy(stage.steps, bellman.actions, horizon)
+                factorised[:] = bellman.actions
+                age = 0
+            age += 1
+
+            gain = stage.gain
+            rise = chain.correct_values(bellman.advantages, bellman.actions, iteration.changes)
+            self._sweep_values(iteration, rise, _CORRECTED_BATCH, from_zero=False)
+            before = bellman.values.copy()
+            bellman.values += bellman.advantages.unit * iteration.changes.astype(np.float64)
+            if gain + rise > 0:
+                stage.gain += rise
+            found = stage.backup(update_gain=False)
+
+            # Policy iteration on single states converges even though its bounds widen for a while.
+            allowed = math.inf if chain.coarsening.widest == 1 else _SETBACK * progress.narrowest
+            if found.upper - found.lower < allowed:
+                horizon = min(longest_horizon, 1.5 * horizon)
+                if stage.raise_penalties():
+                    progress.narrowest = math.inf
+                    found = stage.backup(update_gain=False)
+            else:
+                bellman.values[:] = before
+                stage.gain = gain
+                stage.forget_bounds()
+                found = stage.backup(update_gain=False)
+                horizon = chain.horizon / 8
+                setbacks += 1
+        chain.forget_policy()
+
+    def find_occupancy(self, negligible: float) -> bool:
+        """Find the time in each state under the present actions, and from that the stage's `edge_cost`.
+
+        An edge cost below `negligible` need not be steady. Returns false if it was told to stop.
+        """
+        stage = self.stage
+        bellman = stage.bellman
+        loss_costs = stage.edge.loss_costs(bellman.values, stage.penalties, stage.gain)
+        grid = stage.layout.single_grid
+        power = PowerIteration(stage.model, grid, stage.steps, stage.pipeline, bellman.actions, stage.mass)
+        if self.chain is None and stage.fixed and self._coarse_is_quicker_than(2 * self.crossing):
+            self._use(self._coarsening)
+        mixer = Anderson(stage.mass, 6, stage.pipeline) if self.chain is None else None
+
+        history: list[float] = []
+        while True:
+            for number, part in enumerate(self._batches(_BATCH if mixer else _CORRECTED_BATCH)):
+                if number == 0 or self.go_on():
+                    power.sweep(part)
+                    self.mass_sweeps += part
+            total = float(power.seen.sum())
+            stage.occupancy = power.seen.ravel().astype(np.float64) / total
+            history.append(float(np.einsum("i,i->", stage.occupancy[stage.edge.states], loss_costs)))
+
+            recent = history[-max(2, len(history) // 3) :]
+            steady = 0 < max(recent) <= 1.2 * min(recent)
+            fading = max(recent) < negligible * (1 if recent[-1] < recent[0] else 1e-9)
+            if mixer:
+                # The values took many sweeps to cross the region, so a pause before half as many proves little.
+                long_enough = len(history) >= 2 and self.mass_sweeps >= self.value_sweeps / 2
+                hopeless = len(history) > self._patience + self.value_sweeps / 4
+            else:
+                long_enough = len(history) >= 3
+                hopeless = len(history) >= 12
+            if (long_enough and (steady or fading)) or hopeless:
+                break
+            if not self.go_on():
+                stage.edge_cost = math.inf
+                return False
+            if mixer:
+                mixer.mix(total)
+            elif self.chain is not None:
+                horizon = 1000 * self.crossing
+                self.chain.correct_mass(stage.steps, bellman.actions, stage.mass, stage.occupancy, horizon)
+
+        stage.forced = stage.edge.forced_visits(bellman.values, stage.penalties, stage.occupancy, stage.region.caps)
+        stage.forced += stage.edge.forced_departures(bellman, stage.mass, stage.occupancy, stage.gain) * (not stage.fixed)
+        stage.edge_cost = max(recent) + float(stage.forced.sum())
+        return True
