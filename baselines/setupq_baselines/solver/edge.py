@@ -17,6 +17,11 @@ from setupq_env.arrays import Floats, Ints, Singles
 _NEAR = 3  # A policy that keeps clear of the edge turns back within about this many jobs of it.
 
 
+def _values_at(values: Floats, states: Ints) -> Floats:
+    """As `[state, position]`."""
+    return values[states // WIDTH, :, states % WIDTH]
+
+
 class Edge:
     """`states` are the numbers of the states on it. `lengths` and `loss_rates` are indexed [state on it, queue]."""
 
@@ -39,13 +44,25 @@ class Edge:
         # Halving alone would empty a short queue, so the values are also read a quarter of the way in.
         for inwards in (self.lengths // 2, self.lengths - self.lengths // 4):
             inner, places = np.unique(self.layout.states(inwards), return_inverse=True)
-            here = values[inner // WIDTH, :, inner % WIDTH]
+            here = _values_at(values, inner)
             for k, own in enumerate(worth.T):
                 above = self.layout.above(inner, k)
-                rises = values[above // WIDTH, :, above % WIDTH] - here + penalties[k]
+                rises = _values_at(values, above) - here + penalties[k]
                 np.maximum(own, np.abs(rises).max(axis=1)[places], out=own)
         least_worth = 0.02 * gain * self.model.job_weights
         return (self.loss_rates * (3 * worth + 0.3 * penalties * self.lengths + least_worth)).sum(axis=1)
+
+    def slopes(self, values: Floats) -> Floats:
+        """For each queue, the usual rise in the values for one job more, read a quarter of the way in from its edge."""
+        slopes = np.zeros(self.lengths.shape[1])
+        for k in np.flatnonzero(self.model.problem.arrival_rates):
+            lengths = self.lengths[self.loss_rates[:, k] > 0][::3]
+            lengths -= lengths // 4
+            lengths[:, k] = np.maximum(lengths[:, k] - 1, 0)
+            inner = self.layout.states(lengths)
+            rises = _values_at(values, self.layout.above(inner, k)) - _values_at(values, inner)
+            slopes[k] = np.median(rises.mean(axis=1))
+        return slopes
 
     def _round_trip(self, values: Floats) -> float:
         """The most that one more round trip can cost."""

@@ -17,7 +17,9 @@ _FINAL_GROWTH = 6.0  # A region may grow this much if that should make it the la
 _ERROR_AT_ZERO = 20.0  # Extrapolated to a region with no states, the edge cost is about this multiple of the gain.
 _SPARE = 1.2  # A smaller core is stretched this much further, so that the shape can change.
 
-_LARGEST_CHECK = 40_000  # A result is checked on a larger region if that needs no more states than this.
+# A result is checked on a larger region if that has no more states than this, or should take no more seconds.
+_CHEAP_CHECK_STATES = 16_000
+_CHEAP_CHECK_SECONDS = 0.25
 
 
 class Plan(NamedTuple):
@@ -108,6 +110,7 @@ def checking_region(stage: Stage) -> Region | None:
     """
     factors = np.where(stage.penalties > 0, 2.0, 1.4)
     for power in (1, 0.6):
-        if stage.region.size * (factors**power)[stage.region.caps > 0].prod() <= _LARGEST_CHECK:
+        growth = (factors**power)[stage.region.caps > 0].prod()
+        if growth * stage.region.size <= _CHEAP_CHECK_STATES or growth**1.5 * stage.work <= _CHEAP_CHECK_SECONDS:
             return stretched_region(stage, factors**power)
     return None

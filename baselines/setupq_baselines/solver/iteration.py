@@ -105,6 +105,7 @@ class StageSolver:
                 return
             iteration.sweep(rise, part, from_zero and number == 0)
             self.value_sweeps += part
+            self.stage.work += part * self._sweep_seconds
 
     def converge(self, goal: float) -> bool:
         """Iterate until the stage's `span` is within `goal`. False if every method stalled, or it was told to stop."""
@@ -210,6 +211,7 @@ class StageSolver:
             changed = np.count_nonzero(factorised != bellman.actions) / factorised.size
             if changed > 0.002 or (changed > 0 and age >= 6) or not chain.horizon <= horizon < 4 * chain.horizon:
                 chain.set_policy(stage.steps, bellman.actions, horizon)
+                stage.work += chain.coarsening.seconds
                 factorised[:] = bellman.actions
                 age = 0
             age += 1
@@ -259,6 +261,7 @@ class StageSolver:
                 if number == 0 or self.go_on():
                     power.sweep(part)
                     self.mass_sweeps += part
+                    stage.work += part * self._sweep_seconds
             total = float(power.seen.sum())
             stage.occupancy = power.seen.ravel().astype(np.float64) / total
             history.append(float(np.einsum("i,i->", stage.occupancy[stage.edge.states], loss_costs)))
@@ -283,6 +286,7 @@ class StageSolver:
             elif self.chain is not None:
                 horizon = 1000 * self.crossing
                 self.chain.correct_mass(stage.steps, bellman.actions, stage.mass, stage.occupancy, horizon)
+                stage.work += self.chain.coarsening.seconds
 
         stage.forced = stage.edge.forced_visits(bellman.values, stage.penalties, stage.occupancy, stage.region.caps)
         stage.forced += stage.edge.forced_departures(bellman, stage.mass, stage.occupancy, stage.gain) * (not stage.fixed)

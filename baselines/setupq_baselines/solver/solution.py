@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from setupq_baselines.rules.heuristic import PaperHeuristic
 from setupq_baselines.solver.budget import Budget, ProblemTooLargeError
 from setupq_baselines.solver.description import describe
 from setupq_baselines.solver.expansion import Expansion, FixedPolicy, Outcome, Progress
 from setupq_baselines.solver.model import switches_left_out
 from setupq_baselines.solver.policy import OptimalPolicy, obeying_theorems
+from setupq_baselines.solver.region import Region
 from setupq_baselines.solver.solution_file import read_solution, write_solution
 from setupq_baselines.solver.values import ValueTable
 from setupq_env import IDLE, SERVE, SWITCH, Problem, SetupqError, evaluate, load_problem
@@ -25,6 +27,7 @@ from setupq_env.simulator.spaces import read_observations
 from setupq_env.simulator.system import switch_targets
 
 _BATCH = 2**15  # A policy is asked about this many states at once.
+_WORTHLESS = 1.0  # An estimate is withheld if its bounds are further apart than this multiple of it.
 _MOST_ARRIVALS = 300  # A given policy may make a closed switch if no more jobs than this arrive during it.
 
 
@@ -32,7 +35,7 @@ _MOST_ARRIVALS = 300  # A given policy may make a closed switch if no more jobs 
 class ExactCost:
     """A long-run average cost with no simulation noise.
 
-    - `cost`: the best estimate, for each unit of time.
+    - `cost`: the best estimate, for each unit of time. It is NaN if a solve failed before it had one worth giving.
     - `lower`, `upper`: the proven bounds for the truncated model, widened on each side by `truncation_error`.
     - `truncation_error`: an estimate of how far the truncated model is from the true one.
     - `converged`: whether `upper - lower` is within the tolerance. If not, `reason` says why.
@@ -50,12 +53,14 @@ class ExactCost:
     @property
     def error(self) -> float:
         """How far the true cost can be from `cost`."""
+        if not math.isfinite(self.cost):
+            return math.inf
         return max(self.upper - self.cost, self.cost - self.lower)
 
     def to_dict(self) -> dict[str, Any]:
-        """The figures, ready for JSON. One that is infinite becomes None."""
+        """The figures, ready for JSON. One that is not finite becomes None."""
         fields = {name: getattr(self, name) for name in ExactCost.__dataclass_fields__}
-        return {name: None if value == math.inf else value for name, value in fields.items()}
+        return {name: None if isinstance(value, float) and not math.isfinite(value) else value for name, value in fields.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +82,7 @@ class Optimum(ExactCost):
 class Solution(Optimum):
     """The optimum, and a policy that attains it.
 
-    - `policy`: that policy, for every state. It has `predict`, like the rules.
+    - `policy`: that policy, for every state. It has `predict`, like the rules. If `cost` is NaN, it is the heuristic.
     """
 
     policy: OptimalPolicy = field(repr=False, compare=False)
@@ -104,6 +109,8 @@ class Solution(Optimum):
 
     def describe(self) -> str:
         """The policy in words, with a small map."""
+        if math.isnan(self.cost):
+            return f"The solver found no policy, since {self.reason}. The paper's heuristic stands in for it."
         return describe(self.policy)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -142,7 +149,20 @@ def _fields(outcome: Outcome) -> dict[str, Any]:
     }
 
 
+def _without_an_answer(problem: Problem, outcome: Outcome) -> Solution:
+    """The bounds alone, for a solve that ended too far from the optimum for its estimate or its actions to be used."""
+    n = problem.n_queues
+    region = Region(np.ones((1,) * n, np.int64), axis=0)  # This holds only the empty state.
+    heuristic = PaperHeuristic(problem)
+    actions = np.array([actions_in(heuristic, problem, np.zeros((1, n)), i) for i in range(n)], np.int8).T
+    table = ValueTable(region, np.full((1, n), np.nan), np.full((1, n, SWITCH + n), np.nan, np.float32))
+    fields = _fields(outcome) | {"cost": math.nan}
+    return Solution(**fields, problem=problem, policy=OptimalPolicy(problem, region, actions), _table=table)
+
+
 def solution_from(problem: Problem, outcome: Outcome) -> Solution:
+    if not outcome.error <= _WORTHLESS:
+        return _without_an_answer(problem, outcome)
     policy = OptimalPolicy(problem, outcome.region, obeying_theorems(problem, outcome.region, outcome.actions))
     return Solution(**_fields(outcome), problem=problem, policy=policy, _table=outcome.table)
 
@@ -209,7 +229,8 @@ def evaluate_exactly(
 ) -> ExactCost:
     """The cost of a policy whose action depends on the observation alone. The other arguments are `solve`'s.
 
-    The states grow to suit this policy. If it still runs into their edge, `cost` and `upper` are infinite.
+    The states grow to suit this policy. If it still runs into their edge, `cost` and `upper` are infinite, and `reason`
+    says whether the policy is unstable or its cost is only undetermined.
     """
     problem = load_problem(problem)
     _refuse_memory(problem, policy)
@@ -221,4 +242,6 @@ def evaluate_exactly(
     )
     outcome = Expansion(problem, Budget(tolerance, max_seconds, max_memory), progress, fixed).run(threads)
     result = ExactCost(**_fields(outcome))
-    return result if result.upper < math.inf else replace(result, cost=math.inf)
+    if result.upper == math.inf:
+        return replace(result, cost=math.inf)
+    return result if outcome.error <= _WORTHLESS else replace(result, cost=math.nan)

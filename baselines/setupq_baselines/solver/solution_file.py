@@ -33,7 +33,7 @@ _LARGEST_FILE = 2**36  # A solve takes several times the memory of its file.
 class _Cost(BaseModel):
     model_config = ConfigDict(strict=True, extra="forbid")
 
-    cost: float
+    cost: float | None
     lower: float
     upper: float | None
     truncation_error: float | None
@@ -113,4 +113,7 @@ def read_solution(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Optimal
             raise DamageError("its tensors do not match their checksum")
         policy = _policy(header, arrays["heights"], arrays["actions"])
         table = _table(policy.region, arrays["values"], arrays["regrets"]) if version > 1 else None
-        return {name: math.inf if value is None else value for name, value in header.figures}, policy, table
+        figures = {name: math.inf if value is None else value for name, value in header.figures}
+        if header.figures.cost is None:
+            figures["cost"] = math.nan
+        return figures, policy, table

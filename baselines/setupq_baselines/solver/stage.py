@@ -22,8 +22,8 @@ _EDGE_MARGIN = 1.1  # The penalties make every state on the edge cost at least t
 
 
 @kernel()
-def _extend(values: Floats, known: Bools, down: NDArray[np.int32]) -> None:
-    """Give each new state the greatest value among the states just below it."""
+def _extend(values: Floats, known: Bools, down: NDArray[np.int32], slopes: Floats) -> None:
+    """Give each new state the greatest value that the states just below it suggest, with these `slopes[link]`."""
     outside = len(down)
     for block in range(len(down)):
         if known[block]:
@@ -31,9 +31,10 @@ def _extend(values: Floats, known: Bools, down: NDArray[np.int32]) -> None:
         for i in range(values.shape[1]):
             best = values[down[block, 0], i, WIDTH - 1] if down[block, 0] != outside else -np.inf
             for lane in range(WIDTH):
+                best += slopes[0]
                 for link in range(1, down.shape[1]):
                     if down[block, link] != outside:
-                        best = max(best, values[down[block, link], i, lane])
+                        best = max(best, values[down[block, link], i, lane] + slopes[link])
                 values[block, i, lane] = best
 
 
@@ -47,6 +48,7 @@ class Stage:
     - `occupancy[state]`: the share of time in each state.
     - `edge_cost`: how far the edge may have moved the gain. `forced[queue]` is the part of it that comes from a
       policy that keeps clear of the edge.
+    - `work`: about the seconds spent on it, reckoned from counts and not from the clock.
     """
 
     bounds: Bounds
@@ -76,6 +78,7 @@ class Stage:
         self._guess_distribution()
         self.edge_cost = math.inf
         self.forced = np.zeros(n)
+        self.work = 0.0
 
     def _guess_distribution(self) -> None:
         """The gain is estimated with these weights, so they must give idle steps their true share.
@@ -130,7 +133,8 @@ class Stage:
         values[blocks] = self._with_own_penalties(smaller.bellman.values, smaller.grid.corners, smaller.penalties)
         known = np.zeros(len(self.grid.up), np.bool_)
         known[blocks] = True
-        _extend(values, known, self.grid.down)
+        slopes = smaller.edge.slopes(smaller.bellman.values) + smaller.penalties - self.penalties
+        _extend(values, known, self.grid.down, slopes[np.argsort(self.grid.links)])
         self.mass[:] = 0
         self.mass[blocks] = smaller.mass[:-1]
 
