@@ -96,7 +96,7 @@ def _states(stopwatch: Stopwatch) -> None:
             trials = {}
             for name, threads in (("one", one), ("two", two)):
                 stage = build(threads)
-                stage.measure()
+                stage.backup()
                 grid, advantages = stage.layout.single_grid, stage.bellman.advantages
                 iteration = ValueIteration(model, grid, stage.steps, stage.pipeline, advantages)
                 iteration.sweep(0.0, 2)  # compile

@@ -1,88 +1,206 @@
-"""Is the solver's error honest? On random problems, a solve at a tenth of the tolerance must land inside it.
+"""Is the solver's error honest, and does it converge, on awkward problems of two and three queues?
 
-    python -m benchmarks.solver_errors [--problems 100] [--seed 0] [--extended | --changeovers]
+    python -m benchmarks.solver_errors [--problems 2000] [--first 100000] [--out FILE]
+    python -m benchmarks.solver_errors --search 60 [--out FILE]
 
-Costs differ by up to 1,000 times. Two queues go to load 0.95, and three to 0.85. `--extended` adds set-up times,
-from-to costs, rare queues and other service distributions. `--changeovers` takes two to four queues from
-`setupq_env.random_problem`, with from-to set-up times, and also simulates each optimal policy.
+The problems come from each of the families in `setupq_baselines.solver.families` in turn, and a third have three
+queues. Each solve has 10 CPU seconds on one thread. Its result is compared with a reference on many more states:
+
+- `mdp`: textbook policy iteration on `as_mdp`, in a box that reaches half as far again as the solver's region.
+- `larger`, where those arrays would be too large: the solver's own sweeps, from scratch, on its region stretched in
+  every direction. That checks the estimate of the truncation error, but not the arithmetic.
+
+Rows are added to FILE as they finish, and a second run does only those that are missing. `--search` starts from each
+family's worst problem in FILE, and moves its figures for that many steps to make the error worse.
+Problems numbered below 100,000 were used in development.
 """
 
 import argparse
+import csv
+import math
 import time
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-import setupq_env
-from setupq_baselines import solve
-from setupq_env import Problem, evaluate, load_problem
+from benchmarks.second_method import policy_iteration
+from benchmarks.timing import print_table
+from setupq_baselines import ProblemTooLargeError, Solution, as_mdp, solve
+from setupq_baselines.solver.families import FAMILIES, family_uniforms, problem_from
+from setupq_baselines.solver.iteration import StageSolver
+from setupq_baselines.solver.model import Model
+from setupq_baselines.solver.stage import Stage
+from setupq_env import Problem
+from setupq_env.arrays import Floats
+from setupq_env.kernels import Threads
 
-SERVICES = (
-    {},
-    {"service": "deterministic"},
-    {"service": "gamma", "service_scv": 2},
-    {"service": "lognormal", "service_scv": 1},
-)
-
-
-def random_problem(rng: np.random.Generator, n: int, extended: bool) -> Problem:
-    rates = 10 ** rng.uniform(-0.5, 0.5, n)
-    loads = rng.uniform(0.3, 0.95 if n == 2 else 0.85) * rng.dirichlet(np.full(n, 0.7 if extended else 2))
-    holding, setups = 10 ** rng.uniform(-1.5, 1.5, n), 10 ** rng.uniform(-0.5, 2.5, (n, n))
-    queues = [
-        {"arrival_rate": loads[k] * rates[k], "service_rate": rates[k], "holding_cost": holding[k]} for k in range(n)
-    ]
-    if extended:
-        timed = rng.integers(2)
-        for queue in queues:
-            queue |= SERVICES[rng.integers(len(SERVICES))] | {"setup_time": timed * 10 ** rng.uniform(-1.5, 0.5)}
-        if rng.integers(2):
-            return load_problem(
-                {"queue": queues, "setup_costs": setups * rng.integers(2, size=(n, n)) * (1 - np.eye(n))}
-            )
-    return load_problem(
-        {"queue": [queue | {"setup_cost": cost} for queue, cost in zip(queues, setups[0], strict=True)]}
-    )
+SECONDS = 10
+_MDP_MEMORY = 5e7
+_ROUNDING = 1e-9  # as a share of the cost
 
 
-def changeover_problem(seed: int, number: int) -> Problem:
-    n, kind = (2, 3, 3, 3, 4)[number % 5], ("from-to times", "from-to both")[number % 2]
-    load = np.random.default_rng([seed, number]).uniform(0.3, (0.9, 0.7, 0.45)[n - 2])
-    return setupq_env.random_problem(n, 1000 * seed + number, load=load, batch=(4, 1.5, 0.5)[n - 2], changeovers=kind)
+class Check(NamedTuple):
+    """A `ratio` over 1 is a miss. It is the reference's distance from the cost, over that of the bound on its side."""
+
+    seconds: float
+    states: int = 0
+    failure: str = ""
+    reference: str = ""
+    ratio: float = 0.0
+    true_error: float = 0.0  # as a share of the cost
+
+
+class _TooSlowError(Exception):
+    pass
+
+
+def case(number: int) -> tuple[str, int, Floats]:
+    """The family, the number of queues and the uniform numbers of the problem with this number."""
+    family = list(FAMILIES)[number % len(FAMILIES)]
+    n_queues = 3 if number // len(FAMILIES) % 3 == 2 else 2
+    return family, n_queues, family_uniforms(family, n_queues, number)
+
+
+def _by_policy_iteration(solution: Solution, goal: float, stretch: float, memory: float) -> tuple[float, float] | None:
+    caps = np.ceil(stretch * solution.policy.region.caps).astype(int)
+    cross_section = (caps + 1).prod() / (caps.max() + 1)
+    if cross_section**2 * (caps + 1).prod() > 2 * memory:  # The factorisations would take too long.
+        return None
+    try:
+        mdp = as_mdp(solution.problem, caps.tolist(), max_memory=memory)
+    except ProblemTooLargeError:
+        return None
+    lower, upper, _ = policy_iteration(mdp, solution.policy.predict(mdp.observations)[0], goal)
+    return (lower, upper) if upper - lower <= 2 * goal * lower else None
+
+
+def _on_a_larger_region(solution: Solution, goal: float) -> tuple[float, float]:
+    region = solution.policy.region
+    n = solution.problem.n_queues
+    growth = min(1.5**n, max(2, 100_000 / region.size))
+    larger = region.grown(region.lengths(), np.full(n, growth ** (1 / n)))
+    with Threads(1) as threads:
+        stage = Stage(Model(solution.problem, goal), larger, solution.cost, threads)
+        deadline = time.process_time() + 3 * SECONDS
+        StageSolver(stage, lambda: time.process_time() < deadline).converge(goal)
+    return stage.bounds.lower, stage.bounds.upper
+
+
+def _ratio(solution: Solution, lower: float, upper: float) -> float:
+    slack = _ROUNDING * solution.cost
+    above = (lower - solution.cost) / (solution.upper - solution.cost + slack)
+    below = (solution.cost - upper) / (solution.cost - solution.lower + slack)
+    return max(0.0, above, below)
+
+
+def check(problem: Problem, seconds: float = SECONDS) -> Check:
+    start = time.process_time()
+
+    def watch(states: int, error: float) -> None:
+        if time.process_time() - start > seconds:
+            raise _TooSlowError(states)
+
+    try:
+        solution = solve(problem, max_seconds=None, threads=1, progress=watch)
+    except _TooSlowError as error:
+        return Check(time.process_time() - start, error.args[0], "too slow")
+    except ProblemTooLargeError:
+        return Check(time.process_time() - start, 0, "refused as too large")
+    used = time.process_time() - start
+    if not solution.converged or used > seconds:
+        return Check(used, solution.states, solution.reason or "too slow")
+
+    # The reference's own bounds are much closer together than the solver's.
+    goal = max(1e-8, (solution.upper - solution.lower) / solution.cost / 10)
+    reference = "mdp"
+    bounds = _by_policy_iteration(solution, goal, 1.5, _MDP_MEMORY)
+    if bounds and _ratio(solution, *bounds) > 1:  # The box has a truncation error too, so a larger one decides.
+        bounds = _by_policy_iteration(solution, goal, 2.5, 20 * _MDP_MEMORY) or bounds
+    if bounds is None:
+        bounds = _on_a_larger_region(solution, goal)
+        reference = "larger" if bounds[1] - bounds[0] <= 5 * goal * solution.cost else "none"
+    true_error = max(0.0, bounds[0] - solution.cost, solution.cost - bounds[1]) / solution.cost
+    return Check(used, solution.states, "", reference, _ratio(solution, *bounds), true_error)
+
+
+def _compile() -> None:
+    """The limit on time is for solving, so every kernel is compiled first."""
+    for number in range(3 * len(FAMILIES)):
+        solve(problem_from(*case(number)), 0.05, threads=1)
+
+
+def _read(out: Path) -> dict[int, Check]:
+    rows = csv.reader(out.read_text(encoding="utf-8").splitlines()[1:])
+    return {int(row[0]): Check(float(row[1]), int(row[2]), row[3], row[4], *map(float, row[5:])) for row in rows}
+
+
+def run(numbers: range, out: Path) -> None:
+    if not out.exists():
+        out.write_text(",".join(("number", *Check._fields)) + "\n", encoding="utf-8")
+    missing = sorted(set(numbers) - _read(out).keys())
+    if missing:
+        _compile()
+    for number in missing:
+        found = check(problem_from(*case(number)))
+        with out.open("a", encoding="utf-8", newline="") as file:
+            cells = (f"{cell:.3g}" if isinstance(cell, float) else cell for cell in found)
+            csv.writer(file, lineterminator="\n").writerow((number, *cells))
+
+
+def summarise(checks: dict[int, Check]) -> None:
+    groups = {family: [each for number, each in checks.items() if case(number)[0] == family] for family in FAMILIES}
+    for n in (2, 3):
+        groups[f"{n} queues"] = [each for number, each in checks.items() if case(number)[1] == n]
+    groups["all"] = list(checks.values())
+    rows = []
+    for name, group in groups.items():
+        if group:
+            converged = sum(not each.failure for each in group)
+            references = [sum(each.reference == kind for each in group) for kind in ("mdp", "larger")]
+            misses = sum(each.ratio > 1 for each in group)
+            worst = f"{max(each.ratio for each in group):.2f}"
+            median = f"{np.median([each.seconds for each in group]):.2f}"
+            rows.append((name, len(group), converged, *references, misses, worst, median))
+    header = ("Family", "Problems", "Converged", "By mdp", "By larger", "Misses", "Worst ratio", "Median CPU s")
+    print_table("The solver on awkward problems", header, rows)
+    for number, each in checks.items():
+        if each.failure or each.ratio > 1 or each.reference == "none":
+            print(number, *case(number)[:2], each)
+
+
+def search(checks: dict[int, Check], steps: int) -> None:
+    """Hill climbing on the ratio. Each step moves about a quarter of the problem's uniform numbers."""
+    random = np.random.default_rng(0)
+    for family in FAMILIES:
+        quick = [number for number, each in checks.items() if case(number)[0] == family and each.seconds < 1]
+        start = max(quick, key=lambda number: checks[number].ratio)
+        _, n_queues, uniforms = case(start)
+        worst = checks[start].ratio
+        for _ in range(steps):
+            moves = random.normal(0, 0.15, len(uniforms)) * (random.random(len(uniforms)) < 0.25)
+            trial = np.clip(uniforms + moves, 0, math.nextafter(1, 0))
+            ratio = check(problem_from(family, n_queues, trial), seconds=2).ratio
+            if ratio > worst:
+                worst = ratio
+                uniforms = trial
+        print(f"{family}: from {checks[start].ratio:.2f} on problem {start} to {worst:.2f}", flush=True)
+        if worst > 1:
+            print(problem_from(family, n_queues, uniforms).to_dict())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--problems", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--seconds", type=float, default=240, help="for each solve")
-    parser.add_argument("--extended", action="store_true")
-    parser.add_argument("--changeovers", action="store_true")
+    parser.add_argument("--problems", type=int, default=2000)
+    parser.add_argument("--first", type=int, default=100_000, help="the number of the first problem")
+    parser.add_argument("--search", type=int, metavar="STEPS")
+    parser.add_argument("--out", type=Path, default=Path("solver-errors.csv"))
     options = parser.parse_args()
-    inside = converged = agreeing = 0
-    for number in range(options.problems):
-        problem = random_problem(np.random.default_rng([options.seed, number]), 2 + number % 2, options.extended)
-        if options.changeovers:
-            problem = changeover_problem(options.seed, number)
-        start = time.process_time()
-        first, second = (
-            solve(problem, tolerance, max_seconds=options.seconds, threads=1) for tolerance in (1e-3, 1e-4)
-        )
-        holds = first.lower <= second.cost <= first.upper
-        inside += holds
-        converged += first.converged and second.converged
-        print(
-            f"{number:3} load {problem.load:.2f} {first.states:>9,} states, cost {first.cost:9.4f}, moved "
-            f"{second.cost / first.cost - 1:+.1e}, truncation {first.truncation_error / first.cost:.1e}, "
-            f"{time.process_time() - start:5.1f} CPU s {'' if holds else 'OUTSIDE'} {first.reason or second.reason}",
-            flush=True,
-        )
-        if options.changeovers:
-            run = evaluate(problem, first.policy, jobs=4_000_000, seed=number, threads=1)
-            agreeing += first.lower - run.ci <= run.cost <= first.upper + run.ci
-            print(f"    simulated {run.cost:.4f} ± {run.ci:.4f}", flush=True)
-    if options.changeovers:
-        print(f"{agreeing} simulated costs are within their 99% interval of the solver's bounds.")
-    print(f"Of {options.problems}: {inside} landed inside the first error, and {converged} converged both times.")
+    run(range(options.first, options.first + options.problems), options.out)
+    if options.search:
+        search(_read(options.out), options.search)
+    else:
+        summarise(_read(options.out))
 
 
 if __name__ == "__main__":

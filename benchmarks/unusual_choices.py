@@ -10,10 +10,21 @@ import argparse
 
 import numpy as np
 
-from benchmarks.solver_errors import random_problem
 from setupq_baselines import Solution, solve
-from setupq_env import IDLE, SWITCH, load_problem
+from setupq_env import IDLE, SWITCH, Problem, load_problem
 from setupq_env.model.fluid import priorities
+
+
+def basic_problem(number: int) -> Problem:
+    """A random problem of the paper's basic model, with two or three queues and costs up to 1,000 times apart."""
+    random = np.random.default_rng([1, number])
+    n = 2 + number % 2
+    rates = 10 ** random.uniform(-0.5, 0.5, n)
+    loads = random.uniform(0.3, 0.95 if n == 2 else 0.85) * random.dirichlet(np.full(n, 2))
+    columns = {"arrival_rate": loads * rates, "service_rate": rates}
+    columns["holding_cost"] = 10 ** random.uniform(-1.5, 1.5, n)
+    columns["setup_cost"] = 10 ** random.uniform(-0.5, 2.5, n)
+    return load_problem({"queue": [{key: column[k] for key, column in columns.items()} for k in range(n)]})
 
 
 def unusual_states(solution: Solution) -> dict[str, list[tuple[list[int], int, int]]]:
@@ -43,7 +54,7 @@ def main() -> None:
     if options.examples:
         problems = {number: load_problem(f"paper-{number}") for number in options.examples}
     else:
-        problems = {k: random_problem(np.random.default_rng([1, k]), 2 + k % 2, False) for k in range(options.problems)}
+        problems = {k: basic_problem(k) for k in range(options.problems)}
     found = 0
     for number, problem in problems.items():
         for name, states in unusual_states(solve(problem, 1e-3 if options.examples else 1e-5)).items():

@@ -77,7 +77,7 @@ class _Entries:
 class CoarseChain:
     """The chain of cells on one region.
 
-    It is stopped at each arrival with the chance 1 / `horizon`. That makes its matrix regular for every policy, and a
+    It is stopped at each arrival with the chance 1 / horizon. That makes its matrix regular for every policy, and a
     short horizon makes a correction more cautious.
     """
 
@@ -88,8 +88,12 @@ class CoarseChain:
         self.shares = model.problem.arrival_rates / model.total_rate
         self.total_rate = model.total_rate
         self.slots = len(self.shares) + len(self.phases.endings)
-        self.horizon = 0.0
+
+        # These are the factors for `correct_values`, what they were made from, and how often they have been kept.
         self._factors: Any = None
+        self._actions = np.zeros(0, np.int8)
+        self._horizon = 0.0
+        self._uses = 0
 
     def _step_shares(self, steps: Steps, actions: Bytes, weights: Singles) -> Floats:
         """How often each kind of step is taken, as `[cell, position, target, kind]`."""
@@ -128,19 +132,28 @@ class CoarseChain:
         matrix = sparse.eye_array(size, format="csc") - transposed
         return splu(matrix, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=4, options=options)
 
-    def set_policy(self, steps: Steps, actions: Bytes, horizon: float) -> None:
-        """Prepare `correct_values`.
+    def follow_policy(self, steps: Steps, actions: Bytes, horizon: float) -> bool:
+        """Prepare `correct_values`. Returns false if the last factors were near enough to be kept.
 
         Each cell stands for its centre, and a job more or less leads to the next centre with the chance 1 / distance.
-        That keeps every queue's drift exact (Kushner and Dupuis, 2001), without which a high load would look higher.
+        That keeps every queue's drift exact, without which a high load would look higher still.
         """
+        self._uses += 1
+        if self._factors is not None and self._horizon <= horizon < 4 * self._horizon:
+            changed = np.count_nonzero(self._actions != actions) / actions.size
+            if changed == 0 or (changed <= 0.002 and self._uses < 6):
+                return False
+
         step_shares = self._step_shares(steps, actions, np.ones(actions.shape, np.float32))
         serving = step_shares[..., SERVE_WITHIN] + step_shares[..., SERVE_ACROSS]
         step_shares[..., SERVE_ACROSS] = serving * self.cells.inverse_gaps_down[:, None, :]
         step_shares[..., SERVE_WITHIN] = serving - step_shares[..., SERVE_ACROSS]
         self.forget_policy()
         self._factors = self._factorise(steps, step_shares, self.cells.inverse_gaps_up, horizon)
-        self.horizon = horizon
+        self._actions = actions.copy()
+        self._horizon = horizon
+        self._uses = 0
+        return True
 
     def forget_policy(self) -> None:
         """Free the factors' memory."""
@@ -160,12 +173,12 @@ class CoarseChain:
         upward = (coarse[cells.above] - coarse[:, None, :]) * cells.inverse_gaps_up[:, :, None]
         upward = np.where(cells.inverse_gaps_up[:, :, None] > 0, upward, downward)
         by_cell.interpolate(cells, coarse, np.stack([downward, upward]), changes)
-        return float(at_empty * advantages.unit * self.total_rate / self.horizon)
+        return float(at_empty * advantages.unit * self.total_rate / self._horizon)
 
     def correct_mass(self, steps: Steps, actions: Bytes, mass: Singles, occupancy: Floats, horizon: float) -> None:
         """Give each cell its stationary share of `mass`, and keep the proportions within it.
 
-        This is iterative aggregation and disaggregation (Takahashi, 1975). The states of a cell are weighted by the
+        This is iterative aggregation and disaggregation. The states of a cell are weighted by the
         present `mass` for decisions, and by the present `occupancy` for arrivals.
         """
         n = len(self.shares)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from setupq_baselines.solver.region import WIDTH, Region
+from setupq_baselines.solver.region import WIDTH, Lengths, Region
 from setupq_baselines.solver.stage import Stage
 from setupq_env.arrays import Floats
 
@@ -16,6 +16,7 @@ _USUAL_GROWTH = 3.5
 _FINAL_GROWTH = 6.0  # A region may grow this much if that should make it the last.
 _ERROR_AT_ZERO = 20.0  # Extrapolated to a region with no states, the edge cost is about this multiple of the gain.
 _SPARE = 1.2  # A smaller core is stretched this much further, so that the shape can change.
+_NEARLY_FREE = 0.02  # A full queue is nearly free to hold if it costs less than this share of the gain.
 
 # A result is checked on a larger region if that has no more states than this, or should take no more seconds.
 _CHEAP_CHECK_STATES = 16_000
@@ -63,6 +64,19 @@ def plan_growth(stage: Stage, error: float, tolerance: float, earlier: tuple[int
     return Plan(growth, error * math.exp(-slope * (growth ** (1 / dimensions) - 1)))
 
 
+def _grown(stage: Stage, core: Lengths, factors: Floats) -> Region:
+    """A region narrows towards each queue's cap, and there the other queues lose jobs.
+
+    If holding a queue that long costs next to nothing, a policy would gain by keeping it there. So for such a queue
+    the region must not narrow.
+    """
+    region = stage.region.grown(core, factors)
+    if not stage.fixed:
+        for k in np.flatnonzero(stage.model.problem.holding_costs * region.caps < _NEARLY_FREE * stage.gain):
+            region = region.squared_off(int(k))
+    return region
+
+
 def grown_region(stage: Stage, growth: float) -> Region:
     """The stage's region, and its core stretched outward. The core is the states that hold the most time.
 
@@ -78,7 +92,7 @@ def grown_region(stage: Stage, growth: float) -> Region:
     def with_core(share_of_blocks: float) -> Region:
         core = occupancy >= ranked[int((1 - share_of_blocks) * len(ranked))]
         core[:, :-1] &= ~core[:, 1:]  # The top of each run along the axis is enough.
-        return stage.region.grown(stage.layout.lengths(np.flatnonzero(core)), factors)
+        return _grown(stage, stage.layout.lengths(np.flatnonzero(core)), factors)
 
     # Bisection finds the size of core that gives about the size of region that is wanted.
     wanted = growth * stage.region.size
@@ -100,7 +114,7 @@ def grown_region(stage: Stage, growth: float) -> Region:
 
 def stretched_region(stage: Stage, factors: Floats) -> Region:
     """The whole region, with each queue stretched by its factor."""
-    return stage.region.grown(stage.edge.lengths, factors)
+    return _grown(stage, stage.edge.lengths, factors)
 
 
 def checking_region(stage: Stage) -> Region | None:
@@ -112,5 +126,5 @@ def checking_region(stage: Stage) -> Region | None:
     for power in (1, 0.6):
         growth = (factors**power)[stage.region.caps > 0].prod()
         if growth * stage.region.size <= _CHEAP_CHECK_STATES or growth**1.5 * stage.work <= _CHEAP_CHECK_SECONDS:
-            return stretched_region(stage, factors**power)
+            return stage.region.grown(stage.edge.lengths, factors**power)
     return None

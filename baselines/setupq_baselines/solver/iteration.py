@@ -24,6 +24,7 @@ from setupq_baselines.solver.stage import Stage
 
 _BATCH = 32  # This many sweeps run between two backups, which cost about eight each.
 _CORRECTED_BATCH = 64  # This many run after a coarse correction, to smooth it.
+_FIRST_SWEEPS = 256  # This many run before the first correction, to give the new states sensible actions.
 _PATIENCE = 150  # An iteration has stalled only after at least this many batches with no progress.
 
 # The coarse method takes about this many sweeps and factorisations.
@@ -41,14 +42,15 @@ class _Progress:
         self.patience = patience
         self.narrowest = math.inf
         self.rounds = 0
-        self._last_gain = 0
+        self.rounds_without_gain = 0
 
     def has_stalled(self, width: float) -> bool:
         self.rounds += 1
+        self.rounds_without_gain += 1
         if width < 0.99 * self.narrowest:
             self.narrowest = width
-            self._last_gain = self.rounds
-        return not math.isfinite(width) or self.rounds - self._last_gain > max(self.patience, self._last_gain)
+            self.rounds_without_gain = 0
+        return not math.isfinite(width) or self.rounds_without_gain > max(self.patience, self.rounds / 2)
 
 
 class StageSolver:
@@ -187,8 +189,22 @@ class StageSolver:
             stage.forget_bounds()
             stage.backup(update_gain=False)
 
+    def _sweep_and_add(self, iteration: ValueIteration, rise: float, count: int, from_zero: bool) -> float:
+        """Sweep, add the changes to the values, and return the width of the bounds that those give."""
+        bellman = self.stage.bellman
+        self._sweep_values(iteration, rise, count, from_zero)
+        bellman.values += bellman.advantages.unit * iteration.changes.astype(np.float64)
+        return self._width()
+
+    def _width(self) -> float:
+        found = self.stage.backup(update_gain=False)
+        return found.upper - found.lower
+
     def _iterate_with_corrections(self, goal: float, chain: CoarseChain) -> None:
-        """Alternate a coarse correction and a batch of sweeps. After a setback, correct over a shorter horizon."""
+        """Alternate a coarse correction and a batch of sweeps.
+
+        A correction for a poor policy can do harm. It is then undone, and tried again over a shorter horizon.
+        """
         stage = self.stage
         bellman = stage.bellman
         iteration = self._value_iteration()
@@ -196,49 +212,36 @@ class StageSolver:
         longest_horizon = _HORIZON * self.crossing
         horizon = longest_horizon
         setbacks = 0
-        factorised = np.full_like(bellman.actions, -1)  # the actions that the chain was last given
-        age = 0
+        width = self._width()
+        if self.value_sweeps < _FIRST_SWEEPS:
+            width = self._sweep_and_add(iteration, 0.0, _FIRST_SWEEPS, from_zero=True)
 
-        # A first batch of sweeps gives sensible actions to the states that are new.
-        stage.backup(update_gain=False)
-        self._sweep_values(iteration, 0.0, _CORRECTED_BATCH, from_zero=True)
-        bellman.values += bellman.advantages.unit * iteration.changes.astype(np.float64)
-        found = stage.backup(update_gain=False)
-
-        while stage.span > goal and setbacks < 8 and self.go_on():
-            if progress.has_stalled(found.upper - found.lower):
-                break
-            changed = np.count_nonzero(factorised != bellman.actions) / factorised.size
-            if changed > 0.002 or (changed > 0 and age >= 6) or not chain.horizon <= horizon < 4 * chain.horizon:
-                chain.set_policy(stage.steps, bellman.actions, horizon)
+        while stage.span > goal and setbacks < 8 and not progress.has_stalled(width) and self.go_on():
+            if chain.follow_policy(stage.steps, bellman.actions, horizon):
                 stage.work += chain.coarsening.seconds
-                factorised[:] = bellman.actions
-                age = 0
-            age += 1
-
-            gain = stage.gain
+            values_before = bellman.values.copy()
+            gain_before = stage.gain
             rise = chain.correct_values(bellman.advantages, bellman.actions, iteration.changes)
-            self._sweep_values(iteration, rise, _CORRECTED_BATCH, from_zero=False)
-            before = bellman.values.copy()
-            bellman.values += bellman.advantages.unit * iteration.changes.astype(np.float64)
-            if gain + rise > 0:
+            if stage.gain + rise > 0:
                 stage.gain += rise
-            found = stage.backup(update_gain=False)
+            width = self._sweep_and_add(iteration, rise, _CORRECTED_BATCH, from_zero=False)
 
             # Policy iteration on single states converges even though its bounds widen for a while.
             allowed = math.inf if chain.coarsening.widest == 1 else _SETBACK * progress.narrowest
-            if found.upper - found.lower < allowed:
-                horizon = min(longest_horizon, 1.5 * horizon)
-                if stage.raise_penalties():
-                    progress.narrowest = math.inf
-                    found = stage.backup(update_gain=False)
-            else:
-                bellman.values[:] = before
-                stage.gain = gain
+            if not width < allowed:
+                bellman.values[:] = values_before
+                stage.gain = gain_before
                 stage.forget_bounds()
-                found = stage.backup(update_gain=False)
-                horizon = chain.horizon / 8
+                width = self._width()
+                horizon /= 8
                 setbacks += 1
+            elif stage.span < 0.5 and stage.raise_penalties():  # With wider bounds, the gain may be far out.
+                progress.narrowest = math.inf
+                width = self._width()
+            elif progress.rounds_without_gain in (8, 16, 24):  # The correction and the sweeps undo each other.
+                horizon /= 8
+            else:
+                horizon = min(longest_horizon, 1.5 * horizon)
         chain.forget_policy()
 
     def find_occupancy(self, negligible: float) -> bool:
@@ -289,6 +292,7 @@ class StageSolver:
                 stage.work += self.chain.coarsening.seconds
 
         stage.forced = stage.edge.forced_visits(bellman.values, stage.penalties, stage.occupancy, stage.region.caps)
-        stage.forced += stage.edge.forced_departures(bellman, stage.mass, stage.occupancy, stage.gain) * (not stage.fixed)
+        if not stage.fixed:
+            stage.forced += stage.edge.forced_departures(bellman, stage.mass, stage.occupancy, stage.gain)
         stage.edge_cost = max(recent) + float(stage.forced.sum())
         return True

@@ -40,11 +40,16 @@ def _exact(laws: Laws, law: int) -> tuple[Floats, Floats]:
 
 
 def _with_short_head(starts: Floats, arrivals: Floats) -> tuple[Floats, Floats]:
-    """The same mean and tail in fewer phases. Runs of the head's phases are merged, each weighted by its visits."""
+    """The same mean in fewer phases, with no lighter a tail."""
     head = int((arrivals.diagonal() == 0).sum())
+    visits = np.linalg.solve(np.eye(len(starts)) - arrivals.T, starts) + 1e-100
+    mean = visits.sum() - 1  # Every visit but the last has an arrival.
+    ratio = mean / (1 + mean)
+    if mean < 3 and arrivals.diagonal().max() <= ratio:  # One geometric series will do, as its tail is no lighter.
+        return np.ones(1), np.full((1, 1), ratio)
     if head < 2:
         return starts, arrivals
-    visits = np.linalg.solve(np.eye(len(starts)) - arrivals.T, starts) + 1e-100
+    # Runs of the head's phases are merged, each phase weighted by how often it is visited.
     count = min(head, _LONGEST_HEAD, math.ceil(visits[:head].sum() / 3))
     numbers = np.append(np.arange(head) * count // head, count + np.arange(len(starts) - head))
     groups = np.eye(numbers[-1] + 1)[numbers]  # [phase, group]

@@ -97,6 +97,12 @@ class Region:
         """This region, with these states and all that lies below them."""
         return self._with_heights(_whole_blocks(_heights_below(lengths, self.axis)))
 
+    def squared_off(self, queue: int) -> "Region":
+        """This region, with as much room for the other queues at every length of this one as at its length 0."""
+        if queue == self.axis:
+            return Region(np.where(self.heights > 0, self.heights.max(), 0), self.axis)
+        return Region(np.repeat(self.heights.take([0], axis=queue), self.heights.shape[queue], axis=queue), self.axis)
+
     def grown(self, core: Lengths, factors: Floats) -> "Region":
         """This region, with all that lies below the states of the `core` once each queue is stretched by its factor."""
         heights = _heights_below(core, self.axis)
