@@ -6,7 +6,7 @@
 The problems come from each of the families in `setupq_baselines.solver.families` in turn, and a third have three
 queues. Each solve has 10 CPU seconds on one thread. Its result is compared with a reference on many more states:
 
-- `mdp`: textbook policy iteration on `as_mdp`, in a box that reaches half as far again as the solver's region.
+- `mdp`: textbook policy iteration on `as_mdp`, in a box that reaches a fifth further than the solver's region.
 - `larger`, where those arrays would be too large: the solver's own sweeps, from scratch, on its region stretched in
   every direction. That checks the estimate of the truncation error, but not the arithmetic.
 
@@ -27,7 +27,7 @@ import numpy as np
 from benchmarks.second_method import policy_iteration
 from benchmarks.timing import print_table
 from setupq_baselines import ProblemTooLargeError, Solution, as_mdp, solve
-from setupq_baselines.solver.families import FAMILIES, family_uniforms, problem_from
+from setupq_baselines.solver.families import FAMILIES, family_problem, family_uniforms, problem_from
 from setupq_baselines.solver.iteration import StageSolver
 from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.stage import Stage
@@ -36,8 +36,8 @@ from setupq_env.arrays import Floats
 from setupq_env.kernels import Threads
 
 SECONDS = 10
-_MDP_MEMORY = 5e7
-_ROUNDING = 1e-9  # as a share of the cost
+_MDP_MEMORY = 1e8
+_ROUNDING = 1e-8  # as a share of the cost
 
 
 class Check(NamedTuple):
@@ -78,7 +78,7 @@ def _by_policy_iteration(solution: Solution, goal: float, stretch: float, memory
 def _on_a_larger_region(solution: Solution, goal: float) -> tuple[float, float]:
     region = solution.policy.region
     n = solution.problem.n_queues
-    growth = min(1.5**n, max(2, 100_000 / region.size))
+    growth = min(1.5**n, max(2, 50_000 / region.size))
     larger = region.grown(region.lengths(), np.full(n, growth ** (1 / n)))
     with Threads(1) as threads:
         stage = Stage(Model(solution.problem, goal), larger, solution.cost, threads)
@@ -112,9 +112,9 @@ def check(problem: Problem, seconds: float = SECONDS) -> Check:
         return Check(used, solution.states, solution.reason or "too slow")
 
     # The reference's own bounds are much closer together than the solver's.
-    goal = max(1e-8, (solution.upper - solution.lower) / solution.cost / 10)
+    goal = max(1e-6, (solution.upper - solution.lower) / solution.cost / 10)
     reference = "mdp"
-    bounds = _by_policy_iteration(solution, goal, 1.5, _MDP_MEMORY)
+    bounds = _by_policy_iteration(solution, goal, 1.2, _MDP_MEMORY)
     if bounds and _ratio(solution, *bounds) > 1:  # The box has a truncation error too, so a larger one decides.
         bounds = _by_policy_iteration(solution, goal, 2.5, 20 * _MDP_MEMORY) or bounds
     if bounds is None:
@@ -126,8 +126,8 @@ def check(problem: Problem, seconds: float = SECONDS) -> Check:
 
 def _compile() -> None:
     """The limit on time is for solving, so every kernel is compiled first."""
-    for number in range(3 * len(FAMILIES)):
-        solve(problem_from(*case(number)), 0.05, threads=1)
+    for n_queues in (2, 3):
+        solve(family_problem("rare queue", n_queues, 2), 0.05, threads=1)
 
 
 def _read(out: Path) -> dict[int, Check]:

@@ -5,11 +5,24 @@ import math
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from closed_forms import cobham_cost, make_problem
-from setupq_baselines import CMu, Exhaustive, Gated, PaperHeuristic, ProblemTooLargeError, evaluate_exactly, solve
-from setupq_env import IDLE, SERVE, SWITCH, SetupqError, evaluate
+from setupq_baselines import (
+    CMu,
+    Exhaustive,
+    Gated,
+    PaperHeuristic,
+    ProblemTooLargeError,
+    evaluate_exactly,
+    load_solution,
+    solve,
+)
+from setupq_env import IDLE, SERVE, SWITCH, CompiledPolicy, SetupqError, evaluate, kernel
+from setupq_env.simulator.spaces import observations_of
+
+pytestmark = pytest.mark.slow
 
 
 def test_preemptive_cmu_matches_a_separate_implementation():
@@ -24,12 +37,21 @@ def test_cmu_matches_cobham():
     assert result.lower <= cobham_cost(problem) <= result.upper
 
 
-def wait_for_sixty(observation):
-    """Its batches lie far outside the states that the optimum needs."""
-    lengths, position = observation[:2], int(observation[3])
+@kernel()
+def _wait_for_batch(lengths, position, memory, figures, table):
     if lengths[position] > 0:
         return SERVE
-    return SWITCH + 1 - position if lengths[1 - position] >= 60 else IDLE
+    return SWITCH + 1 - position if lengths[1 - position] >= figures[1 - position] else IDLE
+
+
+class WaitFor(CompiledPolicy):
+    """Empty a queue, and leave it once the other has its batch. That can lie far outside the optimum's states."""
+
+    decide = staticmethod(_wait_for_batch)
+
+    def __init__(self, problem, *batches):
+        super().__init__(problem)
+        self.figures = np.array(batches, float)
 
 
 @pytest.mark.parametrize(
@@ -37,14 +59,14 @@ def wait_for_sixty(observation):
     [
         ("paper-25", PaperHeuristic),
         ("paper-13", Exhaustive),
-        ("paper-4", lambda problem: wait_for_sixty),
+        ("paper-4", lambda problem: WaitFor(problem, 60, 60)),
         (make_problem([0.2, 0.3], [1, 1], [3, 1], 2, setup_time=[1, 2]), lambda p: Exhaustive(p, skip_empty=False)),
     ],
 )
 def test_it_agrees_with_simulation(problem, make_policy):
     policy = make_policy(problem)
     exact = evaluate_exactly(problem, policy)
-    simulated = evaluate(problem, policy, jobs=400_000 if policy is wait_for_sixty else 4_000_000)
+    simulated = evaluate(problem, policy, jobs=4_000_000)
     assert exact.converged
     assert exact.lower - 1.3 * simulated.ci <= simulated.cost <= exact.upper + 1.3 * simulated.ci
 
@@ -63,6 +85,22 @@ def test_an_unstable_policy_is_not_flattered():
         assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["cost"] is None
 
 
+@pytest.mark.parametrize(("rate", "batch"), [(0.001, 300), (0.01, 3000)])
+def test_a_rule_that_waits_for_a_long_batch_at_a_rare_queue_has_its_cost(rate, batch):
+    """Its jobs are done in next to no time, so it holds (batch − 1)/2 of them on average beside an M/M/1 queue."""
+    problem = make_problem([0.3, rate], [1, 1e6], [1, 0.1], [0, 50])
+    exact = evaluate_exactly(problem, WaitFor(problem, 0, batch))
+    assert exact.converged
+    assert exact.cost == pytest.approx(0.3 / 0.7 + 0.1 * (batch - 1) / 2 + 50 * rate / batch, rel=1e-4)
+
+
+def test_a_stable_rule_whose_states_do_not_fit_is_undetermined():
+    problem = make_problem([0.3, 0.01], [1, 1], [1, 0.1], [0, 50])
+    exact = evaluate_exactly(problem, WaitFor(problem, 1, 3000), max_memory=3e6)
+    assert (exact.cost, exact.converged) == (math.inf, False)
+    assert "undetermined: queue 2 overflows" in exact.reason
+
+
 def test_a_policy_with_memory_is_refused():
     with pytest.raises(SetupqError, match="keeps a state"):
         evaluate_exactly("paper-4", Gated("paper-4"))
@@ -77,10 +115,16 @@ def test_when_the_budget_ends_it_returns_honest_bounds_and_says_so(budget, word)
     assert evaluate("paper-54", solution.policy, jobs=500_000).status == "ok"
 
 
-def test_a_solve_cut_short_at_once_claims_nothing():
-    solution = solve(make_problem([0.3, 0.3], [1, 1], [2, 1], 0, setup_time=100), max_seconds=1e-6)
-    assert (solution.lower, solution.upper, solution.converged) == (0, math.inf, False)
-    assert solution.cost > 0
+def test_a_solve_cut_short_at_once_gives_no_estimate_and_no_policy_of_its_own(tmp_path):
+    problem = make_problem([0.3, 0.3], [1, 1], [2, 1], 0, setup_time=100)
+    solve(problem, max_seconds=1e-6).save(tmp_path / "a")
+    solution = load_solution(tmp_path / "a")
+    assert (solution.lower, solution.upper, solution.error, solution.converged) == (0, math.inf, math.inf, False)
+    assert math.isnan(solution.cost) and solution.to_dict()["cost"] is None
+    assert "found no policy, since the time budget" in solution.describe()
+    seen = observations_of(np.indices((40, 40)).reshape(2, -1).T, 1)
+    assert (solution.policy.predict(seen)[0] == PaperHeuristic(problem).predict(seen)[0]).all()
+    assert np.isnan(solution.values(seen)).all()
 
 
 def test_progress_is_reported():

@@ -1,6 +1,5 @@
 """The process in plain arrays, and the solver's values and regrets, each against the other and against closed forms."""
 
-import math
 from functools import cache
 
 import numpy as np
@@ -8,13 +7,12 @@ import pytest
 
 from benchmarks.second_method import action_values, policy_iteration
 from closed_forms import cobham_cost, make_problem
-from setupq_baselines import ProblemTooLargeError, solve
+from setupq_baselines import ProblemTooLargeError, as_mdp, solve
 from setupq_baselines.solver.budget import Budget
-from setupq_baselines.solver.mdp import as_mdp
 from setupq_baselines.solver.regrets import solve_covering, well_inside
 from setupq_baselines.solver.solution import table_of
 from setupq_baselines.solver.values import regret_at
-from setupq_env import IDLE, SERVE, SWITCH, SetupqError, SetupQueuesVectorEnv
+from setupq_env import IDLE, SERVE, SWITCH, SetupqError, SetupQueuesVectorEnv, load_problem
 from setupq_env.simulator.spaces import observations_of
 
 pytestmark = pytest.mark.slow
@@ -22,15 +20,16 @@ pytestmark = pytest.mark.slow
 
 def ring(figure):
     """Three queues, where the switch from the last to the first takes this long."""
-    problem = make_problem([0.04] * 3, [1, 2, 1], [3, 2, 1], 5, setup_times=[[0, 0, 0.5], [1, 0, 0.5], [1, 1, 0]])
-    return problem.model_copy(update={"from_to_times": ((0, 0, 0.5), (1, 0, 0.5), (figure, 1, 0))})
+    return make_problem([0.04] * 3, [1, 2, 1], [3, 2, 1], 5, setup_times=[[0, 0, 0.5], [1, 0, 0.5], [figure, 1, 0]])
 
 
+TWO_QUEUES = make_problem([0.1, 0.1], [1, 1], [3, 1], [9, 4], service="deterministic")
 PROBLEMS = {
     "preemptive": (make_problem([0.2, 0.2], [1, 0.8], [3, 1], [20, 10], preemptive=True), 24),
     "timed": (make_problem([0.2, 0.1], [1, 1], [3, 1], 2, setup_time=[1, 2], setup_time_scv=[0, 1]), 24),
     "gamma": (make_problem([0.1, 0.2], [1, 1], [3, 1], [30, 0], service="gamma", service_scv=[0.3, 1.5]), 24),
-    "never": (ring(math.inf), 8),
+    "breakdowns": (load_problem(TWO_QUEUES.to_dict() | {"mean_time_between_failures": 9, "mean_repair_time": 1}), 28),
+    "never": (ring("never"), 8),
 }
 
 
@@ -153,9 +152,18 @@ def test_a_switch_that_is_too_long_to_model_has_the_regret_of_its_waiting():
     time = 1e5
     regrets = solve(ring(time)).regrets([2, 0, 0, 0, 0, 1])
     # The jobs that arrive in that time wait for half of it, and then while they are served in order of cμ.
-    piles = 0.04 * time * np.array([1, 1, 1])
-    waiting = 0.04 * (3 + 2 + 1) * time**2 / 2
-    assert waiting < regrets[SWITCH] < waiting + 6 * piles.sum() ** 2
+    lengths = np.full(3, 0.04 * time)
+    holding_costs = np.array([3, 2, 1])
+    waiting = holding_costs @ lengths * time / 2
+    for served in (1, 0, 2):
+        load_ahead = {1: 0, 0: 0.02, 2: 0.06}[served]
+        slopes = np.where(lengths > 0, 0.04, 0)
+        slopes[served] -= (2 if served == 1 else 1) * (1 - load_ahead)
+        duration = -lengths[served] / slopes[served]
+        waiting += holding_costs @ (lengths + slopes * duration / 2) * duration
+        lengths += slopes * duration
+        lengths[served] = 0
+    assert regrets[SWITCH] == pytest.approx(waiting, rel=1e-3)
     assert max(regrets[SERVE], regrets[IDLE], regrets[SWITCH + 1]) < 1e3
 
 

@@ -11,12 +11,15 @@ from hypothesis import strategies as st
 from closed_forms import cobham_cost, make_problem
 from setupq_baselines import RULES, solve, stored_optimum
 from setupq_baselines.solver.corrections import ValueIteration
+from setupq_baselines.solver.iteration import StageSolver
 from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.occupancy import PowerIteration
 from setupq_baselines.solver.region import Region
 from setupq_baselines.solver.stage import Stage
 from setupq_env import evaluate, load_problem
 from setupq_env.kernels import Threads
+
+pytestmark = pytest.mark.slow  # The first solve with each number of queues compiles for several seconds.
 
 REFERENCE = [
     (int(row["example"]), preemptive, float(row[column]))
@@ -194,11 +197,11 @@ def test_passes_on_three_threads_give_the_same_bits(problem):
             stage = Stage(Model(problem, 1e-3), Region(np.full((50, 1, 40), 40), 1), 25.0, threads)
             assert stage.pipeline.count == count
             grid, steps, bellman = stage.layout.single_grid, stage.steps, stage.bellman
-            stage.measure()
+            stage.backup()
             iteration = ValueIteration(stage.model, grid, steps, stage.pipeline, bellman.advantages)
             iteration.sweep(0.0, 9)
             bellman.values += bellman.advantages.unit * iteration.changes
-            stage.measure()
+            stage.backup()
             PowerIteration(stage.model, grid, steps, stage.pipeline, bellman.actions, stage.mass).sweep(9)
             found.append(np.stack([bellman.values[:-1], bellman.advantages.idling, stage.mass[:-1]]))
     assert np.ptp(found[0][0]) > 1 and np.array_equal(*found)
@@ -211,10 +214,10 @@ def test_wrong_rough_laws_change_neither_the_bounds_nor_the_answer():
     spoilt.rough_laws = Model(variant(25, setup_time=0.5, service="deterministic"), 1).rough_laws
     with Threads(1) as threads:
         true, rough = (Stage(model, Region(np.full((10, 1, 10), 16), 1), 60.0, threads) for model in (exact, spoilt))
-        assert true.converge(1e-9, lambda: True)  # far past single precision
-        assert not rough.converge(1e-9, lambda: False)
+        assert StageSolver(true, lambda: True).converge(1e-9)  # far past single precision
+        assert not StageSolver(rough, lambda: False).converge(1e-9)
         assert rough.bounds.lower < true.gain < rough.bounds.upper
-        assert rough.converge(1e-9, lambda: True)
+        assert StageSolver(rough, lambda: True).converge(1e-9)
     assert rough.gain == pytest.approx(true.gain, rel=2e-9)
 
 
@@ -234,6 +237,7 @@ def test_threads_do_not_change_the_answer():
 def test_a_cap_that_forces_early_visits_is_noticed(problem, monkeypatch):
     roomy = solve(problem)
     monkeypatch.setattr("setupq_baselines.solver.expansion._CHEAP_STATES", 1)  # as with many queues
+    monkeypatch.setattr("setupq_baselines.solver.growth.checking_region", lambda stage: None)
     assert_contains(solve(problem, 1e-2), roomy.cost)
 
 
@@ -243,8 +247,9 @@ def test_forced_visits_count_though_the_queue_is_seldom_near_its_cap():
         tight, roomy = (
             Stage(Model(problem, 1e-3), Region(np.full((1, 72, lengths), 112), 0), 45.0, threads) for lengths in (9, 12)
         )
-        assert tight.converge(1e-5, lambda: True) and roomy.converge(1e-5, lambda: True)
-        assert tight.settle(1e-6, lambda: True)
+        solver = StageSolver(tight, lambda: True)
+        assert solver.converge(1e-5) and StageSolver(roomy, lambda: True).converge(1e-5)
+        assert solver.find_occupancy(1e-6)
     assert 3e-5 * tight.gain < tight.gain - roomy.gain < tight.edge_cost
 
 

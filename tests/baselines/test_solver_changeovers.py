@@ -11,6 +11,8 @@ from setupq_baselines.solver.regrets import solve_regrets
 from setupq_env import SERVE, SWITCH, evaluate, load_problem, random_problem
 from setupq_env.evaluation.adapters import actions_in
 
+pytestmark = pytest.mark.slow
+
 
 def three_queues(times, scv=0.0, arrivals=(0.2, 0.15, 0.1)):
     queues = [

@@ -36,7 +36,9 @@ class Coarsening(NamedTuple):
     @classmethod
     def of(cls, model: Model, region: Region, widest: int) -> "Coarsening":
         rates = model.problem.arrival_rates
-        starts = [cell_starts(cap, widest * rate / rates.max()) for cap, rate in zip(region.caps, rates, strict=True)]
+        growth = 1.0 if widest > 32 else min(0.5, widest / 16)
+        widths = widest * rates / rates.max()
+        starts = [cell_starts(cap, width, growth) for cap, width in zip(region.caps, widths, strict=True)]
         phases = phases_of(model.rough_laws, np.array(model.positions), len(rates), merge=widest > 1)
         count = count_cells(region, starts)
         cross_section = 1.5 * count / max(map(len, starts))
@@ -70,7 +72,7 @@ class _Entries:
 
     def add_law(self, slot: int, target_cells: Ints, law: int, chances: Floats) -> None:
         starts = self.chain.phases.starts[law]
-        for phase in np.flatnonzero(starts):
+        for phase in np.flatnonzero(starts).tolist():
             self.add(slot, target_cells, len(self.chain.shares) + phase, chances * starts[phase])
 
 

@@ -16,11 +16,13 @@ WAIT, SERVE_WITHIN, SERVE_ACROSS, SET_UP = range(4)
 _TINY = 1e-35  # This is added to each weight, so that a cell that is never visited still has transitions.
 
 
-def cell_starts(cap: int, widest: float) -> Ints:
-    """The first length in each cell of one queue. Cells are narrow near zero, where values change quickly."""
+def cell_starts(cap: int, widest: float, growth: float) -> Ints:
+    """The first length in each cell of one queue. Cells are narrow near zero, where values change quickly.
+
+    A cell's width is `growth` times its first length, until it reaches `widest`.
+    """
     if widest < 2:
         return np.arange(cap + 1)
-    growth = min(0.5, widest / 16)
     starts = [0]
     while starts[-1] <= cap and growth * starts[-1] < widest:
         starts.append(starts[-1] + max(1, int(growth * starts[-1])))
@@ -129,7 +131,7 @@ def tally_steps(cells: Cells, steps: Steps, actions: Bytes, weights: Singles, ta
 
 @kernel()
 def tally_arrivals(cells: Cells, weights: Floats, totals: Floats, crossings: Floats) -> None:
-    """Add each state's weight to `totals[cell]`, and to `crossings[cell, queue]` if an arrival there leaves the cell."""
+    """Add each state's weight to `totals[cell]`, and to `crossings[cell, queue]` if an arrival leaves the cell."""
     blocks, n = cells.corners.shape
     for block in range(blocks):
         for lane in range(WIDTH):
@@ -151,7 +153,9 @@ def sum_residuals(cells: Cells, advantages: Advantages, actions: Bytes, sums: Fl
             for lane in range(WIDTH):
                 action = actions[block, i, lane]
                 j = action - SWITCH if action >= SWITCH else i
-                residual = advantages.idling[block, i, lane] if action == IDLE else advantages.entering[block, i, j, lane]
+                residual = (
+                    advantages.idling[block, i, lane] if action == IDLE else advantages.entering[block, i, j, lane]
+                )
                 sums[cells.of_states[block, lane], i] += residual
 
 

@@ -55,7 +55,7 @@ class Edge:
     def slopes(self, values: Floats) -> Floats:
         """For each queue, the usual rise in the values for one job more, read a quarter of the way in from its edge."""
         slopes = np.zeros(self.lengths.shape[1])
-        for k in np.flatnonzero(self.model.problem.arrival_rates):
+        for k in np.flatnonzero(self.model.problem.arrival_rates).tolist():
             lengths = self.lengths[self.loss_rates[:, k] > 0][::3]
             lengths -= lengths // 4
             lengths[:, k] = np.maximum(lengths[:, k] - 1, 0)
@@ -95,7 +95,9 @@ class Edge:
         if spare.max() <= 0:
             return losses
         # The holding cost would rise steadily from its level at the edge to the gain.
-        savings = np.minimum(spare**2 / (2 * problem.holding_costs @ problem.arrival_rates), self._round_trip(bellman.values))
+        savings = np.minimum(
+            spare**2 / (2 * problem.holding_costs @ problem.arrival_rates), self._round_trip(bellman.values)
+        )
         for k, rate in enumerate(problem.arrival_rates):
             cheap = np.flatnonzero((spare > 0) & (self.loss_rates[:, k] > 0))
             for distance in range(_NEAR + 1):
@@ -104,6 +106,8 @@ class Edge:
                 states = self.layout.states(lengths)
                 blocks, lanes = np.divmod(states, WIDTH)
                 decisions = mass[blocks, :, lanes].astype(np.float64) + 1e-300
-                idle_shares = (decisions * (bellman.actions[blocks, :, lanes] == IDLE)).sum(axis=1) / decisions.sum(axis=1)
+                idle_shares = (decisions * (bellman.actions[blocks, :, lanes] == IDLE)).sum(axis=1) / decisions.sum(
+                    axis=1
+                )
                 losses[k] += rate * (occupancy[states] * idle_shares) @ savings[cheap]
         return losses

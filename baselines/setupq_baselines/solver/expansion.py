@@ -83,7 +83,7 @@ class _Earlier(NamedTuple):
     bounds: Bounds
     edge_cost: float
     states: int
-    met_tolerance: bool
+    in_check: bool  # whether the present stage checks it
 
 
 class _StopError(Exception):
@@ -137,16 +137,18 @@ class Expansion:
 
     def _expand(self) -> None:
         """Solve stage after stage, until one meets the tolerance and there is no reason to look further."""
-        first_guess = self.model.problem.holding_costs @ (self.outline.batches + self.outline.congestion)
-        stage = self._new_stage(self._first_region(), float(first_guess))
+        stage = self._new_stage(self._first_region(), self._first_guess())
         while True:
             solved = self._solve(stage)
             met_tolerance = self._record(stage, solved)
             if not self.meter.has_time:
                 raise _StopError(f"the time budget of {self.meter.seconds:g} s ran out")
 
+            check_failed = solved and self._unforeseen_move(stage) > _EDGE_SHARE * self.tolerance * stage.gain
             if met_tolerance:
                 region = self._region_beyond_tolerance(stage)
+            elif check_failed:
+                region = self._region_after_failed_check(stage)
             elif self._is_trapped(stage):
                 region = self._region_out_of_trap(stage)
             else:
@@ -156,7 +158,7 @@ class Expansion:
                 return
 
             bounds = stage.bounds._replace(estimate=stage.gain)
-            self._earlier = _Earlier(bounds, stage.edge_cost, stage.region.size, met_tolerance)
+            self._earlier = _Earlier(bounds, stage.edge_cost, stage.region.size, met_tolerance or check_failed)
             larger = self._new_stage(region, stage.gain)
             larger.continue_from(stage)
             stage = larger
@@ -166,6 +168,11 @@ class Expansion:
 
     def _spare_memory(self, region: Region) -> float:
         return self.meter.spare_memory(region, self.model, self._threads.count)
+
+    def _first_guess(self) -> float:
+        """A gain that is rather too high than too low, since the penalties at the edge are sized by it."""
+        lengths = 1.5 * self.outline.batches + self.outline.congestion
+        return float(self.model.problem.holding_costs @ lengths)
 
     def _first_region(self) -> Region:
         depth = _FIRST_DEPTH
@@ -207,6 +214,13 @@ class Expansion:
             if stage.span <= self.tolerance:  # The policy is as good as final, so its occupancy will not change.
                 return solver.converge(0.9 * goal)
 
+    def _unforeseen_move(self, stage: Stage) -> float:
+        """How much further the cost moved in a check than the edge cost had foreseen. It may move as far again."""
+        earlier = self._earlier
+        if earlier is None or not earlier.in_check:
+            return 0.0
+        return max(0.0, abs(stage.gain - earlier.bounds.estimate) - earlier.edge_cost)
+
     def _truncation_error(self, stage: Stage) -> float:
         """The edge cost, raised if the last stage's proved too small for how far the cost then moved."""
         error = stage.edge_cost
@@ -215,9 +229,7 @@ class Expansion:
             proven_move = max(stage.bounds.lower - earlier.bounds.upper, earlier.bounds.lower - stage.bounds.upper)
             if 0 < earlier.edge_cost < 2 * proven_move:
                 error = min(error * 2 * proven_move / earlier.edge_cost, max(error, 2 * proven_move))
-            if earlier.met_tolerance:  # A move that the edge cost did not foresee may go on as far again.
-                error = max(error, abs(stage.gain - earlier.bounds.estimate) - earlier.edge_cost)
-        return error + self.model.law_error * stage.gain
+        return max(error, self._unforeseen_move(stage)) + self.model.law_error * stage.gain
 
     def _record(self, stage: Stage, solved: bool) -> bool:
         """Keep this stage's outcome if it is the best so far. Returns whether it meets the tolerance."""
@@ -239,10 +251,20 @@ class Expansion:
         if self.covering is not None and (stage.region.places(self.covering) < 0).any():
             if self.meter.can_hold(self.covering.max(axis=0), stage.region.axis):
                 region = stage.region.including(self.covering)
-        elif self.check and not (self._earlier and self._earlier.met_tolerance):
+        elif self.check and not (self._earlier and self._earlier.in_check):
             region = growth.checking_region(stage)
         self._expected_error = 0.0
         return region if region is not None and self._spare_memory(region) >= 0 else None
+
+    def _region_after_failed_check(self, stage: Stage) -> Region:
+        """The edge cost cannot say which way to grow, so the region grows every way until the cost stops moving."""
+        region = growth.checking_region(stage, at_any_cost=True)
+        if region is None or self._spare_memory(region) < 0:
+            raise self._out_of_memory()
+        return region
+
+    def _out_of_memory(self) -> _StopError:
+        return _StopError(f"the memory budget of {self.meter.memory / 1e9:.2g} GB ran out")
 
     def _region_towards_tolerance(self, stage: Stage) -> Region:
         """The region that should meet the tolerance, or a step towards it. It is smaller if memory is short."""
@@ -254,7 +276,7 @@ class Expansion:
             if self._spare_memory(region) >= 0:
                 return region
             if factor <= growth.LEAST_GROWTH:
-                raise _StopError(f"the memory budget of {self.meter.memory / 1e9:.2g} GB ran out")
+                raise self._out_of_memory()
             factor = max(growth.LEAST_GROWTH, 0.8 * factor)
 
     def _is_trapped(self, stage: Stage) -> bool:

@@ -117,14 +117,14 @@ def stretched_region(stage: Stage, factors: Floats) -> Region:
     return _grown(stage, stage.edge.lengths, factors)
 
 
-def checking_region(stage: Stage) -> Region | None:
+def checking_region(stage: Stage, at_any_cost: bool = False) -> Region | None:
     """A region that is larger in every direction, if it is cheap to solve.
 
     It reaches further for a queue whose edge is cheaper than the gain, since there the edge can distort the policy.
     """
-    factors = np.where(stage.penalties > 0, 2.0, 1.4)
-    for power in (1, 0.6):
-        growth = (factors**power)[stage.region.caps > 0].prod()
+    full_factors = np.where(stage.penalties > 0, 2.0, 1.4)
+    for factors in (full_factors, full_factors**0.6):
+        growth = factors[stage.region.caps > 0].prod()
         if growth * stage.region.size <= _CHEAP_CHECK_STATES or growth**1.5 * stage.work <= _CHEAP_CHECK_SECONDS:
-            return stage.region.grown(stage.edge.lengths, factors**power)
-    return None
+            return stage.region.grown(stage.edge.lengths, factors)
+    return stage.region.grown(stage.edge.lengths, factors) if at_any_cost else None

@@ -25,6 +25,7 @@ from setupq_baselines.solver.stage import Stage
 _BATCH = 32  # This many sweeps run between two backups, which cost about eight each.
 _CORRECTED_BATCH = 64  # This many run after a coarse correction, to smooth it.
 _FIRST_SWEEPS = 256  # This many run before the first correction, to give the new states sensible actions.
+_DIVERGED = 1000  # If the bounds widen this many times over, the values are thrown away.
 _PATIENCE = 150  # An iteration has stalled only after at least this many batches with no progress.
 
 # The coarse method takes about this many sweeps and factorisations.
@@ -79,7 +80,7 @@ class StageSolver:
     @cached_property
     def _coarsening(self) -> Coarsening | None:
         """The finest cells whose factorisations take no longer than the sweeps between them, if any are affordable."""
-        for widest in (4, 8, 16, 32):
+        for widest in (4, 8, 16, 32, 64):
             coarsening = Coarsening.of(self.stage.model, self.stage.region, widest)
             if _COARSE_FACTORISATIONS * coarsening.seconds <= 2 * _COARSE_SWEEPS * self._sweep_seconds:
                 break
@@ -163,7 +164,7 @@ class StageSolver:
         weights /= weights.sum()
         progress = _Progress(self._patience if depth > 1 else _PATIENCE)
 
-        start = stage.backup(update_gain=False)
+        start_width = self._width()
         start_gain = stage.gain
         rise = 0.0
         while True:
@@ -172,22 +173,23 @@ class StageSolver:
             gain = stage.gain
             found = stage.backup()
             rise = found.estimate - gain
-            if stage.span <= goal or not self.go_on():
+            width = stage.bounds.upper - stage.bounds.lower
+            if not found.upper - found.lower <= _DIVERGED * max(start_width, start_gain):
+                bellman.values[:] = 0
+                stage.gain = start_gain
+                stage.forget_bounds()
+                self._width()
                 return
+
             too_slow = depth > 1 and self._coarse_is_quicker_than(progress.rounds * _BATCH)
-            if progress.has_stalled(stage.bounds.upper - stage.bounds.lower) or too_slow:
-                break
-            if progress.rounds % 16 == 0 and stage.raise_penalties():
+            if stage.span <= goal or too_slow or progress.has_stalled(width) or not self.go_on():
+                return
+            gain_is_sound = progress.rounds % 16 == 0 and width <= 2 * progress.narrowest
+            if gain_is_sound and stage.raise_penalties():
                 mixer.restart()
                 progress.narrowest = math.inf
-                stage.backup(update_gain=False)
+                start_width = max(start_width, self._width())
                 rise = 0.0
-
-        if not found.upper - found.lower < 100 * (start.upper - start.lower):  # It has diverged.
-            bellman.values[:] = 0
-            stage.gain = start_gain
-            stage.forget_bounds()
-            stage.backup(update_gain=False)
 
     def _sweep_and_add(self, iteration: ValueIteration, rise: float, count: int, from_zero: bool) -> float:
         """Sweep, add the changes to the values, and return the width of the bounds that those give."""
@@ -197,6 +199,7 @@ class StageSolver:
         return self._width()
 
     def _width(self) -> float:
+        """Make a backup that leaves the gain as it is, and give the width of that backup's own bounds."""
         found = self.stage.backup(update_gain=False)
         return found.upper - found.lower
 

@@ -60,7 +60,10 @@ class ExactCost:
     def to_dict(self) -> dict[str, Any]:
         """The figures, ready for JSON. One that is not finite becomes None."""
         fields = {name: getattr(self, name) for name in ExactCost.__dataclass_fields__}
-        return {name: None if isinstance(value, float) and not math.isfinite(value) else value for name, value in fields.items()}
+        return {
+            name: None if isinstance(value, float) and not math.isfinite(value) else value
+            for name, value in fields.items()
+        }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,7 +159,8 @@ def _without_an_answer(problem: Problem, outcome: Outcome) -> Solution:
     heuristic = PaperHeuristic(problem)
     actions = np.array([actions_in(heuristic, problem, np.zeros((1, n)), i) for i in range(n)], np.int8).T
     table = ValueTable(region, np.full((1, n), np.nan), np.full((1, n, SWITCH + n), np.nan, np.float32))
-    fields = _fields(outcome) | {"cost": math.nan}
+    fields = _fields(outcome)
+    fields["cost"] = math.nan
     return Solution(**fields, problem=problem, policy=OptimalPolicy(problem, region, actions), _table=table)
 
 

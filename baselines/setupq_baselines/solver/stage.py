@@ -151,7 +151,8 @@ class Stage:
     def backup(self, update_gain: bool = True) -> Bounds:
         """Update the actions, the advantages and the bounds from the values. Returns this backup's own bounds."""
         found = self.bellman.backup(self.steps, self.gain, self.mass)
-        lower = min(max(self.bounds.lower, found.lower), found.upper)  # Every earlier lower bound stays true.
+        # An earlier lower bound stays true. If it is contradicted, it came from values that rounding had spoilt.
+        lower = max(self.bounds.lower, found.lower) if self.bounds.lower <= found.upper else found.lower
         self.bounds = Bounds(lower, max(lower, found.estimate), found.upper)
         if update_gain and 0 < self.bounds.estimate < math.inf:
             self.gain = self.bounds.estimate

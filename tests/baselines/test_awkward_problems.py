@@ -1,0 +1,152 @@
+"""Light loads, rare and slow queues, prohibitive changeovers and breakdowns, and each of the solver's methods."""
+
+import numpy as np
+import pytest
+
+from benchmarks.second_method import policy_iteration
+from benchmarks.solver_errors import check
+from closed_forms import cobham_cost, make_problem
+from setupq_baselines import CMu, ProblemTooLargeError, as_mdp, evaluate_exactly, solve
+from setupq_baselines.solver.aggregation import CoarseChain, Coarsening
+from setupq_baselines.solver.anderson import Anderson
+from setupq_baselines.solver.families import FAMILIES, family_problem
+from setupq_baselines.solver.iteration import StageSolver
+from setupq_baselines.solver.model import Model
+from setupq_baselines.solver.region import Region
+from setupq_baselines.solver.stage import Stage
+from setupq_env import SWITCH, evaluate, load_problem
+from setupq_env.kernels import Threads
+
+pytestmark = pytest.mark.slow
+
+RARE_DEAR_QUEUE = make_problem([0.04, 0.1, 0.00056], [1, 1, 1.6], [1, 1.1, 8], [0.01, 0.07, 910_000])
+
+
+def assert_contains(solution, cost):
+    """The cost is known to five figures."""
+    assert solution.converged
+    assert solution.lower * (1 - 1e-5) <= cost <= solution.upper * (1 + 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("problem", "cost"),
+    [
+        (make_problem([0.00075, 0.0067], [0.22, 1], [0.047, 10], [4.4, 20]), 0.085117),
+        (make_problem([0.0047, 0.095], [1, 1], [0.14, 3], [8.6, 50]), 0.52072),
+    ],
+)
+def test_light_loads_converge_with_no_help_from_a_coarse_chain(problem, cost, monkeypatch):
+    monkeypatch.setattr("setupq_baselines.solver.iteration._LONGEST_FACTORISATION", 0)
+    assert_contains(solve(problem), cost)
+
+
+def test_idling_at_a_queue_that_was_dear_to_set_up_is_given_its_room(monkeypatch):
+    monkeypatch.setattr("setupq_baselines.solver.growth.checking_region", lambda stage: None)
+    assert_contains(solve(RARE_DEAR_QUEUE), 85.441)
+
+
+def test_the_check_on_a_larger_region_catches_what_the_edge_cost_misses(monkeypatch):
+    monkeypatch.setattr("setupq_baselines.solver.edge.Edge.forced_departures", lambda *arguments: 0)
+    monkeypatch.setattr("setupq_baselines.solver.edge.Edge.forced_visits", lambda *arguments: np.zeros(2))
+    monkeypatch.setattr("setupq_baselines.solver.expansion._CHEAP_STATES", 300)
+    problem = make_problem([0.14, 0.00056], [1, 1.6], [1, 8], [0.01, 910_000])
+    lower, _, _ = policy_iteration(as_mdp(problem, [110, 24]))
+    assert_contains(solve(problem), lower)
+
+
+def test_a_queue_that_is_nearly_free_to_hold_is_not_kept_long_to_shed_the_others_jobs():
+    problem = make_problem([0.22, 0.48, 0.08], [1.3, 2.1, 0.6], [3e-6, 6, 7.5], [0, 0, 0.01], setup_time=0.01)
+    solution = solve(problem, max_memory=3e7)
+    assert solution.converged and solution.lower > cobham_cost(problem)
+
+
+@pytest.mark.parametrize("service", ["exponential", "deterministic"])
+def test_a_queue_that_is_a_hundred_times_slower_has_cobhams_cost(service):
+    problem = make_problem([0.4, 0.004], [1, 0.01], [1, 3], 0, service=service)
+    assert_contains(solve(problem), cobham_cost(problem))
+
+
+@pytest.mark.parametrize("preemptive", [False, True])
+def test_the_coarse_chain_gives_the_edge_cost_of_the_exact_chain(preemptive):
+    problem = make_problem([0.4, 0.004], [1, 0.01], [1, 1], 50, preemptive=preemptive)
+    model = Model(problem, 1e-3)
+    region = Region(np.full((1, 20), 400), 0)
+    found = []
+    with Threads(1) as threads:
+        for widest in (1, 16):
+            stage = Stage(model, region, 30.0, threads)
+            solver = StageSolver(stage, lambda: True)
+            solver.chain = CoarseChain(model, region, stage.layout, Coarsening.of(model, region, widest))
+            assert solver.converge(1e-5) and solver.find_occupancy(1e-9)
+            found.append(stage.edge_cost)
+    assert found[1] == pytest.approx(found[0], rel=0.3)
+
+
+@pytest.mark.parametrize("coarse_chain_works", [True, False])
+def test_when_acceleration_diverges_a_safer_method_takes_over(coarse_chain_works, monkeypatch):
+    mix = Anderson.mix
+
+    def overshoot(self, level):
+        mix(self, level)
+        if self._depth == 8:
+            self._values *= -3
+
+    monkeypatch.setattr(Anderson, "mix", overshoot)
+    if not coarse_chain_works:
+        monkeypatch.setattr(CoarseChain, "correct_values", lambda *arguments: np.nan)
+    problem = make_problem([0.2, 0.3], [1, 1], [3, 1], 0)
+    with np.errstate(all="ignore"):
+        assert_contains(solve(problem), cobham_cost(problem))
+
+
+def test_a_solve_that_rounding_stops_says_so():
+    solution = solve(
+        make_problem([1.1e-9, 1.3e-9], [1e3, 1.7e3], [1.1, 2.3], [3.1e10, 1.7e10], setup_time=[0, 7e8]), 1e-9
+    )
+    assert not solution.converged
+    assert "rounding" in solution.reason
+
+
+def forbidden(figure, table="times"):
+    """The switch from the last queue to the first has this figure."""
+    tables = {"times": [[0, 0.5, 0.5], [1, 0, 0.5], [10, 1, 0]], "costs": [[0, 5, 5], [5, 0, 5], [5, 5, 0]]}
+    tables[table][2][0] = figure
+    queues = [{"arrival_rate": 0.2, "service_rate": 1, "holding_cost": cost} for cost in (3, 2, 1)]
+    return load_problem({"queue": queues, "setup_times": tables["times"], "setup_costs": tables["costs"]})
+
+
+@pytest.mark.parametrize("figure", [9999, 1e8, "never"])
+@pytest.mark.parametrize("table", ["times", "costs"])
+def test_a_changeover_that_is_never_made_changes_nothing(figure, table):
+    problem = forbidden(figure, table)
+    solution = solve(problem)
+    assert_contains(solution, 6.7449)
+    assert solution.states < 20_000
+    assert (solution.policy.table.reshape(-1, 3)[:, 2] != SWITCH).all()
+    assert_contains(evaluate_exactly(problem, solution.policy), 6.7449)
+
+
+def test_a_policy_that_asks_for_a_closed_changeover_costs_what_it_does_in_the_env():
+    rule = CMu(forbidden(0.1))
+    tenth = (0.1 * forbidden("never").changeovers.times).tolist()
+    problem = make_problem([0.1] * 3, [1] * 3, [3, 2, 1], 5, setup_times=tenth)
+    exact = evaluate_exactly(problem, rule)
+    result = evaluate(problem, rule, jobs=1_000_000)
+    assert exact.lower - 1.3 * result.ci <= result.cost <= exact.upper + 1.3 * result.ci
+    with pytest.raises(ProblemTooLargeError, match=r"from .queue 3. to .queue 1.*about 5,999 jobs"):
+        evaluate_exactly(forbidden(9999), rule)
+
+
+@pytest.mark.parametrize(("family", "n_queues", "seed"), [("breakdowns", 2, 0), ("breakdowns", 3, 1)])
+def test_the_simulator_agrees(family, n_queues, seed):
+    problem = family_problem(family, n_queues, seed)
+    solution = solve(problem)
+    result = evaluate(problem, solution.policy, jobs=3_000_000)
+    assert solution.lower - 1.3 * result.ci <= result.cost <= solution.upper + 1.3 * result.ci
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("n_queues", "seed"), [(2, 0), (2, 2), (3, 0)])
+def test_a_slice_of_the_wide_check(family, n_queues, seed):
+    found = check(family_problem(family, n_queues, seed), seconds=np.inf)
+    assert found.reference in ("mdp", "larger") and found.ratio <= 1
