@@ -136,7 +136,7 @@ def test_the_seed_fixes_the_card_and_the_threads_do_not():
 def test_a_card_keeps_its_promises_on_other_jobs_and_says_what_that_costs(promised_times, most_extra):
     """Two hours is less than a run of white takes, so that promise needs a break-off."""
     problem = rare_colour(*promised_times)
-    card = tune_card(problem, effort=0.1)
+    card = tune_card(problem, effort=0.06)
     own, cheapest = (evaluate(problem, each, 1_000_000, seed=7, lead_times=True) for each in (card, card.cheapest))
     assert card.keeps_promises and not card.cheapest.keeps_promises
     assert cheapest.late_shares[2] > 0.1

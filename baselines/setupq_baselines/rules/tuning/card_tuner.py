@@ -1,6 +1,7 @@
 """From a problem to a wheel or a card that is cheap, stable, tidy, and measured on fresh jobs."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -131,7 +132,7 @@ class _CardTuner:
             cheapest.cost_of_promises = (0.0, 0.0)
             return cheapest
         if self._problem.n_queues > 1:
-            for candidate in search.cards(card, search.measure(card))[:_MOST_CHECKED]:
+            for candidate in islice(search.cards(card), _MOST_CHECKED):
                 rule = self._rule(candidate, as_given=True)
                 rule.evaluation = self.context.lead_times(rule, search.jobs, final=True)
                 if are_kept(rule.evaluation, promised):

@@ -5,6 +5,7 @@ near the limit, so the longest waits are then adjusted against measured percenti
 """
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +18,13 @@ from setupq_baselines.rules.tuning.late_prices import MOST_LATE, LatePrices, pro
 from setupq_env import Evaluation
 from setupq_env.arrays import Bools, Floats
 
-PROMISES_SHARE = 0.8  # about what this search spends, as a part of the budget of `tune`
+PROMISES_SHARE = 0.9  # about what this search spends, as a part of the budget of `tune`
 _WAIT_FRACTIONS = (0.8, 0.6, 0.35, 0.05)  # of the promised time, at which longest waits start
 _BATCH_FRACTIONS = (np.inf, 0.5, 0.2, 0)  # of the arrivals in the promised time, above which batches are cut
-_SHORTEST_WAIT = 0.01  # of the promised time
-_ADJUSTMENTS = 5
+_NEW_WAIT = 0.65  # these two are fractions of the promised time too
+_SHORTEST_WAIT = 0.01
+_ADJUSTMENTS = 3
+_REFINEMENTS = 3
 _JOBS_OF_THE_RAREST = 10_000  # with these, a share of 5% is measured to about a tenth of itself
 
 
@@ -38,6 +41,18 @@ def are_kept(evaluation: Evaluation, promised: Bools, *, surely: bool = False) -
     return bool((shares[promised] <= MOST_LATE).all())
 
 
+class _Measured(NamedTuple):
+    excess: float  # how far the highest interval of a late share reaches past the limit, or 0
+    cost: float
+    card: CardCandidate
+    late_shares: Floats
+
+
+def _merit(version: _Measured) -> tuple[float, float]:
+    """The lower, the better."""
+    return version.excess, version.cost
+
+
 class PromiseSearch:
     """`rule` turns a candidate into a rule for the context's problem."""
 
@@ -50,7 +65,7 @@ class PromiseSearch:
         rates = context.problem.arrival_rates
         self.jobs = _JOBS_OF_THE_RAREST * rates.sum() / rates[self._promised].min()
 
-    def measure(self, candidate: CardCandidate) -> Evaluation:
+    def _measure(self, candidate: CardCandidate) -> Evaluation:
         """Its lead times, on jobs that are always the same, and are not those of the final evaluation."""
         return self._context.lead_times(self._rule(candidate), self.jobs, final=False)
 
@@ -98,40 +113,64 @@ class PromiseSearch:
         card = evolution.evolve(card, share=0.78 * share, begin=0.2, end=1)
         return self._search.with_fewer_columns(card, share=0.1 * share, columns=(WAIT, BREAK_OFF, FAMILY, PICK))
 
-    def _adjusted(self, card: CardCandidate) -> Iterator[tuple[float, CardCandidate]]:
-        """Move each longest wait by as much as its kind's 95th percentile is off, a few times over.
+    def _with_waits_moved(self, card: CardCandidate, slack: Floats) -> CardCandidate:
+        """Move each longest wait by its kind's slack. A late kind gets one, and one that needs none loses it."""
+        waits = card.numbers(WAIT)
+        moved = np.where(card.used[WAIT], np.maximum(waits + slack, waits / 2), _NEW_WAIT * self._times)
+        used = (card.used[WAIT] | (slack < 0)) & (moved < 1.5 * self._times)
+        return self._with_waits(card, moved, used)
 
-        This yields each card on the way that keeps the promises, with its cost.
-        """
+    def _adjusted(self, card: CardCandidate) -> list[_Measured]:
+        """The card, and then versions whose longest waits bring each kind's 95th percentile to its promised time."""
+        versions: list[_Measured] = []
         for _ in range(_ADJUSTMENTS):
-            result = self.measure(card)
+            result = self._measure(card)
             if result.cost is None:
-                return
-            kept = are_kept(result, self._promised, surely=True)
-            if kept:
-                yield result.cost, card
-            highest = _by_kind(result.times_in_system_p95) + 1.5 * _by_kind(result.times_in_system_p95_ci)
-            slack = np.nan_to_num(np.where(self._promised, self._times - highest, 0))
-            waits = np.where(card.used[WAIT], card.numbers(WAIT), 0.8 * self._times)
-            used = card.used[WAIT] | (slack < 0)
-            if kept and (slack[used] < 0.02 * self._times[used]).all():
-                return
-            moved = np.maximum(waits + slack, waits / 2)
-            card = self._with_waits(card, moved, used & (moved < 1.5 * self._times))
-            if not kept:  # smaller batches make all runs shorter, which helps where a longest wait cannot
-                short = (slack < 0) & (moved < 0.5 * self._times)
-                for column in (LEAST, BREAK_OFF):
-                    batches = card.numbers(column) * np.where(short, 0.8, 1)
-                    card = card.with_column(column, batches, card.used[column])
+                break
+            highest_shares = _by_kind(result.late_shares) + _by_kind(result.late_shares_ci)
+            excess = np.nan_to_num(highest_shares[self._promised], nan=1).max() - MOST_LATE
+            versions.append(_Measured(max(0, excess), result.cost, card, _by_kind(result.late_shares)))
 
-    def cards(self, cheapest: CardCandidate, measured: Evaluation) -> list[CardCandidate]:
-        """Stable cards that surely kept the promises when they were measured, the cheapest first."""
+            highest_times = _by_kind(result.times_in_system_p95) + 1.5 * _by_kind(result.times_in_system_p95_ci)
+            slack = np.nan_to_num(np.where(self._promised, self._times - highest_times, 0))
+            if excess <= 0 and (slack < 0.02 * self._times)[card.used[WAIT]].all():
+                break
+            card = self._with_waits_moved(card, slack)
+        return versions
+
+    def _refined(self, versions: list[_Measured], prices: LatePrices) -> list[_Measured]:
+        """Evolve the first version further, with the prices' aims corrected by what was measured of it.
+
+        The search sees the late shares of perturbed cards, which differ from those of the card itself.
+        """
+        self._context.trials.price_lateness(prices)
+        found = []
+        for _ in range(_REFINEMENTS):
+            if not versions:
+                break
+            prices.correct_aims(versions[0].late_shares)
+            versions = self._adjusted(self._search.evolution.evolve(versions[0].card, share=0.12, begin=0.7, end=1))
+            found += versions
+        return found
+
+    def cards(self, cheapest: CardCandidate) -> Iterator[CardCandidate]:
+        """Stable cards that kept the promises when they were measured. The cheapest that surely did comes first."""
         trials = self._context.trials
+        measured = self._measure(cheapest)
         late = self._promised & ~(_by_kind(measured.late_shares) <= MOST_LATE / 2)
         starts = list(self._starts(cheapest, late))
-        found: list[tuple[float, CardCandidate]] = []
+        outcomes = []
         for card, columns in starts:
-            trials.price_lateness(LatePrices(trials.problem, measured.cost or 1.0))
-            found += self._adjusted(self._evolved(card, columns, late, share=0.6 / len(starts)))
-        found.sort(key=lambda each: each[0])
-        return [card for _, card in found if self._search.evolution.is_stable(card)]
+            prices = LatePrices(trials.problem, measured.cost or 1.0)
+            trials.price_lateness(prices)
+            versions = self._adjusted(self._evolved(card, columns, late, share=0.45 / len(starts)))
+            if versions:
+                outcomes.append((versions, prices))
+        if not outcomes:
+            return
+        found = [version for versions, _ in outcomes for version in versions]
+        found += self._refined(*min(outcomes, key=lambda outcome: min(map(_merit, outcome[0]))))
+        for version in sorted(found, key=_merit):
+            kept = (version.late_shares[self._promised] <= MOST_LATE).all()
+            if kept and self._search.evolution.is_stable(version.card):
+                yield version.card
