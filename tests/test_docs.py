@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 import typer
 
-from setupq_baselines import tune
+from setupq_baselines import tune, tune_card, tune_wheel
 from setupq_train import cli
 
 ROOT = Path(__file__).parents[1]
@@ -61,7 +61,8 @@ def test_the_quick_commands_run_in_the_order_given(name, tmp_path, monkeypatch):
     """Training and sweeps take minutes, so the first is left out of a command and the second is skipped."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("setupq_train.comparison.tuning.tune", partial(tune, effort=0.05))
+    for tuner in (tune, tune_wheel, tune_card):
+        monkeypatch.setattr(f"setupq_train.comparison.tuning.{tuner.__name__}", partial(tuner, effort=0.02))
     quick = [words[1:] for words in shell_lines(PAGES[name]) if words[0] == "setupq" and "--agent" not in words]
     quick = [
         [word for word in words if word != "--train"]

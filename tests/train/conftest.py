@@ -6,15 +6,18 @@ from functools import cache
 
 import pytest
 
-from setupq_baselines import lower_bound, tune
+from setupq_baselines import lower_bound, tune, tune_card, tune_wheel
 from setupq_train import cli
 from setupq_train.comparison import bounds, tuning
 from setupq_train.tasks import measurements
 
 
-@cache
-def quick_rule(problem, seed):
-    return tune(problem, seed, effort=0.02)
+def quick(tuner):
+    tuned = cache(lambda problem, seed: tuner(problem, seed, effort=0.02))
+    return lambda problem, seed, progress: tuned(problem, seed)
+
+
+QUICK_TUNERS = {"tune": quick(tune), "tune_wheel": quick(tune_wheel), "tune_card": quick(tune_card)}
 
 
 @cache
@@ -26,11 +29,20 @@ def quick_bound(problem):
 def quick_tuning_and_bounds():
     """They have tests of their own, so here each runs once for a problem, at a small share of its usual effort."""
     with pytest.MonkeyPatch.context() as patch:
-        for module in (tuning, measurements):
-            patch.setattr(module, "tune", lambda problem, seed, progress=None: quick_rule(problem, seed))
+        for name, tuner in QUICK_TUNERS.items():
+            patch.setattr(tuning, name, tuner)
         for module in (bounds, measurements):
             patch.setattr(module, "lower_bound", lambda problem, max_seconds=None: quick_bound(problem))
         yield
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """They take most of a report's time, and have tests of their own."""
+    monkeypatch.setattr("setupq_train.report.maps._draw", lambda *arguments: "")
+    monkeypatch.setattr("setupq_train.report.timeline._draw", lambda *arguments: "")
+    monkeypatch.setattr("setupq_train.report.maps._STEPS", 40)
+    monkeypatch.setattr("setupq_train.report.timeline._MOST_STEPS", 40)
 
 
 def refuse_constant(name):

@@ -35,7 +35,7 @@ def test_compare_as_json(setupq):
     result = setupq("compare", "paper-25", *QUICK, "--json")
     assert (result["format_version"], result["gap_reference"], result["best"]) == (1, "optimal", "pretrained")
     assert result["optimal"]["cost"] == pytest.approx(23.108, rel=1e-3)
-    assert list(result["policies"]) == [*RULES, "pretrained"]
+    assert list(result["policies"]) == [*RULES, "pretrained", "fifo"]
     for policy in result["policies"].values():
         assert policy["status"] == "ok"
         assert 0 < policy["ci"] < policy["cost"] / 10
@@ -136,7 +136,7 @@ def test_compare_with_training_can_be_run_again(setupq):
 
     shutil.copytree("demo/agent", "cmu")
     policies = setupq("compare", "paper-4", *QUICK, "--agent", "demo", "--agent", "cmu", "--json")["policies"]
-    assert list(policies) == [*RULES, "pretrained", "agent", "agent-2"]
+    assert list(policies) == [*RULES, "pretrained", "fifo", "agent", "agent-2"]
     assert policies["agent-2"]["training"]["folder"] == "cmu"
     assert policies["agent"]["cost"] == policies["agent-2"]["cost"] != policies["cmu"]["cost"]
 

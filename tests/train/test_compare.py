@@ -1,17 +1,19 @@
 """`setupq_train.compare`: its figures against closed forms, and its words against its figures."""
 
 import json
+import math
 import re
 from dataclasses import replace
 
 import pytest
 
 import setupq_train
-from setupq_baselines import RULES, Exhaustive, lower_bound, solve, stored_optimum
+from setupq_baselines import RULES, Exhaustive, evaluate_exactly, lower_bound, solve, stored_optimum
 from setupq_baselines.solver import reference
 from setupq_env import IDLE, SERVE, SWITCH, Evaluation, SetupqError, evaluate, load_problem
 from setupq_train import compare
-from setupq_train.comparison.findings import findings, method_notes
+from setupq_train.comparison.cautions import method_notes
+from setupq_train.comparison.findings import findings
 
 JOBS = 200_000
 
@@ -44,14 +46,36 @@ def test_costs_gaps_and_savings_match_closed_forms(free):
     assert free.gap_reference == "optimal"
     assert free.optimal.cost == pytest.approx(FREE_OPTIMUM, rel=1e-3)
     gap, saving = free.gap("exhaustive"), free.saving("exhaustive")
-    assert gap.value == pytest.approx(free.results["exhaustive"].cost / free.optimal.cost - 1)
+    assert free.gap_method("exhaustive") == "regret"
+    assert gap.ci < free.results["exhaustive"].ci / FREE_OPTIMUM
     assert abs(gap.value - (FREE_EXHAUSTIVE / FREE_OPTIMUM - 1)) <= gap.ci < 0.03
     assert abs(saving.value - (FREE_EXHAUSTIVE - FREE_OPTIMUM)) <= saving.ci
     assert abs(free.gap("cmu").value) <= free.gap("cmu").ci
 
 
-def test_a_policy_near_the_optimum_gets_a_narrower_interval(free):
-    near, far = free.results["cmu"], free.results["gated"]
+def test_with_a_solution_a_gap_near_zero_is_known_to_a_hundredth_of_a_per_cent(free):
+    record = free.to_dict()["policies"]["cmu"]
+    assert record["gap_method"] == "regret"
+    assert abs(record["gap"]) <= record["gap_ci"] < 1e-4
+
+
+def test_the_gaps_by_regret_agree_with_exact_evaluation_and_set_the_order():
+    comparison = compare("paper-7", jobs=JOBS, optimum="solve")
+    optimum = solve("paper-7", 1e-6).cost
+    exact = {
+        name: evaluate_exactly("paper-7", comparison.policies[name], 1e-6).cost / optimum - 1
+        for name in ("pretrained", "heuristic", "exhaustive", "cmu")
+    }
+    for name, gap in exact.items():
+        assert abs(comparison.gap(name).value - gap) <= comparison.gap(name).ci
+    assert comparison.gap("pretrained").ci < comparison.results["pretrained"].ci / optimum / 20
+    assert [name for name in comparison.ranking if name in exact] == sorted(exact, key=exact.get)
+
+
+@pytest.mark.slow
+def test_with_only_a_stored_optimum_a_policy_near_it_is_simulated_for_longer():
+    results = compare("paper-4", precision=0.02).results
+    near, far = results["pretrained"], results["gated"]
     assert near.converged
     assert near.ci / near.cost < 0.005 < far.ci / far.cost
 
@@ -59,8 +83,9 @@ def test_a_policy_near_the_optimum_gets_a_narrower_interval(free):
 def test_a_tie_is_not_called_a_win(free):
     answer = findings(free)  # with free set-ups the heuristic is cμ
     assert "too close to tell apart" in answer.headline
-    assert answer.savings["cmu"] == "It costs the same as the cμ rule."
-    assert answer.savings["exhaustive"].startswith("It saves 1")
+    assert free.saving("cmu") == free.saving("heuristic")
+    assert answer.savings["fifo"].startswith("It saves 1")
+    assert "exhaustive" not in answer.savings
     assert "cannot be told from the optimum" in answer.cost
 
 
@@ -142,7 +167,7 @@ def test_an_unconverged_solve_serves_only_if_it_is_near(monkeypatch, error, expe
     assert comparison.gap_reference == expected
     assert "did not converge: time ran out" in comparison.optimal_note
     if expected == "optimal":
-        assert comparison.gap("cmu").ci > error + comparison.results["cmu"].ci / FREE_OPTIMUM / 2
+        assert comparison.gap("cmu").ci >= error
 
 
 def test_the_stored_optimum_is_labelled_and_a_tighter_tolerance_solves():
@@ -166,10 +191,42 @@ def test_an_unstable_rule_has_no_cost_and_the_heuristic_is_called_an_extension()
     policies = comparison.to_dict()["policies"]
     assert policies["cmu"]["status"] == "unstable"
     assert [policies["cmu"][key] for key in ("cost", "ci", "gap", "saving")] == [None] * 4
-    assert comparison.ranking[-1] == "cmu"
+    assert comparison.ranking[-2:] == ["cmu", "fifo"]
     assert "The cμ rule is unstable: queue 2 grows without bound" in str(comparison)
     assert policies["heuristic"]["extended"] is True
     assert "heuristic (our extension)" in str(comparison)
+
+
+@pytest.mark.parametrize(("setup_time", "status"), [(0.5, "ok"), (0.9, "unstable")])
+def test_fifo_is_unstable_once_its_changeovers_fill_the_spare_time(setup_time, status):
+    """Half of the jobs need a changeover, so the machine is busy for 0.7 × (1 + setup_time / 2) of the time."""
+    problem = {"queue": [queue(0.35, 1, 1, setup_time=setup_time)] * 2}
+    fifo = compare(problem, jobs=JOBS, optimum=None).to_dict()["policies"]["fifo"]
+    assert fifo["status"] == status
+    if status == "ok":
+        assert abs(fifo["setup_share"] - 0.35 * setup_time) <= fifo["setup_share_ci"] < 0.01
+
+
+def test_the_order_of_the_rows_is_blamed_only_where_it_makes_the_simple_rules_dear():
+    for families, blamed in (([0, 1, 0, 1], True), ([0, 0, 1, 1], False)):
+        costs = [[(i != j) * (1 if a == b else 30) for j, b in enumerate(families)] for i, a in enumerate(families)]
+        queues = [{"arrival_rate": 0.2, "service_rate": 1, "holding_cost": 1}] * 4
+        comparison = compare({"queue": queues, "setup_costs": costs}, jobs=JOBS, optimum=None)
+        assert ("that order makes them dear" in str(comparison)) == blamed
+
+
+def test_lead_times_under_fifo_are_those_of_an_mm1_queue():
+    problem = {"queue": [queue(0.25, 1, 0, promised_time=4), queue(0.25, 1, 0)]}
+    fifo = compare(problem, jobs=JOBS, optimum=None).to_dict()["policies"]["fifo"]
+    assert abs(fifo["times_in_system_p95"][1] - 2 * math.log(20)) <= fifo["times_in_system_p95_ci"][1] < 0.3
+    assert abs(fifo["late_shares"][0] - math.exp(-2)) <= fifo["late_shares_ci"][0] < 0.02
+
+
+def test_a_warning_for_one_dear_policy_names_it_and_leaves_the_verdict(free):
+    doubted = replace(free.results["gated"], reason="rare long times carry much of the cost")
+    answer = findings(replace(free, results=free.results | {"gated": doubted}))
+    assert answer.headline == findings(free).headline
+    assert "The intervals for the gated rule may not hold: rare long times carry much of the cost." in answer.cautions
 
 
 def test_with_no_stable_policy_there_is_no_best():
@@ -187,7 +244,7 @@ def test_own_policies_meet_the_same_jobs():
 
     own = {"mine": exhaustive, "lazy": lambda observation: IDLE}
     comparison = compare("paper-4", own, jobs=20_000, seed=3, optimum=None)
-    assert list(comparison.results) == [*RULES, "pretrained", "mine", "lazy"]
+    assert list(comparison.results) == [*RULES, "pretrained", "fifo", "mine", "lazy"]
     assert comparison.results["mine"].cost == pytest.approx(evaluate("paper-4", Exhaustive("paper-4"), 20_000, 3).cost)
     assert comparison.results["lazy"].status == "unstable"
 

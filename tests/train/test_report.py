@@ -11,14 +11,15 @@ import pytest
 
 from setupq_agents import train
 from setupq_baselines import CMu, Exhaustive, PaperHeuristic, solve
+from setupq_baselines.rules.families import families
 from setupq_env import IDLE, SERVE, SWITCH, SetupqError, evaluate, load_problem
 from setupq_train import compare
+from setupq_train.comparison.mistakes import IDLES, SERVES, SWITCHES
 from setupq_train.output import plotting, text
 from setupq_train.output.files import to_csv
-from setupq_train.report import maps, timeline
+from setupq_train.report import maps, slices, timeline
 from setupq_train.report.contenders import Shown
 from setupq_train.report.curves import spread
-from setupq_train.report.families import families
 from setupq_train.report.files import REPORT_FILES
 from setupq_train.report.thresholds import threshold_rows
 from setupq_train.report.traces import trace
@@ -87,9 +88,11 @@ def test_the_page_opens_with_the_answer_and_has_every_part(full):
     assert text.number(comparison.optimal.cost, 5) in opening
     for title in ("Optimal", "Heuristic", "Agent"):
         assert sum(f"Policy map for {title}," in figure for figure in page.figures) == comparison.problem.n_queues
-    assert sum(figure.startswith("Timeline") for figure in page.figures) == 7
+    assert sum(figure.startswith("Timeline") for figure in page.figures) == 8
     assert sum(figure.startswith("Learning curve") for figure in page.figures) == 2
-    assert all(part in page.words for part in ("for an operator", "Arrival rate", "Repeat this run", "numba"))
+    assert all(
+        part in page.words for part in ("for an operator", "Arrival rate", "Where it loses", "Repeat this run", "numba")
+    )
 
 
 @pytest.mark.slow
@@ -168,7 +171,7 @@ def test_the_page_says_what_is_missing_or_unstable(odd):
 def test_edge_cases_have_a_report(problem, tmp_path):
     comparison = compare(problem, jobs=30_000, optimum=None)
     page = Page(comparison.write_report(tmp_path))
-    assert sum(figure.startswith("Timeline") for figure in page.figures) == 5
+    assert sum(figure.startswith("Timeline") for figure in page.figures) == 6
     assert not {"nan", "inf", "None"} & set(page.words.split())
     n = comparison.problem.n_queues
     assert len(rows(tmp_path / "report-thresholds.csv")) == n * (n - 1)
@@ -181,19 +184,19 @@ def test_a_folder_that_cannot_be_written_is_refused(full):
 
 
 def test_the_optimal_map_shows_the_thresholds_of_the_papers_section_3():
-    view = maps.Slice(here=1, there=0, held=np.zeros(2, int), across=range(5), up=range(8))
-    kinds = maps.decisions(load_problem(SECTION_3), solve(SECTION_3, 1e-5).policy, view)
-    assert (kinds == maps.SWITCHES).argmax(axis=0).tolist() == [1, 4, 4, 3, 3]
-    assert kinds[0].tolist() == [maps.IDLES, *[maps.SERVES] * 4]
+    view = slices.Slice(here=1, there=0, held=np.zeros(2, int), across=range(5), up=range(8))
+    kinds = slices.decisions(load_problem(SECTION_3), solve(SECTION_3, 1e-5).policy, view)
+    assert (kinds == SWITCHES).argmax(axis=0).tolist() == [1, 4, 4, 3, 3]
+    assert kinds[0].tolist() == [IDLES, *[SERVES] * 4]
 
 
 def test_a_map_tells_a_switch_to_a_third_queue():
-    view = maps.Slice(here=2, there=1, held=np.array([1, 0, 0]), across=range(3), up=range(3))
-    assert (maps.decisions(load_problem("paper-25"), CMu("paper-25"), view) == maps.LEAVES).all()
+    view = slices.Slice(here=2, there=1, held=np.array([1, 0, 0]), across=range(3), up=range(3))
+    assert (slices.decisions(load_problem("paper-25"), CMu("paper-25"), view) == slices.LEAVES).all()
 
 
 def test_only_the_rarest_states_are_faded():
-    view = maps.Slice(here=0, there=1, held=np.zeros(2, int), across=range(0, 6, 2), up=range(2))
+    view = slices.Slice(here=0, there=1, held=np.zeros(2, int), across=range(0, 6, 2), up=range(2))
     visits = np.repeat([[0, 0], [3, 1], [5, 0]], [900, 95, 5], axis=0)
     assert maps.usual_cells(visits, view).tolist() == [[True, False, False], [False, True, False]]
 
@@ -226,12 +229,6 @@ def test_a_timeline_puts_the_lanes_of_a_family_together_and_counts_the_moves_bet
     assert lanes == sorted(kinds, key=kinds.index)
     every, between = map(int, re.findall(r"\d+", page.figures[0]))
     assert 0.8 * every < between <= every  # the file's order takes the families in turn
-
-
-def test_changeovers_that_are_all_much_alike_make_no_families():
-    times = np.random.default_rng(0).uniform(1, 1.3, (6, 6)) * (1 - np.eye(6))
-    queues = [queue(f"q{k}", 0.1, 1, 10**k) for k in range(6)]
-    assert not families(load_problem({"queue": queues, "setup_times": times.tolist()})).any()
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """Rule cards as a user meets them: in a comparison, in its folder, on paper, and through `setupq decide`."""
 
-import json
 import re
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -9,25 +9,21 @@ import numpy as np
 import pytest
 
 import runner_tasks
-from command_support import QUICK, write_problem
+from command_support import QUEUE, QUICK, write_problem
 from setupq_agents import load, pretrained
-from setupq_baselines import CMu, ThresholdRule, load_rule, solve
+from setupq_baselines import CMu, load_rule, solve
 from setupq_env import SERVE, SWITCH, evaluate, load_problem
 from setupq_train import compare
-from setupq_train.comparison.findings import rule_verdict
-from setupq_train.report import page as report_page
+from setupq_train.comparison.findings import findings, rule_verdict
+from setupq_train.report.cards import wall_cards
 from setupq_train.sweeps import sweep
 
 PLAIN = ["compare", "paper-7", *QUICK, "--no-solve"]
+WHEEL = "kind,least_batch\nqueue 1,2\nqueue 2,3\n"
 EXHAUSTIVE = "at,to,busy,empty\nqueue 1,queue 2,never,1\nqueue 2,queue 1,never,1\n"
 
 
-@pytest.fixture(autouse=True)
-def no_plots(monkeypatch):
-    """They take most of a report's time, and are tested elsewhere."""
-    draw = report_page.draw_plots
-    monkeypatch.setattr(report_page.maps, "policy_maps", lambda *arguments: [])
-    monkeypatch.setattr(report_page, "draw_plots", lambda result, shown, progress: draw(result, shown[:1], progress))
+pytestmark = pytest.mark.usefixtures("no_plots")
 
 
 def test_a_report_has_a_tuned_rule_whose_file_scores_the_same(setupq):
@@ -38,8 +34,41 @@ def test_a_report_has_a_tuned_rule_whose_file_scores_the_same(setupq):
     assert tuned["cost"] == evaluate("paper-7", load_rule("out/rule.csv", "paper-7"), 100_000).cost
     assert tuned["cost"] < result["policies"]["exhaustive"]["cost"]
     assert setupq(*PLAIN, "--tune", "--json")["policies"]["tuned"] == tuned
+    assert 'class="card rule" id="card"' in Path("out/report.html").read_text(encoding="utf-8")
+
+
+def test_a_report_leads_with_the_card_and_its_saving_over_the_wheel(setupq):
+    result = setupq(*PLAIN, "--out", "out", "--json")
+    card, wheel, fifo = (result["policies"][name] for name in ("card", "wheel", "fifo"))
+    assert (result["card"], result["practice"], Path(result["card_file"])) == ("card", "wheel", Path("out/card.csv"))
+    assert card["cost"] < wheel["cost"] < fifo["cost"]
+    assert result["card_saving"] == pytest.approx(wheel["cost"] - card["cost"])
     page = Path("out/report.html").read_text(encoding="utf-8")
-    assert page.index("a card for the machine") < page.index("<h2>Ranking")
+    share = re.search(r"<h1>The card saves ([0-9.]+)% over the best product wheel", page)
+    assert float(share[1]) == pytest.approx(100 * (1 - card["cost"] / wheel["cost"]), abs=0.06)
+    assert page.index("The card for the machine") < page.index("<h2>Ranking")
+    assert "over the exhaustive rule" not in page
+    assert setupq(*PLAIN, "--rule", "out/card.csv", "--json")["policies"]["rule"]["cost"] == card["cost"]
+
+
+def test_the_full_table_gets_a_page_only_where_it_saves_clearly_more():
+    comparison = compare("paper-7", jobs=100_000, tune=True)
+    good_card = replace(comparison, results=comparison.results | {"card": comparison.results["tuned"]})
+    assert [card.name for card in wall_cards(good_card)] == ["card"]
+    poor_card = replace(comparison, results=comparison.results | {"card": comparison.results["exhaustive"]})
+    assert [card.name for card in wall_cards(poor_card)] == ["card", "tuned"]
+    assert re.match(r"The card costs [0-9.]+% more than the best product wheel", findings(poor_card).headline)
+
+
+@pytest.mark.parametrize(
+    ("promise", "words"), [(25, "The card was chosen to keep 95%"), (1, "No card that we found keeps 95%")]
+)
+def test_the_answer_says_whether_the_card_keeps_the_promised_times(promise, words):
+    rare = {"name": "rare", "arrival_rate": 0.03, "setup_cost": 60, "promised_time": promise}
+    comparison = compare({"queue": [QUEUE | {"holding_cost": 3}, QUEUE | rare]}, jobs=100_000, optimum=None, tune=True)
+    card = comparison.to_dict()["policies"]["card"]
+    assert words in str(comparison)
+    assert card["keeps_promises"] == (card["late_shares"][1] <= 0.05 + card["late_shares_ci"][1]) == (promise == 25)
 
 
 def test_todays_practice_is_scored_and_its_saving_stated(setupq):
@@ -51,8 +80,8 @@ def test_todays_practice_is_scored_and_its_saving_stated(setupq):
     assert (policies["rule"]["cost"], policies["rule"]["file"]) == (policies["exhaustive"]["cost"], "today.csv")
     assert policies["rule-2"]["status"] == "unstable"
     out = setupq(*PLAIN, *flags, "--out", "out").out
-    extra = re.search(r"Your rule in today.csv costs .*That is ([0-9.]+) ± \S+ more \S+ than the tuned rule", out)
-    assert float(extra[1]) == pytest.approx(policies["rule"]["cost"] - policies["tuned"]["cost"], abs=0.2)
+    saving = re.search(r"The card saves ([0-9.]+)% over your rule in today.csv", out)
+    assert float(saving[1]) == pytest.approx(100 * (1 - policies["card"]["cost"] / policies["rule"]["cost"]), abs=0.06)
     assert "Do not follow your rule in stuck.csv" in Path("out/report.html").read_text(encoding="utf-8")
 
 
@@ -82,22 +111,63 @@ def test_an_edited_rule_outlives_every_later_run(setupq, caplog):
     assert rules()["rule.csv"] == EXHAUSTIVE
 
 
-def test_the_users_own_tuned_and_pretrained_keep_their_names_and_results(tmp_path):
-    comparison = compare("paper-7", dict.fromkeys(("tuned", "pretrained"), CMu("paper-7")), jobs=100_000, tune=True)
+def test_an_edited_card_outlives_a_later_run(setupq):
+    setupq(*PLAIN, "--out", "out")
+    ours = Path("out/card.csv").read_bytes()
+    Path("out/card.csv").write_text(WHEEL)
+    assert f"Card: {Path('out/card-tuned.csv')}" in setupq(*PLAIN, "--out", "out").out
+    assert (Path("out/card.csv").read_text(), Path("out/card-tuned.csv").read_bytes()) == (WHEEL, ours)
+    setupq(*PLAIN, "--out", "out", "--no-tune")
+    assert [path.name for path in Path("out").glob("card*")] == ["card.csv"]
+
+
+def test_the_users_own_policies_keep_names_that_ours_would_have(tmp_path):
+    names = ("tuned", "pretrained", "fifo", "wheel", "card")
+    comparison = compare("paper-7", dict.fromkeys(names, CMu("paper-7")), jobs=100_000, tune=True)
     results = comparison.results
-    assert results["tuned"].cost == results["pretrained"].cost == results["cmu"].cost > results["tuned-2"].cost
-    assert results["pretrained-2"].cost < results["pretrained"].cost
-    assert "over “tuned”" in str(comparison)
+    for name in names:
+        assert results[name].cost == results["cmu"].cost != results[f"{name}-2"].cost
+    assert (comparison.card, comparison.practice) == ("card-2", "wheel-2")
+    assert "over “card”" in str(comparison)
     assert rule_verdict(comparison, "tuned-2").startswith("The tuned rule costs")
     comparison.write_report(tmp_path)
     assert (tmp_path / "rule.csv").read_bytes() == comparison.policies["tuned-2"].to_csv()
+    assert (tmp_path / "card.csv").read_bytes() == comparison.policies["card-2"].to_csv()
+
+
+def test_a_sweep_follows_the_card_on_the_wall_as_demand_rises(setupq, monkeypatch):
+    runner_tasks.run_in_this_process(monkeypatch)
+    Path("wall.csv").write_text(WHEEL)
+    flags = ["--vary", "arrival_rate", "--factors", "1,1.2", "--policies", "fifo", "--seeds", 1, "--precision", 0.05]
+    command = ["sweep", "paper-4", "--rule", "wall.csv", *flags, "--out", "out", "--json"]
+    rows = setupq(*command)["results"]
+    assert [row["policy"] for row in rows] == ["fifo", "rule"] * 2
+    busier = load_problem("paper-4").to_dict()
+    for queue in busier["queue"]:
+        queue["arrival_rate"] *= 1.2
+    assert rows[3]["mean"] == evaluate(busier, load_rule("wall.csv", busier), precision=0.05).cost > rows[1]["mean"]
+    assert "Your rule is wall.csv" in Path("out/sweep.html").read_text(encoding="utf-8")
+    Path("wall.csv").write_text(WHEEL.replace(",3", ",9"))
+    assert setupq(*command)["results"][1]["mean"] != rows[1]["mean"]
+
+
+def test_decide_takes_the_ages_for_a_card_with_a_longest_wait(setupq):
+    Path("card.csv").write_text("kind,least_batch,longest_wait\nqueue 1,2,never\nqueue 2,3,40\n")
+    command = ["decide", "paper-4", "--at", 1, "--waiting", "0,1", "--rule", "card.csv"]
+    assert setupq(*command, "--ages", "0,39.5", "--json")["action"] == "idle"
+    assert setupq(*command, "--ages", "0,40.5", "--json")["action"] == "switch"
+    assert "add --ages" in setupq(*command).err
+    for ages, complaint in (("1", "has 1 number"), ("0,-1", "0 or more"), ("0,nan", "0 or more"), ("5,1", "no job")):
+        assert complaint in setupq(*command, "--ages", ages, code=2).err
 
 
 def test_a_sweep_tunes_a_rule_for_each_seed(tmp_path, monkeypatch):
     runner_tasks.run_in_this_process(monkeypatch)
-    tuned, exhaustive = sweep("paper-7", tmp_path, policies="tuned,exhaustive", seeds=2, precision=0.03)["results"]
-    assert tuned["seeds"] == 2
-    assert tuned["worst"] < exhaustive["mean"]
+    *tuned, exhaustive = sweep("paper-7", tmp_path, policies="tuned,card,wheel,exhaustive", seeds=2, precision=0.03)[
+        "results"
+    ]
+    assert [row["seeds"] for row in tuned] == [2, 2, 2]
+    assert max(row["worst"] for row in tuned) < exhaustive["mean"]
 
 
 def test_decide_follows_a_card_as_it_is_written(setupq):
@@ -135,33 +205,3 @@ def test_decide_gives_the_thresholds_of_the_papers_section_3(setupq):
         action = setupq("decide", problem, *state, "--solution", "best", "--json")["action"]
         assert action == (("serve" if here else "idle") if short else "switch")
     assert "another problem" in setupq("decide", "paper-7", *state, "--solution", "best", code=2).err
-
-
-PAGES = """() => { for (const part of document.querySelectorAll("main > :not(.card)")) part.remove() }"""
-OVERFLOWS = (
-    """() => [...document.querySelectorAll(".card .scroll")].some(box => box.scrollWidth > box.clientWidth + 1)"""
-)
-
-
-@pytest.mark.parametrize(("n", "choices"), [(2, 0), (4, 3), (10, 5)])
-@pytest.mark.slow
-def test_a_card_prints_on_one_page(browser, tmp_path, monkeypatch, n, choices):
-    queue = {"arrival_rate": 0.05, "service_rate": 1, "holding_cost": 1, "setup_cost": 5}
-    problem = load_problem(
-        {"queue": [queue | {"name": f"left recliner bracket, series {k}, zinc plated"} for k in range(n)]}
-    )
-    via = np.tile(np.arange(n), (n, 1))
-    via[0, -1] = 1
-    monkeypatch.setattr(report_page.timeline, "_draw", lambda *arguments: "")
-    rule = ThresholdRule(problem, 100 + np.arange(n), 1, [10 * (k + 1) for k in range(choices)], via=via)
-    path = compare(problem, {"mine": rule}, jobs=20_000, optimum=None).write_report(tmp_path)
-    assert json.loads(path.with_suffix(".json").read_text())["tuned"] is None
-    page = browser.new_page(offline=True, viewport={"width": 718, "height": 1000})  # A4, less its margins
-    page.goto(path.as_uri())
-    page.emulate_media(media="print")
-    page.evaluate(PAGES)
-    assert page.locator(".card tbody tr").count() == n * (n - 1)
-    assert not page.evaluate(OVERFLOWS)
-    for paper in ("A4", "Letter"):
-        pdf = page.pdf(format=paper, margin=dict.fromkeys(("top", "right", "bottom", "left"), "1cm"))
-        assert len(re.findall(rb"/Type /Page\b", pdf)) == 1

@@ -3,7 +3,12 @@
 This module imports no numerical library, since `--help` reads it.
 """
 
-from typing import NamedTuple
+import re
+from collections.abc import Container, Sequence
+from itertools import chain, count
+from typing import NamedTuple, TypeVar
+
+T = TypeVar("T")
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE = "#0072b2"
@@ -19,6 +24,9 @@ FAINT = "#e3e7ec"
 BROWN = "#8c6d31"
 WINE = "#882255"
 VIOLET = "#6644cc"
+TEAL = "#117788"
+OLIVE = "#77771a"
+ROSE = "#cc3355"
 
 
 class Entry(NamedTuple):
@@ -35,13 +43,21 @@ class Entry(NamedTuple):
 
 OPTIMAL = "optimal"
 TUNED = "tuned"
+FIFO = "fifo"
+WHEEL = "wheel"
+CARD = "card"
+RULE = "rule"  # one of the user's files
+SEQUENCE = "sequence"
+RECORDED = "recorded"
+SIMPLE_RULES = ("exhaustive", "gated", "cmu")
+TUNABLE = (TUNED, WHEEL, CARD)  # These are found by simulation, so they are compared only on request.
 BASELINES = {
     "heuristic": Entry(
         "Heuristic",
         "the heuristic",
         VERMILION,
         "s",
-        "Change over at the thresholds above, after Duenyas and Van Oyen (1995).",
+        "Change over at thresholds that come from a formula, after Duenyas and Van Oyen (1995).",
         "setupq_baselines:PaperHeuristic",
     ),
     "exhaustive": Entry(
@@ -85,7 +101,37 @@ TRAINED = {
 _AGENT = Entry("Agent", "the agent", summary="A neural network trained on this problem by reinforcement learning.")
 _OTHERS = {
     OPTIMAL: Entry("Optimum", "the optimal policy", INK, "o"),
-    TUNED: Entry("Tuned rule", "the tuned rule", WINE, "h", "The card above. Its numbers were found by simulation."),
+    TUNED: Entry(
+        "Tuned rule",
+        "the tuned rule",
+        WINE,
+        "h",
+        "A full table of thresholds, with a line for each changeover. Its numbers were found by simulation.",
+    ),
+    FIFO: Entry(
+        "First come, first served",
+        "first come, first served",
+        OLIVE,
+        "<",
+        "Do the oldest job next, whatever its kind.",
+        "setupq_baselines:Fifo",
+    ),
+    WHEEL: Entry(
+        "Product wheel",
+        "the best product wheel",
+        TEAL,
+        ">",
+        "Go round the kinds in a fixed order, with a least batch for each. Both were found by simulation.",
+    ),
+    CARD: Entry(
+        "Card",
+        "the card",
+        ROSE,
+        "*",
+        "The card above, with one row for each kind. Its numbers were found by simulation.",
+    ),
+    SEQUENCE: Entry("Your sequence, replayed", "the sequence that you ran"),
+    RECORDED: Entry("As recorded", "the record"),
     "agent": _AGENT,
 }
 
@@ -93,4 +139,18 @@ _OTHERS = {
 def entry(name: str, own: bool = False) -> Entry:
     """How a policy is shown. The user's `own` policy is shown by its name, even if one of ours has that name too."""
     known = {"agent": _AGENT} if own else _OTHERS | BASELINES | TRAINED
+    if not own and (match := re.fullmatch(rf"{RULE}(?:-([0-9]+))?", name)):
+        number = f" {match[1]}" if match[1] else ""
+        colour = (BLUE, SKY, BROWN, MUTED)[(int(match[1] or 1) - 1) % 4]
+        return Entry(f"Your rule{number}", f"your rule{number}", colour)
     return known.get(name) or Entry(name, f"“{name}”")
+
+
+def numbered(name: str, taken: Container[str]) -> str:
+    """The first of name, name-2, name-3 and so on that is free."""
+    return next(each for each in chain([name], (f"{name}-{k}" for k in count(2))) if each not in taken)
+
+
+def numbered_paths(name: str, paths: Sequence[T], first: int = 1) -> dict[str, T]:
+    """The paths under the names that their policies get: rule, rule-2, rule-3 and so on."""
+    return {name if number == 1 else f"{name}-{number}": path for number, path in enumerate(paths, start=first)}

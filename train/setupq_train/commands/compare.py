@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from setupq_train.commands import options
+from setupq_train.policies import CARD, TUNED
 
 
 def compare(
@@ -18,12 +19,13 @@ def compare(
     agent: Annotated[
         list[Path] | None, typer.Option(metavar="DIR", help="Also compare a saved agent. Can be given several times.")
     ] = None,
-    rule: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Also compare a rule card. Can be given several times.")
+    rule: options.Rules = None,
+    orders: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also replay these real orders, such as setupq fit writes.")
     ] = None,
     tune: Annotated[
         bool | None,
-        typer.Option(show_default=False, help="Tune a rule card, saved as DIR/rule.csv. On with --out or --train."),
+        typer.Option(show_default=False, help="Tune a card, a wheel and a table. On with --out, --train or --orders."),
     ] = None,
     as_json: options.AsJson = False,
     seed: options.Seed = 0,
@@ -77,8 +79,9 @@ def compare(
     recipe = Recipe(algo, seed, steps, teacher, start, overwrite) if train else None
     optimum: OptimumChoice = "stored" if no_solve else "solve" if out else "auto"
     optimum = load_solution(solution) if solution else optimum
-    tune = train or out is not None if tune is None else tune
-    study = Study(loaded, problem, settings, optimum, agent or [], rule or [], tune, recipe, out)
+    if tune is None:
+        tune = train or out is not None or orders is not None
+    study = Study(loaded, problem, settings, optimum, agent or [], rule or [], tune, recipe, out, orders)
     folder = study.folders.get("agent")
     if not as_json:
         views.show_problem(loaded, problem)
@@ -88,13 +91,14 @@ def compare(
         comparison = study.run(context.obj, progress)
         report = None if out is None else write_report(comparison, out, progress)
 
-    rule_file = report.rule if report else None
+    rule_files = {kind: str(path) for kind, path in report.rules.items()} if report else {}
     if as_json:
         terminal.show_json(
             {
                 **comparison.to_dict(),
                 "report": None if report is None else str(report.page),
-                "rule_file": None if rule_file is None else str(rule_file),
+                "rule_file": rule_files.get(TUNED),
+                "card_file": rule_files.get(CARD),
             }
         )
         return
@@ -102,6 +106,7 @@ def compare(
     terminal.show()
     if train:
         terminal.show(f"Agent: {folder}" if out else "The agent was not saved. --out DIR keeps it.")
-    if rule_file:
-        terminal.show(f"Rule: {rule_file}")
-    terminal.show(f"Report: {report.page}" if report else "For a report with a rule card to print, add --out DIR.")
+    if rule_files:
+        terminal.show(f"Card: {rule_files[CARD]}")
+        terminal.show(f"Rule: {rule_files[TUNED]}")
+    terminal.show(f"Report: {report.page}" if report else "For a report with a card to print, add --out DIR.")

@@ -82,3 +82,7 @@ Start = Annotated[
         help="Train from pretrained, tuned or heuristic. By default the best; heuristic owes nothing to the solver.",
     ),
 ]
+Rules = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="Also score a card or rule of your own. Can be given several times."),
+]

@@ -7,7 +7,7 @@ import typer
 
 from setupq_train.choices import PARAMETERS, SWEEP_MEMORY
 from setupq_train.commands import options
-from setupq_train.policies import BASELINES, OPTIMAL, TRAINED, TUNED
+from setupq_train.policies import BASELINES, FIFO, OPTIMAL, TRAINED, TUNABLE
 
 
 def sweep(
@@ -17,8 +17,9 @@ def sweep(
     out: options.Out,
     policies: Annotated[
         str,
-        typer.Option(metavar="NAMES", help=f"Any of these, {TUNED}, and algorithms to train: {', '.join(TRAINED)}."),
+        typer.Option(metavar="NAMES", help=f"Any of these, and of {', '.join([FIFO, *TUNABLE, *TRAINED])}."),
     ] = ",".join([OPTIMAL, *BASELINES]),
+    rule: options.Rules = None,
     seeds: Annotated[int, typer.Option(min=1, metavar="N", help="How many seeds, counting up from --seed.")] = 5,
     seed: options.Seed = 0,
     vary: Annotated[str | None, typer.Option(metavar="PARAMETER", help=f"One of {', '.join(PARAMETERS)}.")] = None,
@@ -61,6 +62,7 @@ def sweep(
             problems,
             out,
             policies=policies,
+            rules=rule or (),
             seeds=seeds,
             seed=seed,
             vary=vary,

@@ -21,6 +21,11 @@ def column_blocks(count: int, characters: int) -> list[Sequence[int]]:
     return [range(first, min(count, first + size)) for first in range(0, count, size)]
 
 
+def unbroken(words: str) -> str:
+    """The words with each figure kept on one line with its interval."""
+    return words.replace(" ± ", "\u00a0±\u00a0")
+
+
 def _shown(value: object) -> object:
     return text.plain(value) if type(value) is str else value
 
@@ -35,7 +40,16 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
         finalize=_shown,
     )
-    filters = (text.number, text.percent, text.with_interval, text.plain, text.per, text.in_units, text.rounded_down)
+    filters = (
+        text.number,
+        text.percent,
+        text.with_interval,
+        text.plain,
+        text.per,
+        text.in_units,
+        text.rounded_down,
+        unbroken,
+    )
     environment.filters |= {each.__name__: each for each in filters}
     environment.globals["column_blocks"] = column_blocks
     return environment

@@ -56,6 +56,8 @@ def percent(fraction: float, signed: bool = False) -> str:
     """Such as "0.25%", "4.1%" or "138%"."""
     size = abs(100 * fraction)
     decimals = 2 if size < 1 else 1 if size < 100 else 0
+    if 0.0005 < size < 0.005:  # so that a narrow interval does not read as 0
+        decimals = 3
     return f"{100 * fraction:{'+' if signed else ''}z,.{decimals}f}%"
 
 
@@ -67,6 +69,11 @@ def count(amount: int, noun: str) -> str:
 def listed(items: Sequence[str]) -> str:
     """Such as "a, b and c"."""
     return " and ".join(items) if len(items) < 3 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def sentence(words: str) -> str:
+    """The words with a capital letter and a full stop."""
+    return f"{words[:1].upper()}{words[1:].rstrip('.')}."
 
 
 def command_line(*words: object) -> str:

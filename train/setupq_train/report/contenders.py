@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from itertools import cycle
+from typing import NamedTuple
 
+from setupq_baselines import Solution
 from setupq_baselines.solver.reference import find_reference
 from setupq_env import Evaluation
 from setupq_env.evaluation.adapters import Policy
@@ -29,8 +31,14 @@ class Shown:
         return self.result.status == "ok"
 
 
-def contenders(comparison: Standings, progress: Progress) -> tuple[list[Shown], str]:
-    """The optimal policy and then the ranking, and why the optimal policy is missing if it is."""
+class Contenders(NamedTuple):
+    policies: list[Shown]  # the optimal policy and then the ranking
+    solution: Solution | None
+    no_solution: str  # why there is none
+
+
+def contenders(comparison: Standings, progress: Progress) -> Contenders:
+    """A stored optimum has no policy, so the problem is then solved here."""
     problem = comparison.problem
     settings = comparison.settings
     reference = comparison.reference
@@ -45,7 +53,7 @@ def contenders(comparison: Standings, progress: Progress) -> tuple[list[Shown], 
         title = named[name].title + comparison.remark(name)
         policies.append(Shown(name, title, colours[name], comparison.policies[name], comparison.results[name]))
     if reference.solution is None:
-        return policies, reference.note or "Only its cost is at hand."
+        return Contenders(policies, None, reference.note or "Only its cost is at hand.")
     policy = reference.solution.policy
     result = settings.simulate(problem, OPTIMAL, policy, progress)
-    return [Shown(OPTIMAL, "Optimal", INK, policy, result), *policies], ""
+    return Contenders([Shown(OPTIMAL, "Optimal", INK, policy, result), *policies], reference.solution, "")

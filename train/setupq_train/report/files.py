@@ -1,20 +1,18 @@
 """The files of a report."""
 
-import logging
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from setupq_baselines import ThresholdRule
 from setupq_env import Evaluation
-from setupq_train.comparison.result import Standings
+from setupq_train.comparison.result import Rule, Standings
 from setupq_train.output.files import Json, to_csv, to_json
 from setupq_train.output.folders import check_output_files, write_files
 from setupq_train.output.progress import Progress, unwatched
 from setupq_train.policies import OPTIMAL
 from setupq_train.report.contenders import contenders
-from setupq_train.report.rule_files import RULE_FILE, replaceable_rules, rule_file_name
+from setupq_train.report.rule_files import STEMS, replaceable_rules, rule_file_name
 from setupq_train.report.thresholds import threshold_rows
 
 PAGE = "report.html"
@@ -35,14 +33,20 @@ _QUEUE_COLUMNS = {
     "run_length": "run_lengths",
     "run_length_ci": "run_lengths_ci",
 }
+_LEAD_TIME_COLUMNS = {
+    "time_in_system_p50": "times_in_system_p50",
+    "time_in_system_p50_ci": "times_in_system_p50_ci",
+    "time_in_system_p95": "times_in_system_p95",
+    "time_in_system_p95_ci": "times_in_system_p95_ci",
+    "late_share": "late_shares",
+    "late_share_ci": "late_shares_ci",
+}
 _THRESHOLD_COLUMNS = ("at", "to", "busy_threshold", "empty_threshold", "priority", "busy_charge", "empty_charge")
-
-_log = logging.getLogger("setupq")
 
 
 class Written(NamedTuple):
     page: Path
-    rule: Path | None
+    rules: dict[str, Path]  # the files of the card and the tuned rule, if they were tuned
 
 
 def check_report_folder(folder: Path, inputs: Sequence[str]) -> None:
@@ -56,28 +60,28 @@ def write_report(comparison: Standings, folder: str | os.PathLike[str], progress
     folder = Path(folder)
     inputs = list(comparison.origin.files.values())
     check_report_folder(folder, inputs)
-    policies, note = contenders(comparison, progress)
-    plots = draw_plots(comparison, policies, progress)
+    shown = contenders(comparison, progress)
+    plots = draw_plots(comparison, shown, progress)
     record = comparison.to_dict()
 
     earlier_rules = replaceable_rules(folder / JSON, inputs)
-    rule_file = None
     contents: dict[str, str | bytes | None] = dict.fromkeys(earlier_rules)
-    if isinstance(rule := comparison.policies.get(comparison.tuned or ""), ThresholdRule):
-        rule_file = rule_file_name(folder, rule.to_csv(), earlier_rules)
-        if rule_file in earlier_rules or not (folder / rule_file).exists():
-            contents[rule_file] = rule.to_csv()
-        if rule_file != RULE_FILE:
-            _log.warning("%s is yours, and is kept as it is. The tuned rule is in %s.", folder / RULE_FILE, rule_file)
+    rule_files = {}
+    for kind in STEMS:
+        rule = comparison.policies.get(comparison.builtin.get(kind, ""))
+        if isinstance(rule, Rule):
+            name = rule_files[kind] = rule_file_name(folder, kind, rule.to_csv(), earlier_rules)
+            if name in earlier_rules or not (folder / name).exists():
+                contents[name] = rule.to_csv()
     contents |= {
         JSON: to_json(record),
         POLICIES: to_csv(_policy_rows(comparison, record)),
-        QUEUES: to_csv(_queue_rows(comparison, {each.name: each.result for each in policies})),
+        QUEUES: to_csv(_queue_rows(comparison, {each.name: each.result for each in shown.policies})),
         THRESHOLDS: to_csv(threshold_rows(comparison.problem), _THRESHOLD_COLUMNS),
-        PAGE: report_page(comparison, policies, note, plots, rule_file),
+        PAGE: report_page(comparison, shown, plots, rule_files),
     }
     write_files(folder, contents)
-    return Written(folder / PAGE, folder / rule_file if rule_file else None)
+    return Written(folder / PAGE, {kind: folder / name for kind, name in rule_files.items()})
 
 
 def _policy_rows(comparison: Standings, record: Json) -> Iterator[Json]:
@@ -94,11 +98,25 @@ def _policy_rows(comparison: Standings, record: Json) -> Iterator[Json]:
             "time_unit": comparison.problem.time_unit,
             "lower_bound": None if comparison.lower_bound is None else comparison.lower_bound.cost,
             "gap_to_bound": row.get("gap_to_bound"),
+            "gap_method": row.get("gap_method"),
+            "setup_share": row.get("setup_share"),
+            "setup_share_ci": row.get("setup_share_ci"),
         }
 
 
+def _queue_cells(result: Evaluation, k: int, columns: dict[str, str]) -> Json:
+    figures = vars(result)
+    return {column: figures[field][k] if figures[field] else None for column, field in columns.items()}
+
+
 def _queue_rows(comparison: Standings, results: dict[str, Evaluation]) -> Iterator[Json]:
+    """New columns go last, so that a spreadsheet made for an earlier release finds the others where they were."""
     for name, result in results.items():
         for k, queue in enumerate(comparison.problem.names):
-            cells = {column: (getattr(result, field) or {k: None})[k] for column, field in _QUEUE_COLUMNS.items()}
-            yield {"policy": name, "queue": queue, **cells, "time_unit": comparison.problem.time_unit}
+            yield {
+                "policy": name,
+                "queue": queue,
+                **_queue_cells(result, k, _QUEUE_COLUMNS),
+                "time_unit": comparison.problem.time_unit,
+                **_queue_cells(result, k, _LEAD_TIME_COLUMNS),
+            }

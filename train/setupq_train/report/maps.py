@@ -14,18 +14,18 @@ from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import uniform_filter
 
 from setupq_baselines import PaperHeuristic
-from setupq_env import IDLE, SWITCH, Problem
-from setupq_env.arrays import Bools, Ints
-from setupq_env.evaluation.adapters import Policy, actions_in
+from setupq_baselines.solver.tally import Losses
+from setupq_env import SWITCH, Problem
+from setupq_env.arrays import Bools, Floats, Ints
 from setupq_env.simulator.system import MAX_START_LENGTH
 from setupq_train.output import plotting
 from setupq_train.output.text import listed, plain
-from setupq_train.policies import BLUE, INK, ORANGE, PURPLE
+from setupq_train.policies import BLUE, GREEN, INK, ORANGE, PURPLE
 from setupq_train.report.contenders import Shown
+from setupq_train.report.slices import Slice, decisions, loss_marks
 from setupq_train.report.traces import trace
 
-SERVES, IDLES, SWITCHES, LEAVES = range(4)  # LEAVES is a switch to a queue that the map does not vary
-COLOURS = (BLUE, INK, ORANGE, PURPLE)
+COLOURS = (BLUE, INK, ORANGE, PURPLE, GREEN)  # for each kind of decision
 USUAL_SHARE = 0.99  # of the decisions at a position: the states outside it are faded
 FADED = 0.3
 
@@ -39,24 +39,16 @@ _GOOD = 1.5
 _FEWEST_CELLS = 8  # along an axis
 _MOST_CELLS = 160  # so that a cell stays wider than a pixel
 _MOST_ROWS = 4  # of maps, to keep the page short
-
-
-@dataclass(frozen=True)
-class Slice:
-    here: int
-    there: int
-    held: Ints  # every queue's length; those of `here` and `there` are replaced
-    across: range  # the lengths of `here`
-    up: range  # the lengths of `there`
+_WHOLE_GAP = 600  # the area of a circle for all of a policy's gap, in square points
 
 
 @dataclass(frozen=True)
 class MapRow:
     here: str
-    there: str
     held: str  # the other queues' lengths, in words
-    kinds: list[int]  # the decisions that appear
+    key: dict[str, str]  # the colour of each decision that appears, by its words
     plots: list[Markup]
+    is_marked: bool  # whether any map has a circle
 
 
 class _Visits:
@@ -78,18 +70,6 @@ class _Visits:
 
     def at(self, position: int) -> Ints:
         return self.lengths[self.positions == position]
-
-
-def decisions(problem: Problem, policy: Policy, view: Slice) -> Ints:
-    """What the policy does in each cell, as SERVES, IDLES, SWITCHES or LEAVES, indexed [up, across]."""
-    across, up = np.meshgrid(view.across, view.up)
-    lengths = np.tile(view.held, (across.size, 1))
-    lengths[:, view.here] = across.ravel()
-    lengths[:, view.there] = up.ravel()
-    actions = actions_in(policy, problem, lengths, view.here).reshape(across.shape)
-    moves = (actions >= SWITCH) & (actions != SWITCH + view.here)
-    idles = (actions == IDLE) | (across == 0)
-    return np.select([actions == SWITCH + view.there, moves, idles], [SWITCHES, LEAVES, IDLES], SERVES)
 
 
 def usual_cells(lengths: Ints, view: Slice) -> Bools:
@@ -129,7 +109,7 @@ def _slices(problem: Problem, visits: list[_Visits]) -> list[Slice]:
 
 
 def _held_in_words(problem: Problem, view: Slice) -> str:
-    others = {name: view.held[k] for k, name in enumerate(problem.names) if k not in (view.here, view.there)}
+    others = {name: view.held[k] for k, name in enumerate(problem.names) if k not in (view.level, view.there)}
     waiting = [f"{plain(name, 40)} at {length}" for name, length in others.items() if length]
     if len(waiting) > 5:
         return f"The other {len(others)} queues are held at their usual lengths, {sum(others.values()):,} jobs in all."
@@ -144,7 +124,7 @@ def _axis_title(name: str) -> str:
 
 
 @plotting.style()
-def _draw(problem: Problem, shown: Shown, view: Slice, kinds: Ints, usual: Bools) -> Markup:
+def _draw(problem: Problem, view: Slice, shown: Shown, kinds: Ints, usual: Bools, marks: Floats) -> Markup:
     figure = plotting.new_figure(2.5, 2.4)
     axes = figure.subplots()
     strength = np.where(usual | (not shown.is_stable), 1.0, FADED)[..., None]  # with no long run, nothing is rare
@@ -155,9 +135,13 @@ def _draw(problem: Problem, shown: Shown, view: Slice, kinds: Ints, usual: Bools
     if max(kinds.shape) <= 32:
         axes.vlines(across, up[0], up[-1], "white", linewidth=0.4)
         axes.hlines(up, across[0], across[-1], "white", linewidth=0.4)
+    if len(marks):
+        x, y, shares = marks.T
+        axes.scatter(x, y, _WHOLE_GAP * shares, "#ffffffcc", edgecolors=INK, linewidths=0.9, clip_on=False, zorder=3)
+    axes.set(xlim=extent[:2], ylim=extent[2:])
     here = problem.names[view.here]
     there = problem.names[view.there]
-    axes.set_xlabel(_axis_title(here), fontsize=9)
+    axes.set_xlabel(_axis_title(problem.names[view.level]), fontsize=9)
     axes.set_ylabel(_axis_title(there), fontsize=9)
     axes.set_title(plotting.label(shown.short_title, 25), fontsize=9.5)
     axes.spines[:].set_visible(False)
@@ -166,7 +150,35 @@ def _draw(problem: Problem, shown: Shown, view: Slice, kinds: Ints, usual: Bools
     return plotting.to_svg(figure, f"Policy map for {plain(shown.title)}, with the machine at {plain(here)}")
 
 
-def policy_maps(problem: Problem, policies: list[Shown], seed: int) -> list[MapRow]:
+def _key(problem: Problem, view: Slice, kinds: list[int]) -> dict[str, str]:
+    there, level = (f"Change to {plain(problem.names[k], 40)}" for k in (view.there, view.level))
+    words = ("Serve", "Idle", there, "Change to another queue", level)
+    return {words[kind]: COLOURS[kind] for kind in kinds}
+
+
+def map_row(
+    problem: Problem, policies: list[Shown], view: Slice, losses: dict[str, Losses], usual: list[Bools] | None = None
+) -> MapRow:
+    """A map of one slice for each policy. Cells outside a policy's `usual` ones are faded."""
+    grids = [decisions(problem, shown.policy, view) for shown in policies]
+    marks = [loss_marks(losses.get(shown.name), view, kinds) for shown, kinds in zip(policies, grids, strict=True)]
+    usual = usual or [np.ones(kinds.shape, np.bool_) for kinds in grids]
+    return MapRow(
+        here=problem.names[view.here],
+        held=_held_in_words(problem, view),
+        key=_key(problem, view, np.unique(grids).tolist()),
+        plots=[_draw(problem, view, *each) for each in zip(policies, grids, usual, marks, strict=True)],
+        is_marked=any(map(len, marks)),
+    )
+
+
+def axis_around(length: int) -> range:
+    """An axis that shows this length at about its middle."""
+    stop = max(_FEWEST_CELLS, 2 * length + 2)
+    return range(0, stop, math.ceil(stop / _MOST_CELLS))
+
+
+def policy_maps(problem: Problem, policies: list[Shown], losses: dict[str, Losses], seed: int) -> list[MapRow]:
     """A row for each slice, with a map for each policy. The good policies set the ranges, if any is stable."""
     if problem.n_queues == 1:
         return []
@@ -175,12 +187,6 @@ def policy_maps(problem: Problem, policies: list[Shown], seed: int) -> list[MapR
     good = [each for cost, each in zip(costs, visits, strict=True) if cost <= _GOOD * min(costs)]
     rows = []
     for view in _slices(problem, good):
-        grids = [decisions(problem, shown.policy, view) for shown in policies]
-        plots = [
-            _draw(problem, shown, view, kinds, usual_cells(each.at(view.here), view))
-            for shown, kinds, each in zip(policies, grids, visits, strict=True)
-        ]
-        here = problem.names[view.here]
-        there = problem.names[view.there]
-        rows.append(MapRow(here, there, _held_in_words(problem, view), np.unique(grids).tolist(), plots))
+        usual = [usual_cells(each.at(view.here), view) for each in visits]
+        rows.append(map_row(problem, policies, view, losses, usual))
     return rows

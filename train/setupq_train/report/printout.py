@@ -4,10 +4,13 @@ import textwrap
 
 from rich.table import Table
 
-from setupq_train.comparison.findings import findings, method_notes, rule_names, rule_verdict
+from setupq_train.comparison.cautions import method_notes
+from setupq_train.comparison.findings import findings
+from setupq_train.comparison.history_findings import history_findings
 from setupq_train.comparison.result import Standings, cost_of
 from setupq_train.output import terminal
 from setupq_train.output.text import number, per, percent, plain, rounded_down, with_interval
+from setupq_train.report.history_tables import policy_table
 
 
 def _ranking(comparison: Standings) -> Table:
@@ -38,8 +41,7 @@ def _ranking(comparison: Standings) -> Table:
 def _blocks(comparison: Standings) -> list[tuple[str | Table, str]]:
     """Each part of the text, with its style."""
     answer = findings(comparison)
-    rules = [name for name in rule_names(comparison) if name != comparison.best and comparison.gap(name)]
-    intervals = f"A simulated ± is a 99% interval (seed {comparison.settings.seed}). Savings are paired on shared jobs."
+    intervals = f"A simulated ± is a 99% interval (seed {comparison.settings.seed})."
     return [
         (_ranking(comparison), ""),
         *((terminal.wrapped(note), "dim") for note in (intervals, *method_notes(comparison))),
@@ -47,9 +49,24 @@ def _blocks(comparison: Standings) -> list[tuple[str | Table, str]]:
         (terminal.wrapped(answer.headline), "bold"),
         (terminal.wrapped(answer.cost), ""),
         *((textwrap.indent(terminal.wrapped(saving, 2), "  "), "") for saving in answer.savings.values()),
-        *((terminal.wrapped(rule_verdict(comparison, name)), "") for name in rules),
-        *([(terminal.wrapped(answer.longest_wait), "")] if answer.longest_wait else []),
+        *((terminal.wrapped(words), "") for words in answer.lead_times),
         *((terminal.wrapped(caution), "yellow") for caution in answer.cautions),
+        *_history_blocks(comparison),
+    ]
+
+
+def _history_blocks(comparison: Standings) -> list[tuple[str | Table, str]]:
+    """They come last, so that the answer for the real orders is what stays on the screen."""
+    answer = history_findings(comparison)
+    if answer is None or comparison.history is None:
+        return []
+    headings, rows = policy_table(comparison, comparison.history)
+    return [
+        ("\nYour orders, replayed", "bold"),
+        (terminal.table(headings, [[plain(title, 44), *cells] for title, *cells in rows]), ""),
+        ("", ""),
+        (terminal.wrapped(answer.headline), "bold"),
+        *((terminal.wrapped(words), "") for words in (answer.saving, *answer.details)),
     ]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from setupq_env import Problem, SetupQueuesVectorEnv
 from setupq_env.arrays import Floats, Ints
 from setupq_env.evaluation.adapters import Policy, batch_actor
+from setupq_env.policy import uses_ages
 from setupq_env.simulator.spaces import read_observations
 
 
@@ -30,9 +31,13 @@ def trace(problem: Problem, policy: Policy, seed: int, starts: Floats, steps: in
         start = {"queue_lengths": starts[copy].round(), "reset_mask": np.arange(copies) == copy}
         observations, info = env.reset(options=start)
     clocks = np.zeros(copies)
+    memory = None
     decisions = []
     for _ in range(steps):
-        actions = act(observations.copy(), info["action_mask"])
+        if uses_ages(policy):
+            actions, memory = policy.predict(observations, memory, ages=env.ages(), clock=clocks)
+        else:
+            actions = act(observations.copy(), info["action_mask"])
         decisions.append((clocks, *read_observations(observations, n), actions))
         if clocks.min() >= until:
             break

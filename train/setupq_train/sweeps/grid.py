@@ -13,7 +13,17 @@ from setupq_env.files.loading import ProblemSource
 from setupq_train.choices import SWEEP_MEMORY
 from setupq_train.output.files import Json
 from setupq_train.output.folders import check_output_files
-from setupq_train.sweeps.plan import Case, Plan, all_cases, bound_tasks, case_tasks, checked_policies, named_problems
+from setupq_train.policies import CARD
+from setupq_train.sweeps.plan import (
+    Case,
+    Plan,
+    all_cases,
+    bound_tasks,
+    case_tasks,
+    checked_policies,
+    named_problems,
+    own_rules,
+)
 from setupq_train.sweeps.seeds import across_seeds
 from setupq_train.sweeps.variation import read_variation
 from setupq_train.tasks.measurements import measured
@@ -60,6 +70,7 @@ def sweep(
     out: str | os.PathLike[str],
     *,
     policies: str | Iterable[str] | None = None,
+    rules: Iterable[str | os.PathLike[str]] = (),
     seeds: int = 5,
     seed: int = 0,
     vary: str | None = None,
@@ -78,6 +89,7 @@ def sweep(
 
     - `policies`: "optimal", rules and training algorithms, by name. By default: the optimum, the paper's four rules
       and the pretrained agent.
+    - `rules`: files of cards or rules, which are followed unchanged at every point. They are named rule, rule-2, ….
     - `seeds`, `seed`: how many seeds, and the first.
     - `vary`: a parameter to set to each of `values`, or to multiply by each of `factors`, in `queue` or in all.
     - `precision` is for each simulation of a rule, `steps` for each training, and `max_seconds` and `max_memory`
@@ -99,11 +111,16 @@ def sweep(
     }
     if steps is not None and not ALGORITHMS.keys() & settings["policies"]:
         raise SetupqError(f"steps is for training. Add an algorithm to the policies: {', '.join(ALGORITHMS)}.")
+    if files := own_rules(rules):
+        settings["rules"] = files
+        settings["policies"] += files
+    if vary == "promised_time" and CARD not in settings["policies"]:
+        raise SetupqError("promised_time changes no cost but that of the card tuned for it. Add card to the policies.")
     cases = all_cases(named, variation)
     valid = [case for case in cases if case.problem is not None]
     plan = [(case, {policy: case_tasks(case, policy, settings) for policy in settings["policies"]}) for case in valid]
     tasks = [task for _, by_policy in plan for by_seed in by_policy.values() for task in by_seed.values()]
-    check_output_files(Path(out), FILES, named)
+    check_output_files(Path(out), FILES, [*named, *files.values()])
     run = partial(run_tasks, folder=Path(out, "tasks"), workers=workers, scheduler=scheduler)
     outcomes = run(tasks, progress=progress)
     wanted = bound_tasks(plan, outcomes)

@@ -2,7 +2,7 @@
 
 from setupq_train.choices import MACHINE_PARAMETERS
 from setupq_train.output.files import Json
-from setupq_train.output.text import count, left_to_win, number, per, percent, rounded_down
+from setupq_train.output.text import count, left_to_win, number, per, percent, plain, rounded_down
 from setupq_train.policies import entry
 
 
@@ -59,7 +59,7 @@ def legend(result: Json) -> str:
         f"Costs are {per(units.pop() if len(units) == 1 else None)}, over {count(seeds, 'seed')}. The interval is "
         f"{interval}, or the solver's bounds for the optimum. Gaps are to the optimum unless they say otherwise; one "
         "below 0 is simulation noise."
-    )
+    ) + "".join(f" {entry(name).title} is {plain(path)}." for name, path in result["settings"].get("rules", {}).items())
 
 
 def place_name(problem: str, point: float | None) -> str:

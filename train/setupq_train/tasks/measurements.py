@@ -1,14 +1,16 @@
 """The tasks that sweeps and the paper's tables are made of. Each finds one policy's cost on one problem."""
 
-from pkgutil import resolve_name
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, TypedDict
 
-from setupq_baselines import ExactCost, evaluate_exactly, lower_bound, tune
+from setupq_baselines import ExactCost, evaluate_exactly, load_rule, lower_bound
 from setupq_baselines.solver.budget import Budget
 from setupq_baselines.solver.reference import find_reference
 from setupq_env import Problem, evaluate
+from setupq_train.comparison.tuning import fifo_overload, make_policy
 from setupq_train.output.files import Json
-from setupq_train.policies import BASELINES, TUNED
+from setupq_train.policies import FIFO
 from setupq_train.tasks.runner import Outcome
 
 
@@ -40,13 +42,24 @@ def measured(outcome: Outcome) -> Measurement:
 
 
 def simulate_rule(problem: Problem, rule: str, seed: int, **budget: Any) -> Measurement:
-    policy = tune(problem, seed) if rule == TUNED else resolve_name(BASELINES[rule].maker)(problem)
+    if rule == FIFO and (overload := fifo_overload(problem, seed)):
+        return simulated(overload.to_dict())
+    policy = make_policy(rule, problem, seed)
     return simulated(evaluate(problem, policy, seed=seed, **budget).to_dict())
+
+
+def simulate_rule_file(problem: Problem, csv: str, seed: int, precision: float) -> Measurement:
+    """A rule of the user's own. It comes as the text of its file, since a worker may be on another machine."""
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "rule.csv")
+        path.write_bytes(csv.encode())
+        rule = load_rule(path, problem)
+    return simulated(evaluate(problem, rule, seed=seed, precision=precision).to_dict())
 
 
 def solve_rule(problem: Problem, rule: str) -> Measurement:
     """Without simulation noise. Quick for up to three queues."""
-    exact = evaluate_exactly(problem, resolve_name(BASELINES[rule].maker)(problem))
+    exact = evaluate_exactly(problem, make_policy(rule, problem, 0))
     return _exact(exact, "solved") if exact.converged else _missing("undetermined", "solved", exact.reason)
 
 
