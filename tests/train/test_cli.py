@@ -1,5 +1,6 @@
 """The `setupq` command, in this process where that will do, and as a program of its own where it will not."""
 
+import io
 import json
 import os
 import re
@@ -7,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -15,9 +17,10 @@ import pytest
 import runner_tasks
 from command_support import QUEUE, QUICK, write_problem
 from setupq_agents import ALGORITHMS, load, train
-from setupq_baselines import RULES, load_solution
+from setupq_baselines import RULES, load_solution, solve
 from setupq_env import load_problem
 from setupq_train.comparison import agents
+from setupq_train.output import terminal, views
 
 PROGRAM = [sys.executable, "-m", "setupq_train"]
 SAVED_AGENT = Path(__file__).parents[1] / "samples" / "report-agent-v1"
@@ -93,6 +96,24 @@ def test_every_result_is_per_hour_if_the_problem_is(setupq, command, monkeypatch
     for text in (out, *(page.read_text(encoding="utf-8") for page in Path().glob("out/*.html"))):
         assert "per hour" in text
         assert "of time" not in text
+
+
+def test_a_failed_solve_names_its_cause_and_gives_no_estimate_or_policy(setupq):
+    problem = write_problem("slow.json", {"setup_time": 100}, {"setup_time": 100})
+    command = ["solve", problem, "--max-seconds", 1e-9, "--out", "saved"]
+    out = setupq(*command).out
+    assert "Raise --max-seconds." in out
+    assert not any(words in out for words in ("--max-memory", "Estimate", "nan", "Saved"))
+    assert [setupq(*command, "--json")[key] for key in ("cost", "converged", "file")] == [None, False, None]
+    assert not Path("saved").exists()
+
+    failed = solve(problem, max_seconds=1e-9)
+    assert "Raise" not in views.not_converged(replace(failed, reason="the iteration stalled"))
+    failed.save("failed")
+    assert (
+        "holds no policy"
+        in setupq("decide", problem, "--at", 1, "--waiting", "1,1", "--solution", "failed", code=2).err
+    )
 
 
 def test_solve_says_when_it_did_not_converge(setupq):
@@ -241,6 +262,10 @@ def test_the_help_names_every_command_and_algorithm(setupq):
     assert setupq("--version").out == f"setupq {version('setupq')}\n"
 
 
+def test_a_symbol_that_the_terminal_lacks_is_spelt_out():
+    assert terminal.encodable("the cμ rule ± 1", io.TextIOWrapper(io.BytesIO(), "ascii")) == "the cmu rule +/- 1"
+
+
 def imports(*arguments, **options):
     """Run the program, and return how it ended and the top-level modules that it imported."""
     command = [sys.executable, "-X", "importtime", *PROGRAM[1:], *arguments]
@@ -282,7 +307,7 @@ def test_names_stay_plain_even_on_an_ascii_terminal(setupq, tmp_path):
     ended, modules = imports("compare", str(problem), *QUICK, "--no-solve", env=environment)
     assert ended.returncode == 0
     assert ended.stdout.isascii()
-    assert all(part in ended.stdout for part in ("[red]a", "\\u5857\\u88c5", "+/-", "cmu rule"))
+    assert all(part in ended.stdout for part in ("[red]a", "\\u5857\\u88c5", "+/-"))
     assert "Compiling" not in ended.stderr  # the run above has filled the cache
     assert not modules & {"torch", "matplotlib"}
 

@@ -218,6 +218,6 @@ def test_a_policy_that_is_registered_once_is_compared_swept_and_drawn(tmp_path, 
     )
     comparison = compare("paper-4", jobs=20_000)
     assert comparison.results["twin"].cost == comparison.results["cmu"].cost
-    assert "the twin" in str(comparison)
+    assert "\ntwin " in str(comparison)
     sweep("paper-4", tmp_path, seeds=1, precision=0.2)
     assert all(part in (tmp_path / "sweep.html").read_text(encoding="utf-8") for part in ("Twin", "#123456"))

@@ -40,6 +40,8 @@ def chosen_policy(problem: Problem, rule: Path | None, agent: Path | None, solut
     if solution is not None:
         solved = load_solution(solution)
         check_choice(problem, solved)
+        if math.isnan(solved.cost):
+            raise SetupqError(f"{solution} holds no policy, since its solve failed: {solved.reason}. Solve it again.")
         return "solution", solved.policy
     return "pretrained", pretrained(problem)
 

@@ -35,6 +35,9 @@ def solve(
         check_output_files(out.parent, [out.name], [problem])
     with shown_progress() as progress:
         solution = solve_or_bound(loaded, budget, progress)
+    if out is not None and views.has_failed(solution):
+        terminal.say(f"Nothing was saved to {out}, since there is no policy to save.", "yellow")
+        out = None
     if out is not None:
         solution.save(out)
 

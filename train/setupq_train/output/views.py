@@ -16,6 +16,7 @@ from setupq_train.policies import entry
 _MOST_ROWS = 40
 _WIDEST_MATRIX = 10
 _LONGEST_NAME = 40
+_REMEDIES = {"time budget": "--max-seconds", "memory": "--max-memory"}  # by the words in the solver's reason
 
 
 def show_problem(problem: Problem, source: str) -> None:
@@ -39,16 +40,26 @@ def show_problem(problem: Problem, source: str) -> None:
     terminal.show()
 
 
+def has_failed(solution: Solution) -> bool:
+    """Whether the solver stopped so early that it has neither an estimate nor a policy worth giving."""
+    return math.isnan(solution.cost)
+
+
 def not_converged(solution: Solution) -> str:
-    return (
-        f"The solver did not converge: {solution.reason.rstrip('.')}. The cost and the policy are rough. "
-        "Raise --max-seconds, --max-memory or --tolerance to go further."
-    )
+    """The cause, and the flag that would help, if any would."""
+    outcome = "It has no estimate and no policy." if has_failed(solution) else "The cost and the policy are rough."
+    flags = [flag for cause, flag in _REMEDIES.items() if cause in solution.reason]
+    remedy = f" Raise {listed(flags)}." if flags else ""
+    return f"The solver did not converge: {solution.reason.rstrip('.')}. {outcome}{remedy}"
 
 
 def show_solution(solution: Solution) -> None:
     if not solution.converged:
         terminal.show(terminal.wrapped(not_converged(solution)), "yellow")
+    if has_failed(solution):
+        if math.isfinite(solution.upper):
+            terminal.show(f"It had only reached a range of {number(solution.lower)} to {number(solution.upper)}.")
+        return
     digits = 5  # and more for a tight tolerance
     if 0 < solution.error < 1e-5 * solution.cost:
         digits = min(10, math.ceil(math.log10(solution.cost / solution.error)))
