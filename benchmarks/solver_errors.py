@@ -6,7 +6,7 @@
 The problems come from each of the families in `setupq_baselines.solver.families` in turn, and a third have three
 queues. Each solve has 10 CPU seconds on one thread. Its result is compared with a reference on many more states:
 
-- `mdp`: textbook policy iteration on `as_mdp`, in a box that reaches a fifth further than the solver's region.
+- `mdp`: textbook policy iteration on `as_mdp`, in a box around the solver's region and a tenth wider.
 - `larger`, where those arrays would be too large: the solver's own sweeps, from scratch, on its region stretched in
   every direction. That checks the estimate of the truncation error, but not the arithmetic.
 
@@ -36,7 +36,7 @@ from setupq_env.arrays import Floats
 from setupq_env.kernels import Threads
 
 SECONDS = 10
-_MDP_MEMORY = 1e8
+_MDP_MEMORY = 5e7
 _ROUNDING = 1e-8  # as a share of the cost
 
 
@@ -78,7 +78,7 @@ def _by_policy_iteration(solution: Solution, goal: float, stretch: float, memory
 def _on_a_larger_region(solution: Solution, goal: float) -> tuple[float, float]:
     region = solution.policy.region
     n = solution.problem.n_queues
-    growth = min(1.5**n, max(2, 50_000 / region.size))
+    growth = min(1.5**n, max(2, 30_000 / region.size))
     larger = region.grown(region.lengths(), np.full(n, growth ** (1 / n)))
     with Threads(1) as threads:
         stage = Stage(Model(solution.problem, goal), larger, solution.cost, threads)
@@ -114,9 +114,9 @@ def check(problem: Problem, seconds: float = SECONDS) -> Check:
     # The reference's own bounds are much closer together than the solver's.
     goal = max(1e-6, (solution.upper - solution.lower) / solution.cost / 10)
     reference = "mdp"
-    bounds = _by_policy_iteration(solution, goal, 1.2, _MDP_MEMORY)
-    if bounds and _ratio(solution, *bounds) > 1:  # The box has a truncation error too, so a larger one decides.
-        bounds = _by_policy_iteration(solution, goal, 2.5, 20 * _MDP_MEMORY) or bounds
+    bounds = _by_policy_iteration(solution, goal, 1.1, _MDP_MEMORY)
+    if bounds and _ratio(solution, *bounds) > 0.5:  # The box has a truncation error too, so a larger one decides.
+        bounds = _by_policy_iteration(solution, goal, 2, 20 * _MDP_MEMORY) or bounds
     if bounds is None:
         bounds = _on_a_larger_region(solution, goal)
         reference = "larger" if bounds[1] - bounds[0] <= 5 * goal * solution.cost else "none"
