@@ -16,7 +16,7 @@ from setupq_env.resources import free_memory
 
 DEFAULT_MEMORY = 7e9
 _MOST_STATES = 2**31
-_BYTES_PER_COLUMN = 48  # a region's heights and offsets, and the copies made while it grows
+_BYTES_PER_COLUMN = 48  # This covers a region's heights and offsets, and the copies made while it grows.
 
 
 class ProblemTooLargeError(SetupqError):
@@ -24,20 +24,27 @@ class ProblemTooLargeError(SetupqError):
 
 
 def _bytes_per_state(n_queues: int) -> int:
-    """At the peak, with one law of arrivals for each queue."""
-    return 70 + (85 + 4 * n_queues) * n_queues
+    """At the peak, with one law of arrivals for each queue, and the values that are kept from the last region."""
+    return 70 + (100 + 7 * n_queues) * n_queues
 
 
 def _bytes_needed(region: Region, model: Model, threads: int) -> int:
-    """With each further law, and each thread's ring. That spans the states with one length of the second queue."""
-    n, caps = region.heights.ndim, np.array(region.heights.shape)
-    slab = int(np.moveaxis(region.heights, caps.argmax(), 0)[0].sum()) if caps.max() > 1 else 3 * WIDTH
+    """This adds each further law, and each thread's ring buffer."""
+    n = region.heights.ndim
+    sides = np.array(region.heights.shape)
+    # A ring buffer spans the states that have one length of the second longest queue.
+    slab = int(np.moveaxis(region.heights, sides.argmax(), 0)[0].sum()) if sides.max() > 1 else 3 * WIDTH
     rings = 8 * len(model.laws.weights) * min(threads * slab, max(slab, region.size // 2))
-    return region.size * (_bytes_per_state(n) + 12 * max(0, len(model.laws.starts) // 2 - n)) + rings
+    further_laws = max(0, len(model.positions) - n)
+    return region.size * (_bytes_per_state(n) + 12 * further_laws) + rings
 
 
 def _about(log_count: float) -> str:
-    return f"{float(f'{math.exp(log_count):.2g}'):,.10g}" if log_count < 20 else f"10^{log_count / math.log(10):.0f}"
+    """The number with this logarithm, to two figures, or as a power of ten if it is huge."""
+    if log_count >= 20:
+        return f"10^{log_count / math.log(10):.0f}"
+    rounded = float(f"{math.exp(log_count):.2g}")
+    return f"{rounded:,.10g}"
 
 
 @dataclass(frozen=True)
@@ -84,11 +91,13 @@ class Meter:
         def log_bytes(depth: float) -> float:
             log_sides = np.log1p(outline.caps(depth))
             columns = log_sides.sum() - log_sides.max() + math.log(_BYTES_PER_COLUMN)
-            height = 1 + outline.caps(depth).max() / (1 + (n - 1) / 2)  # about; a short column is made a whole block
+            # A column of about this height is rounded up to a whole block.
+            height = 1 + outline.caps(depth).max() / (1 + (n - 1) / 2)
             states = outline.log_size(depth) + math.log(max(1, WIDTH / height))
             return float(np.logaddexp(states + math.log(_bytes_per_state(n)), columns))
 
-        n, depth = len(outline.batches), first_depth + math.log(1 / tolerance)
+        n = len(outline.batches)
+        depth = first_depth + math.log(1 / tolerance)
         if n > MOST_QUEUES or max(log_bytes(first_depth), log_bytes(depth) - math.log(4)) > math.log(self.memory):
             raise ProblemTooLargeError(
                 f"This problem is too large to solve exactly: its {n} queues would need about "

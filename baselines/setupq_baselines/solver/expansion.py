@@ -242,7 +242,9 @@ class Expansion:
         )
         # A larger region that was solved in full is trusted more than a smaller one, even if it claims less.
         if self.best is None or solved or outcome.error <= self.best.error:
-            self.best = outcome if self.policy else outcome._replace(table=stage.value_table())
+            self.best = outcome  # This frees the last table before the next is made.
+            if self.policy is None:
+                self.best = outcome._replace(table=stage.value_table())
         return outcome.error <= self.tolerance
 
     def _region_beyond_tolerance(self, stage: Stage) -> Region | None:
