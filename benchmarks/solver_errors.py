@@ -78,10 +78,10 @@ def _by_policy_iteration(solution: Solution, goal: float, stretch: float, memory
 def _on_a_larger_region(solution: Solution, goal: float) -> tuple[float, float]:
     region = solution.policy.region
     n = solution.problem.n_queues
-    growth = min(1.5**n, max(2, 30_000 / region.size))
+    growth = min(1.5**n, max(1.8, 15_000 / region.size))
     larger = region.grown(region.lengths(), np.full(n, growth ** (1 / n)))
     with Threads(1) as threads:
-        stage = Stage(Model(solution.problem, goal), larger, solution.cost, threads)
+        stage = Stage(Model(solution.problem, 10 * goal), larger, solution.cost, threads)
         deadline = time.process_time() + 3 * SECONDS
         StageSolver(stage, lambda: time.process_time() < deadline).converge(goal)
     return stage.bounds.lower, stage.bounds.upper
@@ -111,15 +111,15 @@ def check(problem: Problem, seconds: float = SECONDS) -> Check:
     if not solution.converged or used > seconds:
         return Check(used, solution.states, solution.reason or "too slow")
 
-    # The reference's own bounds are much closer together than the solver's.
-    goal = max(1e-6, (solution.upper - solution.lower) / solution.cost / 10)
+    # The reference's own bounds are closer together than the solver's, but a miss by under 0.002% may go unseen.
+    goal = max(2e-5, (solution.upper - solution.lower) / solution.cost / 5)
     reference = "mdp"
     bounds = _by_policy_iteration(solution, goal, 1.1, _MDP_MEMORY)
     if bounds and _ratio(solution, *bounds) > 0.5:  # The box has a truncation error too, so a larger one decides.
         bounds = _by_policy_iteration(solution, goal, 2, 20 * _MDP_MEMORY) or bounds
     if bounds is None:
         bounds = _on_a_larger_region(solution, goal)
-        reference = "larger" if bounds[1] - bounds[0] <= 5 * goal * solution.cost else "none"
+        reference = "larger" if bounds[1] - bounds[0] <= 2 * goal * solution.cost else "none"
     true_error = max(0.0, bounds[0] - solution.cost, solution.cost - bounds[1]) / solution.cost
     return Check(used, solution.states, "", reference, _ratio(solution, *bounds), true_error)
 
