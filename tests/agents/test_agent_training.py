@@ -31,7 +31,7 @@ def test_an_agent_learns_from_the_heuristic_and_reports_its_true_cost(tmp_path):
     points = []
     agent = train("paper-25", out=tmp_path, steps=49_152, start="heuristic", progress=points.append)
     exact = evaluate_exactly("paper-25", agent).cost
-    assert exact < 1.02 * 23.108  # the heuristic, where it starts, is 4.7% above
+    assert exact < 1.02 * 23.108  # the heuristic, where it starts, is 5% above
     result = agent.result
     assert result["cost"] == pytest.approx(exact, abs=1.5 * result["ci"])
     assert result["gap"] == pytest.approx(exact / 23.108 - 1, abs=1.5 * result["gap_ci"])

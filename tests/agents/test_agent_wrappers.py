@@ -126,4 +126,4 @@ def test_the_clone_of_a_minari_dataset_beats_the_heuristic(tmp_path, monkeypatch
     assert dataset.total_steps >= 15_000
     assert dataset.recover_environment().reset(seed=0)[0] in dataset.observation_space
     percent = float(re.search(r"(\d+\.\d+)% ± \S+ above the optimum", capsys.readouterr().out)[1])
-    assert 0 < percent < 2  # the heuristic is 4.7% above it
+    assert 0 < percent < 2  # the heuristic is 5% above it
