@@ -13,7 +13,10 @@ _MEAN = ("name", "knows", "seeds", "steps", "over_budget", "mean_gap", "mean_gap
 
 
 def gap_text(gap: float | None, ci: float | None, otherwise: str = "") -> str:
-    return otherwise if gap is None or ci is None else f"{percent(gap)} ± {percent(ci).removesuffix('%')}"
+    if gap is None or ci is None:
+        return otherwise
+    half_width = percent(max(ci, 1e-4))  # a narrower one would be shown as 0
+    return f"{percent(gap)} ± {half_width.removesuffix('%')}"
 
 
 def ranked(entries: list[Json]) -> list[Json]:
