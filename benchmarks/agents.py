@@ -1,6 +1,6 @@
 """Measure the pretrained agent and trained ones on one thread, for docs/results.md.
 
-    python -m benchmarks.agents [--agents pretrained,trained,heuristic-start,model-free] [--sets paper,...] [--every K]
+    python -m benchmarks.agents [--agents pretrained,trained,trained-by-regret,...] [--sets paper,...] [--every K]
 
 A row is added to `--out` as each problem ends, and a run resumes from the rows that are there. Delete the file after
 a change to the agents.
@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.tuned import CASES, append, read
 from setupq_agents import pretrained, train
-from setupq_baselines import PaperHeuristic, regret
+from setupq_baselines import PaperHeuristic, regret, solve
 from setupq_baselines.solver.region import Outline
 from setupq_env import CompiledPolicy, Problem, evaluate, load_problem, random_problem
 from setupq_env.model.scales import visit_batches
@@ -25,9 +25,10 @@ from setupq_env.model.scales import visit_batches
 HERE = Path(__file__).parent
 SETS = ("paper", "random", "cases", "closed", "car-seats", "large", "many")
 TRAINING: dict[str, dict[str, Any]] = {
-    "trained": {},
-    "heuristic-start": {"start": "heuristic", "tuned": None},
-    "model-free": {"algo": "model-free", "tuned": None},
+    "trained": {"optimum": None},
+    "trained-by-regret": {},  # the default, in which a solution helps to choose the checkpoint
+    "heuristic-start": {"start": "heuristic", "tuned": None, "optimum": None},
+    "model-free": {"algo": "model-free", "tuned": None, "optimum": None},
 }
 COLUMNS = ["agent", "set", "problem", "queues", "status", "cost", "ci", "against", "reference", "gap", "gap_ci"]
 COLUMNS += ["cpu_seconds", "start", "kept", "gained", "over_tuned", "over_tuned_ci"]
@@ -75,7 +76,9 @@ def problems(group: str) -> list[tuple[str, Problem]]:
 
 def against_optimum(agent: CompiledPolicy) -> Row:
     """By regrets. The interval includes the solver's error."""
-    result = regret(agent.problem, agent, seed=SEED, precision=0.05, max_jobs=10_000_000, max_seconds=30, threads=1)
+    problem = agent.problem
+    solution = solve(problem, 2e-5 if problem.n_queues <= 3 else 5e-4, threads=1)
+    result = regret(problem, agent, seed=SEED, solution=solution, precision=0.05, max_jobs=10_000_000, threads=1)
     row = {"status": result.status, "against": "optimum", "reference": result.solution.cost}
     if result.gap is None or result.ci is None:
         return row
@@ -108,7 +111,7 @@ def run(kind: str, group: str, name: str, problem: Problem) -> Row:
     if kind == "pretrained":
         agent = pretrained(problem)
     else:
-        agent = train(problem, optimum="auto" if solvable else None, **TRAINING[kind])
+        agent = train(problem, **TRAINING[kind])
         row |= {key: agent.result[key] for key in ("start", "kept", "gained")}
         if over := agent.result["differences"].get("tuned"):
             tuned = agent.result["baselines"]["tuned"]
@@ -147,7 +150,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=HERE / "results" / "agents.csv")
     options = parser.parse_args()
     if options.agents != "pretrained":
-        train("paper-25", steps=1, optimum=None)  # so that importing and compiling are not timed
+        train("paper-25", steps=1)  # so that importing and compiling are not timed
     for kind in options.agents.split(","):
         for group in options.sets.split(","):
             for name, problem in problems(group)[options.every - 1 :: options.every]:

@@ -73,6 +73,16 @@ def random_rows(options: argparse.Namespace) -> Iterator[Row]:
         yield measured(str(seed), kind, problem) | outcome.result
 
 
+def nested_problem(n: int) -> Problem:
+    """Groups of 3 within groups of 9. A set-up takes a fifth of a service within 3, one within 9, and five beyond."""
+    origins, targets = np.indices((n, n))
+    times = np.select([origins == targets, origins // 3 == targets // 3, origins // 9 == targets // 9], [0, 0.2, 1], 5)
+    queues = [
+        {"arrival_rate": 0.6 / n, "service_rate": 1, "holding_cost": 1 + k % 4, "setup_cost": 0} for k in range(n)
+    ]
+    return load_problem({"queue": queues, "setup_times": times.tolist()})
+
+
 def large_rows(options: argparse.Namespace) -> Iterator[Row]:
     problems = {f"large-{number}": load_problem(f"large-{number}") for number in range(1, 7)}
     files = HERE / "cases" / "bomberger.csv", HERE.parent / "examples" / "car-seats.toml"
@@ -80,6 +90,7 @@ def large_rows(options: argparse.Namespace) -> Iterator[Row]:
     for n in 20, 100, 1000:
         for kind in "costs", "times", "from-to both":
             problems[f"random-{n}, {kind}"] = random_problem(n, 0, load=0.7, batch=3, changeovers=kind)
+    problems["nested-27"] = nested_problem(27)
     for name, problem in list(problems.items())[:: options.every]:
         row = measured(name, "", problem) | {"megabytes": peak_megabytes()}
         rule = evaluate(problem, PaperHeuristic(problem), jobs=2_000_000 // (1 + problem.n_queues // 100), threads=1)
