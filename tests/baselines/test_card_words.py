@@ -39,20 +39,18 @@ class Operator:
         if "the next kind down the card" in phrase:
             assert "After the bottom row, go on from the top" in self.notes
             return next((row for row in rows if self.rows.index(row) > self.rows.index(here)), rows[0])
-        assert "the fullest kind" in phrase and "On a tie, take the one higher on the card" in self.notes
-        divisor = re.search(
-            "To find the fullest kind, divide each kind's waiting jobs by its number under “(.*?)”", self.notes
-        )[1]
+        assert "the fullest kind" in phrase and "On a tie, take the higher row" in self.notes
+        divisor = re.search("To find the fullest, divide each kind's jobs by its “(.*?)”", self.notes)[1]
         return max(rows, key=lambda row: Fraction(jobs[row["Kind"]], int(row[divisor])))
 
     def break_off(self, here, jobs):
-        found = re.search("but break off for (.*) that has reached its number under “(.*?)”", self.steps[0])
+        found = re.search("but break off for (.*) that has reached its “(.*?)”", self.steps[0])
         if not found:
             return None
         rows = self.reached(self.rows, found[2], jobs)
         if found[1] == "the highest kind above it":
             return next((row for row in rows if self.rows.index(row) < self.rows.index(here)), None)
-        assert found[1] == "a kind of higher urgency" and "take the most urgent" in self.notes
+        assert found[1] == "a kind of higher urgency" and "Break off for the most urgent" in self.notes
         rows = [row for row in rows if int(row["Urgency"]) > int(here["Urgency"])]
         return max(rows, key=lambda row: int(row["Urgency"]), default=None)
 

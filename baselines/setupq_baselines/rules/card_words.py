@@ -29,7 +29,7 @@ def _headings(problem: Problem, numbers: CardNumbers) -> dict[str, str]:
 
 def _steps(numbers: CardNumbers, quoted: dict[str, str]) -> list[str]:
     which = _WHICH[numbers.choose]
-    first = "Run the kind that the machine is set up for until none of its jobs is left"
+    first = "Run the present kind until none of its jobs is left"
     if "break_off_batch" in quoted and numbers.urgency_follows_rows:
         first += f", but break off for the highest kind above it that has reached {quoted['break_off_batch']}"
     elif "break_off_batch" in quoted:
@@ -66,34 +66,34 @@ def _notes(problem: Problem, numbers: CardNumbers, quoted: dict[str, str]) -> li
     goes_round = routes(problem).closed.any()
     breaks_off = "break_off_batch" in quoted
 
-    reached = "A kind has reached a number when at least that many of its jobs are waiting."
-    reached += " So 0 is always reached." if has_zero else ""
+    reached = "A kind reaches a number when at least that many of its jobs wait."
+    reached += " 0 is always reached." if has_zero else ""
     reached += " A dash is never reached." if np.isinf(printed).any() else ""
-    moments = "each job, each changeover and, while you wait, each arrival"
+    moments = "each job and changeover, and each arrival while you wait"
     if problem.preemptive and breaks_off:
         moments = "each job and each arrival, even in the middle of a job"
-    again = f"Start again from step 1 after {moments}."
+    again = f"Go back to step 1 after {moments}."
     if has_instant_changeovers(problem) and (breaks_off or has_zero or goes_round):
-        again += " After a changeover that takes no time, first start a job or, if none is there, await an arrival."
+        again += " After an instant changeover, first start a job or await any arrival."
 
     order = []
     if numbers.choose == NEXT or "longest_wait" in quoted:
         order.append("After the bottom row, go on from the top.")
     if numbers.choose == FULLEST:
-        order.append(f"To find the fullest kind, divide each kind's waiting jobs by {quoted['pick_batch']}.")
+        order.append(f"To find the fullest, divide each kind's jobs by {quoted['pick_batch']}.")
     if numbers.choose == FULLEST and 0 in numbers.least_batch:
         order.append("If no kind has jobs, take the highest other kind that has a 0.")
     if not numbers.urgency_follows_rows:
-        order.append("If you could break off for several, take the most urgent.")
+        order.append("Break off for the most urgent.")
     if numbers.choose == FULLEST or not numbers.urgency_follows_rows:
-        order.append("On a tie, take the one higher on the card.")
-    notes = [reached, " ".join(order), again]
+        order.append("On a tie, take the higher row.")
+    notes = [" ".join([reached, *order]), again]
     if goes_round:
         notes.append(
             f"If “{_GO_ROUND}” in the present kind's row sends you by another kind, change over to that one, do step 1 "
             "there, and then carry on to the kind that you chose."
         )
-    return [note for note in notes if note]
+    return notes
 
 
 def _ways_round(problem: Problem, numbers: CardNumbers, at: int) -> str:
@@ -128,7 +128,7 @@ def card_in_words(problem: Problem, numbers: CardNumbers, family_names: Sequence
         columns[_GO_ROUND] = [_ways_round(problem, numbers, at) for at in range(problem.n_queues)]
     rows = tuple(tuple(cells[queue] for cells in columns.values()) for queue in numbers.order)
 
-    quoted = {column: f"its number under “{heading}”" for column, heading in headings.items()}
+    quoted = {column: f"its “{heading}” number" for column, heading in headings.items()}
     steps = tuple(_steps(numbers, quoted))
     notes = tuple(_notes(problem, numbers, quoted))
     return Card(steps, tuple(columns), (CardTable("", None, rows),), notes)
