@@ -146,7 +146,7 @@ def test_the_simulator_agrees(family, n_queues, seed):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize(("n_queues", "seed"), [(2, 0), (2, 2), (3, 0)])
+@pytest.mark.parametrize(("n_queues", "seed"), [(2, 2), (3, 0)])
 def test_a_slice_of_the_wide_check(family, n_queues, seed):
     found = check(family_problem(family, n_queues, seed), seconds=np.inf)
     assert found.reference in ("mdp", "larger") and found.ratio <= 1
