@@ -114,14 +114,17 @@ class StageSolver:
         """Iterate until the stage's `span` is within `goal`. False if every method stalled, or it was told to stop."""
         stage = self.stage
         if self._may_join:
-            # The true bounds divide by a brief set-up's time, so the values must be that much nearer.
-            share = stage.steps.switch_times[stage.model.brief].min() / stage.steps.durations[:-1].max()
-            stage.set_steps(joined=True)
-            self._try_each_method(max(min(1, share) * goal, 1e-12), last_resorts=False)
-            stage.set_steps(joined=False)
-            stage.backup()
-            if stage.span <= goal or not self.go_on():
-                return stage.span <= goal
+            # The true bounds divide by a brief set-up's time in place of a step's, so the values must be that much
+            # nearer. It is usually the shortest step that counts, and at worst the longest.
+            briefest = stage.steps.switch_times[stage.model.brief].min()
+            durations = stage.steps.durations[:-1]
+            for duration in (durations.min(), durations.max()):
+                stage.set_steps(joined=True)
+                self._try_each_method(max(min(1, briefest / duration) * goal, 1e-12), last_resorts=False)
+                stage.set_steps(joined=False)
+                stage.backup()
+                if stage.span <= goal or not self.go_on():
+                    return stage.span <= goal
             self._may_join = False  # Two switches in a row must pay somewhere.
         self._try_each_method(goal, last_resorts=True)
         return stage.span <= goal
