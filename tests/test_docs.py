@@ -65,9 +65,9 @@ def test_the_quick_commands_run_in_the_order_given(name, tmp_path, monkeypatch):
         monkeypatch.setattr(f"setupq_train.comparison.tuning.{tuner.__name__}", partial(tuner, effort=0.02))
     quick = [words[1:] for words in shell_lines(PAGES[name]) if words[0] == "setupq" and "--agent" not in words]
     quick = [
-        [word for word in words if word != "--train"]
+        [word for word in words if word != "--train"] + (["--jobs", "1e5"] if words[0] == "compare" else [])
         for words in quick
-        if words[0] in ("init", "compare", "solve", "decide")
+        if words[0] in ("init", "fit", "compare", "solve", "decide")
     ]
     assert quick and [words for words in quick if cli.run(words)] == []
 

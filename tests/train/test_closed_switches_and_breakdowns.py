@@ -45,7 +45,7 @@ def test_a_prohibitive_figure_gives_the_report_of_never(setupq):
         assert ("black to white is far dearer than the way round" in out) == (figure == 9999)
         page = Path("out/report.html").read_text(encoding="utf-8")
         assert not {"inf", "nan"} & set(page.replace(">", " ").replace("<", " ").split())
-        pages.append(page[page.index('<section id="ranking">') : page.index('<section id="policies">')])
+        pages.append(page[page.index('<section id="ranking">') : page.index('<section id="problem">')])
     assert pages[0] == pages[1]
 
 

@@ -68,6 +68,7 @@ def test_the_answer_says_whether_the_card_keeps_the_promised_times(promise, word
     comparison = compare({"queue": [QUEUE | {"holding_cost": 3}, QUEUE | rare]}, jobs=100_000, optimum=None, tune=True)
     card = comparison.to_dict()["policies"]["card"]
     assert words in str(comparison)
+    assert findings(comparison).headline.startswith("The card keeps the promised times") == (promise == 25)
     assert card["keeps_promises"] == (card["late_shares"][1] <= 0.05 + card["late_shares_ci"][1]) == (promise == 25)
 
 

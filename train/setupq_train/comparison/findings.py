@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from setupq_baselines import CardRule
 from setupq_env import Estimate
 from setupq_train.comparison.cautions import cautions, is_doubted
 from setupq_train.comparison.lead_times import lead_time_findings
@@ -73,9 +74,18 @@ def _card_headline(comparison: Standings, card: str) -> str:
         return "The card keeps the queues stable, which no product wheel was shown to do."
     rival = comparison.phrase(practice)
     share = percent(abs(saving.value) / cost_of(comparison.results[practice]).value)
+    policy = comparison.policies[card]
+    # A card that keeps promises can be dearer than a wheel that ignores them, and the headline must say why.
+    subject = (
+        "The card keeps the promised times, and"
+        if isinstance(policy, CardRule) and policy.keeps_promises
+        else "The card"
+    )
     if abs(saving.value) <= saving.ci:
-        return f"The card costs about the same as {rival}."
-    return f"The card saves {share} over {rival}." if saving.value > 0 else f"The card costs {share} more than {rival}."
+        return f"{subject} costs about the same as {rival}."
+    if saving.value > 0:
+        return f"{subject} saves {share} over {rival}."
+    return f"{subject} costs {share} more than {rival}."
 
 
 def _headline(comparison: Standings, best: str) -> str:

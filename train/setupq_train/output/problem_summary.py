@@ -9,7 +9,7 @@ from setupq_env import Problem
 from setupq_env.arrays import Floats
 from setupq_env.model.problem import NEVER, Queue
 from setupq_env.model.routes import routes
-from setupq_train.output.text import count, duration, in_units, per, percent, plain
+from setupq_train.output.text import count, duration, in_units, number, per, percent, plain
 
 
 class FromTo(NamedTuple):
@@ -77,7 +77,11 @@ def queue_table(problem: Problem) -> tuple[list[str], list[list[str]]]:
 
 
 def _figure(value: float) -> str:
-    return NEVER if math.isinf(value) else f"{value:.10g}"
+    """A short figure is shown as it was given. One such as a third, from a change of units, is rounded."""
+    if math.isinf(value):
+        return NEVER
+    whole = f"{value:.10g}"
+    return whole if len(whole) <= 6 or value.is_integer() else number(value)
 
 
 def _direction(problem: Problem, table: Floats, verb: str) -> str:
