@@ -12,6 +12,7 @@ from setupq_train.output.text import count, duration, number, percent, sentence
 
 _DIFFERS = 0.15  # A replay or a record that is off by more than this share is worth explaining.
 _NOTABLE = 0.02  # A policy that beats the card by this share is named.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,11 @@ def _saving(comparison: Standings, history: History, subject: str) -> tuple[str,
     assert history.baseline is not None
     rival = comparison.phrase(history.baseline)
     share = percent(abs(saving.value))
-    headline = (
-        f"{opening} saved {share} over {rival}" if saving.value >= 0 else f"{opening} cost {share} more than {rival}"
-    )
-    if abs(saving.value) <= saving.ci and saving.value:
-        headline += ", but that may be chance"
+    if abs(saving.value) < _ROUNDING:
+        headline = f"{opening} cost the same as {rival}"
+    else:
+        verdict = f"saved {share} over {rival}" if saving.value > 0 else f"cost {share} more than {rival}"
+        headline = f"{opening} {verdict}" + (", but that may be chance" if abs(saving.value) <= saving.ci else "")
     words = (
         f"They would have cost {number(cost)} in all, against {number(history.replays[history.baseline].total_cost)}."
     )
