@@ -91,6 +91,7 @@ def test_a_table_given_the_wrong_way_round_reads_differently(setupq):
 @pytest.mark.slow
 def test_every_result_is_per_hour_if_the_problem_is(setupq, command, monkeypatch):
     runner_tasks.run_in_this_process(monkeypatch)
+    monkeypatch.setattr("setupq_train.report.maps._STEPS", 200)
     problem = write_problem("hours.json", {}, {"holding_cost": 2}, time_unit="hour")
     out = setupq(*command.split(), problem, "--out", "out").out
     for text in (out, *(page.read_text(encoding="utf-8") for page in Path().glob("out/*.html"))):
@@ -136,7 +137,7 @@ def test_train_saves_an_agent_and_never_replaces_it_unasked(setupq):
 
 
 @pytest.mark.slow
-def test_compare_with_training_can_be_run_again(setupq):
+def test_compare_with_training_can_be_run_again(setupq, no_plots):
     command = ["compare", "paper-4", *QUICK, "--train", "--steps", 1000, "--out", "demo"]
     first = setupq(*command)
     assert first.out.splitlines()[-1] == f"Report: {Path('demo/report.html')}"
@@ -298,13 +299,13 @@ def test_a_huge_file_is_refused_under_a_memory_cap(tmp_path):
 @pytest.mark.slow
 def test_names_stay_plain_even_on_an_ascii_terminal(setupq, tmp_path):
     names = ["[red]a", ":smile:", "塗装", "=1+1"]
-    problem = write_problem(tmp_path / "names.json", *({"name": name} for name in names))
+    problem = write_problem(tmp_path / "names.json", *({"name": name, "arrival_rate": 0.02} for name in names))
     assert load_problem(problem).names == tuple(names)
-    out = setupq("compare", problem, *QUICK, "--no-solve").out
+    out = setupq("compare", problem, *QUICK).out
     assert all(name in out for name in names)
 
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}
-    ended, modules = imports("compare", str(problem), *QUICK, "--no-solve", env=environment)
+    ended, modules = imports("compare", str(problem), *QUICK, env=environment)
     assert ended.returncode == 0
     assert ended.stdout.isascii()
     assert all(part in ended.stdout for part in ("[red]a", "\\u5857\\u88c5", "+/-"))

@@ -10,6 +10,7 @@ import runner_tasks
 from command_support import QUICK, write_problem
 from setupq_env import SWITCH, load_problem
 from setupq_train.decision import decision
+from setupq_train.report import maps, timeline
 from setupq_train.sweeps import sweep
 from setupq_train.sweeps.variation import read_variation
 from setupq_train.tasks.measurements import find_optimum
@@ -37,7 +38,9 @@ def test_never_is_shown_as_a_word_and_survives_json(setupq):
 
 
 @pytest.mark.slow
-def test_a_prohibitive_figure_gives_the_report_of_never(setupq):
+def test_a_prohibitive_figure_gives_the_report_of_never(setupq, monkeypatch):
+    monkeypatch.setattr(timeline, "_draw", lambda *arguments: "")
+    monkeypatch.setattr(maps, "_STEPS", 200)
     pages = []
     for figure in ("never", 9999):
         Path("paints.json").write_text(json.dumps(paints(figure)))

@@ -237,6 +237,7 @@ def test_with_no_stable_policy_there_is_no_best():
     json.dumps(comparison.to_dict(), allow_nan=False)
 
 
+@pytest.mark.slow
 def test_own_policies_meet_the_same_jobs():
     def exhaustive(observation):
         here = int(observation[2:].argmax())

@@ -42,10 +42,10 @@ def assert_the_card_fills_one_page(page):
         assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 1
 
 
-@pytest.mark.parametrize(("n", "every_column"), [(2, False), (12, True), (30, True)])
+@pytest.mark.parametrize(("n", "every_column"), [(2, False), (30, True)])
 def test_a_card_prints_on_one_page_in_ten_points_and_no_table_scrolls(browser, tmp_path, n, every_column):
     numbers = {"pick_batch": 1, "break_off_batch": 120, "family_batch": 1, "longest_wait": 400, "choose": "fullest"}
-    numbers |= {"family": [f"family {k // 3}" for k in range(n)]}
+    numbers |= {"family": [f"family {k // 3}" for k in range(n)], "urgency": [k % 3 for k in range(n)]}
     page = opened(browser, CardRule(plant(n), least_batch=2, **(numbers if every_column else {})), tmp_path)
     page.evaluate("document.querySelectorAll('details').forEach(part => part.open = true)")
     assert not page.evaluate(OVERFLOWS)

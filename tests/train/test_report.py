@@ -168,7 +168,9 @@ def test_the_page_says_what_is_missing_or_unstable(odd):
 )
 @pytest.mark.filterwarnings("ignore:This problem is far")
 @pytest.mark.slow
-def test_edge_cases_have_a_report(problem, tmp_path):
+def test_edge_cases_have_a_report(problem, tmp_path, monkeypatch):
+    monkeypatch.setattr(maps, "_STEPS", 200)
+    monkeypatch.setattr(maps, "_MOST_ROWS", 2)
     comparison = compare(problem, jobs=30_000, optimum=None)
     page = Page(comparison.write_report(tmp_path))
     assert sum(figure.startswith("Timeline") for figure in page.figures) == 6

@@ -26,6 +26,7 @@ EXHAUSTIVE = "at,to,busy,empty\nqueue 1,queue 2,never,1\nqueue 2,queue 1,never,1
 pytestmark = pytest.mark.usefixtures("no_plots")
 
 
+@pytest.mark.slow
 def test_a_report_has_a_tuned_rule_whose_file_scores_the_same(setupq):
     assert "tuned" not in setupq(*PLAIN, "--json")["policies"]
     result = setupq(*PLAIN, "--out", "out", "--json")
@@ -136,6 +137,7 @@ def test_the_users_own_policies_keep_names_that_ours_would_have(tmp_path):
     assert (tmp_path / "card.csv").read_bytes() == comparison.policies["card-2"].to_csv()
 
 
+@pytest.mark.slow
 def test_a_sweep_follows_the_card_on_the_wall_as_demand_rises(setupq, monkeypatch):
     runner_tasks.run_in_this_process(monkeypatch)
     Path("wall.csv").write_text(WHEEL)

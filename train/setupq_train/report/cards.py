@@ -32,6 +32,7 @@ _PADDING = 0.9  # on both sides of a cell
 _GAP = 1.5  # between tables
 _LINE = 1.25
 _ROW = 1.3
+_TIGHT_ROW = 1.12  # Rows are squeezed to this before the type goes below 10 points.
 _TALLEST_ROW = 2.6
 _TITLE = 2.4
 
@@ -111,7 +112,7 @@ def _layout(card: Card, labels: dict[str, str], verdict: str) -> Layout | None:
         layout = Layout(size, across, _ROW)
         room = (_PAGE_HEIGHT - _words_height(card, verdict, layout.words_size)) / (size * down)
         room -= _LINE * (heading_lines + bool(first.title)) + _GAP
-        if room >= _ROW * row_lines:
+        if room >= (_ROW if size > _TEN_POINTS else _TIGHT_ROW) * row_lines:
             return layout._replace(row=min(room / max(1, row_lines), _TALLEST_ROW))
     return None
 
