@@ -11,7 +11,8 @@ from setupq_env import Orders, load_orders, load_problem, replay
 from setupq_env.evaluation.adapters import Policy
 from setupq_env.files.loading import ProblemSource
 from setupq_train.comparison.measurement import check_policies, measure, with_replays
-from setupq_train.comparison.result import Settings, Standings
+from setupq_train.comparison.result import Standings
+from setupq_train.comparison.settings import Settings
 from setupq_train.comparison.tuning import tuned_policies
 from setupq_train.output.progress import Progress, solver_progress, unwatched
 from setupq_train.report.files import write_report

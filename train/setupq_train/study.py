@@ -11,7 +11,8 @@ from setupq_env import Problem, load_orders
 from setupq_env.evaluation.adapters import Policy
 from setupq_train.comparison.agents import AGENT_FOLDER, Recipe, open_agent
 from setupq_train.comparison.measurement import measure, with_replays
-from setupq_train.comparison.result import Origin, Settings, Standings
+from setupq_train.comparison.result import Origin, Standings
+from setupq_train.comparison.settings import Settings
 from setupq_train.comparison.tuning import tuned_policies
 from setupq_train.output.folders import check_output_files
 from setupq_train.output.progress import Progress, solver_progress

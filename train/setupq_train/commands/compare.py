@@ -68,7 +68,7 @@ def compare(
     from setupq_baselines.solver.budget import Budget
     from setupq_baselines.solver.reference import OptimumChoice
     from setupq_train.comparison.agents import Recipe
-    from setupq_train.comparison.result import Settings
+    from setupq_train.comparison.settings import Settings
     from setupq_train.output import terminal, views
     from setupq_train.output.progress import shown_progress
     from setupq_train.report.files import write_report

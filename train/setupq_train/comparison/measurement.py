@@ -16,7 +16,8 @@ from setupq_env.model.problem import reordered
 from setupq_env.model.routes import ordinary
 from setupq_train.comparison.bounds import find_bound
 from setupq_train.comparison.history import replay_all
-from setupq_train.comparison.result import Settings, Standings
+from setupq_train.comparison.result import Standings
+from setupq_train.comparison.settings import Settings
 from setupq_train.comparison.tuning import fifo_overload, make_policy
 from setupq_train.output.progress import Progress, solver_progress
 from setupq_train.policies import BASELINES, FIFO, OPTIMAL, RECORDED, SEQUENCE, TUNED, entry, numbered
