@@ -14,7 +14,7 @@ from setupq_env.arrays import Floats, Ints
 from setupq_env.evaluation.estimates import CONFIDENCE, Estimate, per_time
 from setupq_env.kernels import kernel
 from setupq_env.model.problem import Problem
-from setupq_env.simulator.ages import oldest_arrival
+from setupq_env.simulator.ages import catch_up
 from setupq_env.simulator.dynamics import Model, State
 
 _DROPPED_BITS = 52 - 6  # of the mantissa
@@ -35,7 +35,7 @@ def count_departure(model: Model, state: State, histograms: Histograms, run: int
     queue = state.queues[k]
     if queue.departures > 0:
         time = state.machine.clock - queue.oldest_arrival
-        oldest_arrival(model.queues[k], queue)
+        catch_up(model.queues[k], queue)
         place = (np.float64(time).view(np.int64) >> _DROPPED_BITS) - histograms.first_bins[k]
         histograms.counts[run, k, min(max(place, 0), _BINS - 1)] += 1
         histograms.counts[run, k, _LATE] += time > histograms.promised_times[k]

@@ -4,6 +4,7 @@ numba freezes the globals and closures that a function names, and links in the f
 followed, from file to file. A value that cannot be followed raises `UnknownInputError`, and its kernel is not cached.
 """
 
+import dis
 import hashlib
 import sys
 from collections.abc import Iterator
@@ -37,6 +38,12 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
 
 
 @cache
+def _global_names(code: CodeType) -> frozenset[str]:
+    """`co_names` also holds the names of attributes, which may be those of unrelated globals."""
+    return frozenset(each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL")
+
+
+@cache
 def _source(module: str) -> str:
     return getsource(sys.modules[module])
 
@@ -47,7 +54,8 @@ def _function(function: FunctionType, callers: tuple[int, ...]) -> Iterator[obje
     for code in codes:
         yield code.co_code, code.co_exceptiontable, code.co_names, code.co_varnames, code.co_freevars, code.co_argcount
         yield from _value(tuple(each for each in code.co_consts if not isinstance(each, CodeType)), [], callers)
-    named = [(name, function.__globals__[name]) for name in names if name in function.__globals__]
+    loaded = sorted({name for code in codes for name in _global_names(code)} & function.__globals__.keys())
+    named = [(name, function.__globals__[name]) for name in loaded]
     cells = [cell.cell_contents for cell in function.__closure__ or ()]
     yield from _value((*named, *cells, function.__defaults__, *(function.__kwdefaults__ or {}).items()), names, callers)
 

@@ -11,8 +11,8 @@ from setupq_env.simulator.dynamics import Model, QueueParameters, QueueState, St
 
 
 @kernel(forceinline=True)
-def oldest_arrival(parameters: QueueParameters, queue: QueueState) -> float:
-    """When the queue's oldest job arrived, or when its next will if it is empty."""
+def catch_up(parameters: QueueParameters, queue: QueueState) -> float:
+    """Pass over the finished jobs. Returns when the oldest job arrived, or when the next will if there is none."""
     if queue.departures < 0:  # it is one of the jobs that the episode started with
         return 0.0
     while queue.departures > 0:
@@ -28,4 +28,4 @@ def fill_ages(model: Model, state: State, ages: Floats) -> None:
     """The time since each queue's oldest job arrived, or 0 for an empty queue."""
     queues, machine = state
     for k in range(len(queues)):
-        ages[k] = max(0.0, machine.clock - oldest_arrival(model.queues[k], queues[k]))
+        ages[k] = max(0.0, machine.clock - catch_up(model.queues[k], queues[k]))

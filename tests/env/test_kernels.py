@@ -1,6 +1,8 @@
 """The cache of compiled code, and what an import loads. Users' own kernels."""
 
+import importlib
 import os
+import pkgutil
 import subprocess
 import sys
 import threading
@@ -9,9 +11,11 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
+from numba.extending import is_jitted
 
 from setupq_env import IDLE, SERVE, SWITCH, CompiledPolicy, SetupqError, evaluate, kernel, kernels
 from setupq_env.kernels import Threads
+from setupq_env.kernels.fingerprint import UnknownInputError
 from setupq_env.kernels.streams import uniform
 
 CALLED = """
@@ -96,6 +100,22 @@ print(uniform(numpy.uint64(7))[1])
 """
     assert run(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == [str(uniform(np.uint64(7))[1])]
     assert not list(tmp_path.glob("*.nbc"))
+
+
+@pytest.mark.slow
+def test_every_kernel_of_ours_can_be_cached():
+    """One that has no fingerprint still works, but it and all its callers compile again in every process."""
+    uncached = []
+    for package in ("setupq_env", "setupq_baselines", "setupq_agents"):
+        for module in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
+            members = {} if module.name.endswith("__main__") else vars(importlib.import_module(module.name))
+            for name, value in members.items():
+                try:
+                    if is_jitted(value) and isinstance(value._cache, kernels.KernelCache):
+                        value._cache.fingerprint()
+                except UnknownInputError:
+                    uncached.append(f"{module.name}.{name}")
+    assert uncached == []
 
 
 def test_the_installed_numba_has_the_private_parts_that_make_kernels_quick():
