@@ -36,7 +36,7 @@ SEED = 1  # of the jobs that an agent is measured on; it is trained with seed 0
 Row = dict[str, Any]
 
 
-LAYOUTS = ("ring", "line", "star")
+LAYOUTS = ((3, "ring"), (3, "line"), (3, "star"), (4, "ring"))  # a line of 4 can take minutes to solve
 
 
 def closed_problem(n: int, layout: str, kind: str, seed: int) -> Problem:
@@ -65,8 +65,11 @@ def problems(group: str) -> list[tuple[str, Problem]]:
         )
         return list(islice((each for each in drawn if visit_batches(each[1]).sum() < 4000), 12))
     if group == "closed":  # no choice was made on these seeds
-        designs = enumerate(product((3, 4), LAYOUTS, ("costs", "times")), start=6000)
-        return [("{} in a {}; {}".format(*design), closed_problem(*design, seed)) for seed, design in designs]
+        designs = enumerate(product(LAYOUTS, ("costs", "times")), start=6000)
+        return [
+            (f"{n} in a {layout}; {kind}", closed_problem(n, layout, kind, seed))
+            for seed, ((n, layout), kind) in designs
+        ]
     if group == "cases":
         return [(case, load_problem(HERE / "cases" / case)) for case in CASES]
     if group == "car-seats":
