@@ -38,7 +38,7 @@ COLUMNS = [
     "gap_ci",
 ]
 # Only the first set had a part in development. The last has no problem in which a detour beats a direct switch.
-FIRST_SEEDS = {"random": 0, "fresh": 1000, "direct": 5000}
+FIRST_SEEDS = {"random": 0, "fresh": 1000, "direct": 6000}
 SEED = 1  # of the jobs that a rule is measured on; it is tuned with seed 0
 Row = dict[str, Any]
 

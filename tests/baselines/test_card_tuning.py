@@ -86,6 +86,14 @@ def test_a_card_uses_the_problems_families_and_is_near_the_full_table():
     check_words(card)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("tuner", [tune_wheel, tune_card])
+def test_a_kind_that_is_cheap_to_enter_but_dear_to_leave_waits_for_a_large_batch(tuner):
+    """The two changeovers cost 0.17 and 28,000. The optimum is about 33."""
+    result = tuner(random_problem(2, 5061, batch=10, changeovers="from-to costs"), effort=0.1).evaluation
+    assert result.cost < 1.15 * 33 + result.ci
+
+
 def test_free_setups_give_cobhams_cost():
     card = tune_card(problem_of([0.2, 0.2, 0.2], [1, 9, 3], setup_cost=0), effort=0.02)
     waits = 0.6 / np.array([1 * 0.8, 0.8 * 0.6, 0.6 * 0.4])

@@ -109,7 +109,8 @@ class CardSearch:
         """Try the other classes of urgency again, now that the card's other numbers are about right."""
         learnt = card.numbers(BREAK_OFF) / self.space.usual_break_offs(card.urgency)
         factors = np.where(card.used[BREAK_OFF], learnt.clip(0.1, 2), 1)
-        options = [self.space.with_break_offs(card, *each) for each in product(self._urgencies, (factors, 0.6))]
+        all_factors = (factors, np.full(len(factors), 0.6))
+        options = [self.space.with_break_offs(card, *each) for each in product(self._urgencies, all_factors)]
         return self.evolution.shortlisted([card, *options], share, WORTHWHILE)
 
     def _simplest(self, simpler: list[CardCandidate], card: CardCandidate, share: float, loss: float) -> CardCandidate:

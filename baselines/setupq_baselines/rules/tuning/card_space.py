@@ -21,6 +21,7 @@ from setupq_env.model.scales import economic_batches
 LEAST, PICK, BREAK_OFF, FAMILY, WAIT = COLUMNS = range(5)
 _NOISE_SCALES = np.array([1, 1.5, 1, 1, 0.7])[:, None]
 _REACH = 4  # how far a parameter may move from its start
+_DEAR_EXIT = 20  # the search itself can make up for a smaller ratio of a kind's exit to its entry
 _SMALLEST_FULL = 5  # the fullest is found by ratios, which smaller whole numbers would make too coarse
 
 
@@ -63,6 +64,16 @@ def _mean_into(table: Floats, origins: Bools) -> Floats:
     return (table * origins).sum(axis=0) / origins.sum(axis=0).clip(1)
 
 
+def _with_dear_exits(costs: Floats) -> Floats:
+    """Add the cheapest way out of a kind to the ways into it, if that is far dearer. No visit can avoid that cost."""
+    others = ~np.eye(len(costs), dtype=np.bool_)
+    if not others.any():
+        return costs
+    exits = np.where(others, costs, np.inf).min(axis=1)
+    dear = exits > _DEAR_EXIT * _mean_into(costs, others)
+    return costs + others * np.where(dear, exits, 0)
+
+
 class CardSpace:
     """The cards for one problem. `tunable` marks the kinds whose numbers a trial is long enough to judge."""
 
@@ -70,8 +81,9 @@ class CardSpace:
         self.problem = problem
         self._tunable = tunable
         routing = direct_routing(problem)
-        self._costs = routing.costs
         self.priced_costs = routing.costs + time_price(problem, routing) * routing.times
+        self._visit_costs = _with_dear_exits(routing.costs)
+        self._priced_visit_costs = _with_dear_exits(self.priced_costs)
         self._starts = Starts(problem, routing)
         self._others = ~np.eye(problem.n_queues, dtype=np.bool_)
         self._features = np.array([each for each in static_features(problem, routing) if each.ndim == 1])
@@ -87,19 +99,19 @@ class CardSpace:
         n = self.problem.n_queues
         zeros = np.zeros((len(COLUMNS), n))
         blank = CardCandidate(zeros, zeros, zeros > 0, order, NEXT, np.zeros(n, np.int64), np.arange(n))
-        batches = level * self._batches(2 * self.priced_costs, self._others)
+        batches = level * self._batches(2 * self._priced_visit_costs, self._others)
         return blank.with_column(LEAST, batches.clip(1) if level else batches)
 
     def with_least_batches(self, candidate: CardCandidate, level: float) -> CardCandidate:
         """Waiting saves only the money of a changeover, since its time would be idle anyway."""
         from_outside = candidate.family[:, None] != candidate.family
-        return candidate.with_column(LEAST, (level * self._batches(self._costs, from_outside)).clip(1))
+        return candidate.with_column(LEAST, (level * self._batches(self._visit_costs, from_outside)).clip(1))
 
     def with_picks(self, candidate: CardCandidate, level: float, cmu_exponent: float) -> CardCandidate:
         """Lengths at which all kinds have the same index, length / batch × (cμ)^exponent."""
         cmu = priorities(self.problem)
         from_outside = candidate.family[:, None] != candidate.family
-        batches = self._batches(2 * self.priced_costs, from_outside).clip(0.5)
+        batches = self._batches(2 * self._priced_visit_costs, from_outside).clip(0.5)
         picks = level * batches * (cmu.max() / cmu).clip(max=1e3) ** cmu_exponent
         if candidate.choose == FULLEST:
             picks *= max(1, _SMALLEST_FULL / picks.min())
