@@ -209,7 +209,8 @@ class StageSolver:
     def _iterate_with_corrections(self, goal: float, chain: CoarseChain) -> None:
         """Alternate a coarse correction and a batch of sweeps.
 
-        A correction for a poor policy can do harm. It is then undone, and tried again over a shorter horizon.
+        A correction for a poor policy can do harm. It is then undone, and tried again after more sweeps, over a
+        shorter horizon.
         """
         stage = self.stage
         bellman = stage.bellman
@@ -238,14 +239,17 @@ class StageSolver:
                 bellman.values[:] = values_before
                 stage.gain = gain_before
                 stage.forget_bounds()
-                width = self._width()
-                horizon /= 8
+                self._width()
+                # Sweeps alone can widen the bounds too, so the next correction is judged against what they give.
+                width = self._sweep_and_add(iteration, 0.0, _FIRST_SWEEPS, from_zero=True)
+                progress.narrowest = max(progress.narrowest, width)
+                horizon = max(_CORRECTED_BATCH, horizon / 8)
                 setbacks += 1
             elif stage.span < 0.5 and stage.raise_penalties():  # With wider bounds, the gain may be far out.
                 progress.narrowest = math.inf
                 width = self._width()
             elif progress.rounds_without_gain in (8, 16, 24):  # The correction and the sweeps undo each other.
-                horizon /= 8
+                horizon = max(_CORRECTED_BATCH, horizon / 8)
             else:
                 horizon = min(longest_horizon, 1.5 * horizon)
         chain.forget_policy()
