@@ -57,10 +57,11 @@ def run(group: str, name: str, problem: Problem, times_table: bool) -> Row:
 
 
 def summarise(rows: list[Row]) -> None:
+    measured = [row for row in rows if row["gap"] not in ("", "nan")]  # NaN means that the solver found no optimum
     print("\n| Set | Against | Problems | Mean gap | Worst | Time as a share of tune's | Most |")
     print("| --- " * 7 + "|")
-    for name in dict.fromkeys(row["set"] for row in rows):
-        group = [row for row in rows if row["set"] == name and row["gap"]]
+    for name in dict.fromkeys(row["set"] for row in measured):
+        group = [row for row in measured if row["set"] == name]
         worst = max(group, key=lambda row: float(row["gap"]))
         largest = f"{float(worst['gap']):.2%} ± {float(worst['gap_ci']):.2%} ({worst['problem']})"
         mean = statistics.mean(float(row["gap"]) for row in group)
@@ -69,7 +70,7 @@ def summarise(rows: list[Row]) -> None:
         ]
         times = (f"{statistics.mean(shares):.2f}", f"{max(shares):.2f}") if shares else ("", "")
         print("", name, worst["against"], len(group), f"{mean:.2%}", largest, *times, "", sep=" | ")
-    print("Without a gap:", ", ".join(row["problem"] for row in rows if not row["gap"]) or "none")
+    print("Without a gap:", ", ".join(row["problem"] for row in rows if row not in measured) or "none")
 
 
 def main() -> None:

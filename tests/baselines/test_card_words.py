@@ -39,7 +39,7 @@ class Operator:
         if "the next kind down the card" in phrase:
             assert "After the bottom row, go on from the top" in self.notes
             return next((row for row in rows if self.rows.index(row) > self.rows.index(here)), rows[0])
-        assert "the fullest kind" in phrase and "On a tie, take the higher row" in self.notes
+        assert "the fullest kind" in phrase and "On a tie, take the one nearer the top" in self.notes
         divisor = re.search("To find the fullest, divide each kind's jobs by its “(.*?)”", self.notes)[1]
         return max(rows, key=lambda row: Fraction(jobs[row["Kind"]], int(row[divisor])))
 
@@ -59,7 +59,7 @@ class Operator:
         for clause in "; ".join(self.steps[1:]).split("; "):
             headings = re.findall("“(.*?)”", clause)
             rows = others
-            if "wait until another kind has reached" in clause:
+            if "wait, unless another kind has reached" in clause:
                 ended_the_wait = self.reached(others, headings[0], jobs)
                 if not ended_the_wait:
                     return None

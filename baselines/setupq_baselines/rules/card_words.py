@@ -49,11 +49,11 @@ def _steps(numbers: CardNumbers, quoted: dict[str, str]) -> list[str]:
         add(f"change over to {which} that has reached {least}")
         last = "if none has, wait"
     elif numbers.choose == FULLEST:
-        add(f"wait until another kind has reached {least}")
-        last = "then change over to the fullest kind, which may be a different one"
+        add(f"wait, unless another kind has reached {least}")
+        last = "once one has, change over to the fullest kind of all"
     else:
-        add(f"wait until another kind has reached {least}")
-        last = f"then change over to {which} that has reached {quoted['pick_batch']} or, if none has, {least}"
+        add(f"wait, unless another kind has reached {least}")
+        last = f"once one has, change over to {which} that has reached {quoted['pick_batch']} or, if none has, {least}"
     if len(steps) < 4:
         return [*steps, f"{last[0].upper()}{last[1:]}."]
     return [*steps[:-1], f"{steps[-1].removesuffix('.')}; {last}."]
@@ -86,7 +86,7 @@ def _notes(problem: Problem, numbers: CardNumbers, quoted: dict[str, str]) -> li
     if not numbers.urgency_follows_rows:
         order.append("Break off for the most urgent.")
     if numbers.choose == FULLEST or not numbers.urgency_follows_rows:
-        order.append("On a tie, take the higher row.")
+        order.append("On a tie, take the one nearer the top.")
     notes = [" ".join([reached, *order]), again]
     if goes_round:
         notes.append(
