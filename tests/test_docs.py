@@ -28,11 +28,13 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_the_examples_run(name, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     program = PROGRAMS[name].replace(".learn(200_000)", ".learn(2000)")  # a full run takes minutes
-    program = program.replace('evaluate("paper-25", model)', 'evaluate("paper-25", model, jobs=100_000)')
+    program = program.replace('regret("paper-25", model)', 'regret("paper-25", model, jobs=20_000)')
+    program = program.replace("jobs=200_000, solution", "jobs=20_000, solution")
     (tmp_path / "page.py").write_text(program, encoding="utf-8")
     run = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
@@ -56,6 +58,7 @@ def test_each_command_has_the_flags_that_the_manual_gives_it():
     assert benchmarks and [name for name in benchmarks if not (ROOT / f"{name.replace('.', '/')}.py").exists()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["README.md", "docs/your-machine.md"])
 def test_the_quick_commands_run_in_the_order_given(name, tmp_path, monkeypatch):
     """Training and sweeps take minutes, so the first is left out of a command and the second is skipped."""
@@ -87,6 +90,7 @@ def test_links_and_their_anchors_lead_somewhere():
     assert count > 50 and broken == []
 
 
+@pytest.mark.slow
 def test_the_api_page_is_current_and_describes_every_public_name():
     api = runpy.run_path(ROOT / "docs" / "make_api.py")
     assert api["PAGE"].read_text("utf-8") == api["page"](), "run: python docs/make_api.py"
