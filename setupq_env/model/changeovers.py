@@ -6,8 +6,7 @@ import numpy as np
 
 from setupq_env.arrays import Bools, Floats
 from setupq_env.model.distributions import Distribution, distribution
-from setupq_env.model.paths import depends_on_origin as depends_on_origin
-from setupq_env.model.paths import detours as detours
+from setupq_env.model.paths import depends_on_origin
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ None depends on the user's units, or on the figure that a table gives for a clos
 import numpy as np
 
 from setupq_env.arrays import Floats
-from setupq_env.model.pricing import mean_work as mean_work
+from setupq_env.model.pricing import mean_work
 from setupq_env.model.problem import Problem
 from setupq_env.model.routes import ordinary
 

@@ -63,7 +63,8 @@ class Fleet(NamedTuple):
         guard, tables, sampled_cost = scaling.shaping
         fleet.members[copy] = (len(model.queues), guard.next_hops.shape[1], sampled_cost, *scaling[1:])
         arrays: tuple[NDArray[Any], ...] = fleet[1:]
-        for rows, own in zip(arrays, (*model, *guard, *tables, fixed_blocks), strict=True):
+        corners: tuple[NDArray[Any], ...] = (*model, *guard, *tables, fixed_blocks)
+        for rows, own in zip(arrays, corners, strict=True):
             rows[copy][tuple(map(slice, own.shape))] = own
         return fleet
 

@@ -90,7 +90,8 @@ class StageSolver:
         return coarsening.seconds <= _LONGEST_FACTORISATION and coarsening.memory <= self.spare_memory
 
     def _coarse_is_quicker_than(self, sweeps: float) -> bool:
-        if sweeps < _COARSE_SWEEPS or self._coarsening is None:
+        """From four queues on, affordable cells are so wide that they help little, so they wait for a stall."""
+        if sweeps < _COARSE_SWEEPS or len(self.stage.region.caps) > 3 or self._coarsening is None:
             return False
         return sweeps > _COARSE_SWEEPS + _COARSE_FACTORISATIONS * self._coarsening.seconds / self._sweep_seconds
 
