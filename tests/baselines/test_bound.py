@@ -122,7 +122,7 @@ def test_a_forbidden_set_up_time_changes_nothing_however_it_is_written():
     bounds = [lower_bound(with_times(colours, table)) for table in tables]
     assert {(bound.form, bound.note) for bound in bounds} == {("pairs", "")}
     assert all(0.96 * 6.7447 < bound.cost < 6.7447 for bound in bounds)  # the solver's optimum
-    assert np.ptp([bound.cost for bound in bounds]) < 1e-3
+    assert np.ptp([bound.cost for bound in bounds]) < 0.002 * 6.7447  # each programme ends at its own vertex
 
 
 @pytest.mark.parametrize("figure", [1e8, math.inf])

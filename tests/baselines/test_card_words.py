@@ -9,7 +9,7 @@ import pytest
 
 from setupq_baselines import CardRule, CMu, Exhaustive
 from setupq_env import IDLE, SERVE, SWITCH, SetupqError, evaluate, load_problem, random_problem
-from test_closed_switches import network
+from test_rules_closed_switches import network
 
 INF = math.inf
 
