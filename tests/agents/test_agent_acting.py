@@ -21,6 +21,7 @@ from setupq_env.model.scales import cost_unit
 from setupq_env.simulator.guard import action_masks, guard_hops, queue_scales
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "problem"),
     [

@@ -78,6 +78,7 @@ def test_the_pretrained_agent_finds_its_way_round(problem):
     assert cost < 1.06 * solve(problem, 0.005, threads=1).cost
 
 
+@pytest.mark.slow
 def test_on_a_long_ring_it_does_as_well_as_going_round_and_emptying_each_queue():
     """That takes 15 for a round, and its mean wait is (λE[S²] + r(1 − ρ/N)) / (2(1 − ρ)), by Takagi."""
     wait = (0.6 * 2 + 6 * (1 - 0.05)) / (2 * 0.4)
@@ -85,6 +86,7 @@ def test_on_a_long_ring_it_does_as_well_as_going_round_and_emptying_each_queue()
     assert evaluate(ring(12), pretrained(ring(12)), 300_000, threads=1).cost < 1.05 * polling
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem", [ring(3, 9999), ring(3).model_copy(update=BREAKDOWNS)], ids=["closed", "breakdowns"]
 )

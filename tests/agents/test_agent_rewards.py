@@ -47,6 +47,7 @@ def heuristic_rollout(problem, n_steps, sureness=1.0, informed=True):
     return collector, collector.collect(tensors, n_steps, generator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("informed", [True, False])
 @pytest.mark.parametrize("problem", ["paper-4", DETOUR], ids=range(2))
 def test_the_costs_of_a_sure_policy_average_to_its_exact_cost(problem, informed):
@@ -66,6 +67,7 @@ def test_exploring_leaves_a_long_cycle_long_and_takes_few_transitions():
     assert buffer.durations.mean() * problem.arrival_rates.sum() > 5  # jobs for each transition
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", ["paper-15", TIMED], ids=["preemptive", "timed"])
 def test_the_control_variate_adds_no_bias_whatever_the_critic(problem):
     problem = load_problem(problem)

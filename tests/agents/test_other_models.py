@@ -98,6 +98,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_is_scored_on_the_steps_that_it_takes_in_its_own_env(name):
     model = MODELS[name]()
@@ -116,6 +117,7 @@ def test_a_model_is_scored_on_the_steps_that_it_takes_in_its_own_env(name):
         assert all(info[key] == infos[0][key] for key in ("duration", "holding_cost", "setup_cost"))
 
 
+@pytest.mark.slow
 def test_evaluate_evaluate_exactly_and_compare_agree_on_a_normalised_model():
     model = MODELS["native"]()
     simulated = evaluate(PROBLEM, model, jobs=200_000)
@@ -123,6 +125,7 @@ def test_evaluate_evaluate_exactly_and_compare_agree_on_a_normalised_model():
     assert compare(PROBLEM, {"mine": model}, jobs=200_000).results["mine"].cost == simulated.cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["normalised", "gymnasium's"])
 def test_statistics_are_frozen_and_the_env_is_left_as_it_was(name):
     model, untouched = MODELS[name](), MODELS[name]()
@@ -135,6 +138,7 @@ def test_statistics_are_frozen_and_the_env_is_left_as_it_was(name):
     assert not np.array_equal(as_policy(model, model.get_env()).predict(STATES)[0], before)
 
 
+@pytest.mark.slow
 def test_a_loaded_model_gets_a_warning_and_as_policy_needs_none(tmp_path):
     for name, assumed in (("shaped", f"trained on {SHAPED} with this"), ("normalised", "probably wrong")):
         model = MODELS[name]()
@@ -208,6 +212,7 @@ def test_a_function_that_takes_masks_gets_those_of_its_env():
     assert (env.masks_for(STATES) != masks_of(STATES[:, :2], np.arange(50) % 2)).any()
 
 
+@pytest.mark.slow
 def test_envs_in_other_processes(tmp_path):
     def make():
         return wrappers.TransformObservation(Monitor(shaped(), str(tmp_path)), lambda seen: -seen, None)

@@ -25,6 +25,7 @@ def test_it_is_within_a_percent_of_the_optimum(name):
     assert WEIGHTS_PATH.stat().st_size < 2**20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "jobs"),
     [("large-1", 200_000), (random_problem(50, 1, batch=3, changeovers="costs"), 100_000)],

@@ -29,6 +29,7 @@ def test_it_is_just_below_the_stored_optimum(number):
     assert (bound.form, bound.note) == ("pairs", "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -44,6 +45,7 @@ def test_it_is_cobhams_cost_where_set_ups_play_no_part(problem, max_seconds):
     assert (1 - 1e-6) * cobham_cost(problem) < bound <= cobham_cost(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["costs", "times", "from-to costs", "from-to times", "from-to both"])
 def test_it_is_just_below_the_solved_optimum_with_every_kind_of_changeover(kind):
     problem = random_problem(3, 1, load=0.5, batch=1.5, changeovers=kind)
@@ -78,6 +80,7 @@ def test_twenty_queues_are_near_an_agents_cost():
     assert (bound.form, bound.note) == ("reduced", "")
 
 
+@pytest.mark.slow
 def test_the_reduced_form_sees_families_with_free_switches_inside():
     costs = [[1e6 * (i % 2 != j % 2) for j in range(16)] for i in range(16)]
     problem = make_problem([0.3 / 8] * 16, 1, 1, costs)
@@ -105,6 +108,7 @@ def test_units_do_not_matter(time, money):
     assert bound(time, money) * time / money == pytest.approx(bound(1, 1), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_forbidden_switch_changes_nothing():
     def bound(figure):
         return lower_bound(make_problem([0.2] * 3, 1, [1, 2, 3], [[0, 5, figure], [figure, 0, 5], [5, figure, 0]])).cost
@@ -116,6 +120,7 @@ def with_times(problem, times):
     return problem.model_copy(update={"from_to_times": tuple(map(tuple, np.asarray(times, float).tolist()))})
 
 
+@pytest.mark.slow
 def test_a_forbidden_set_up_time_changes_nothing_however_it_is_written():
     colours = make_problem([0.2] * 3, 1, [3, 2, 1], 5)
     tables = ([[0, 0.5, 0.5], [1, 0, 0.5], [figure, 1, 0]] for figure in (9999, 1e8, math.inf))

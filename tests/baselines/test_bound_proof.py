@@ -191,6 +191,7 @@ def spoilt(values, size, random):
     return replace(values, **changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper-17", "paper-25"])
 def test_a_spoilt_function_proves_less_and_never_too_much(name):
     problem, random, optimum = load_problem(name), np.random.default_rng(3), stored_optimum(name).lower

@@ -54,6 +54,7 @@ def test_the_unit_of_time_only_scales_the_cost(unit, rule, setup_time):
     assert (scaled.cost, scaled.ci) == pytest.approx((usual.cost * unit, usual.ci * unit), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_load_of_99_percent():
     problem = make_problem([0.49, 0.5], [1, 1], [2, 1])
     result = evaluate(problem, PaperHeuristic(problem), jobs=15_000_000)

@@ -91,6 +91,7 @@ def test_from_to_costs_that_depend_only_on_the_target_change_nothing():
     assert (plain.predict(observations)[0] == extended.predict(observations)[0]).all()
 
 
+@pytest.mark.slow
 def test_with_setup_times_it_stays_stable_and_beats_exhaustive_on_average():
     ratios = []
     for seed in range(40):

@@ -15,6 +15,7 @@ def exact_gap(problem, policy):
     return evaluate_exactly(problem, policy, 1e-5).cost / solve(problem, 1e-5).cost - 1
 
 
+@pytest.mark.slow
 def test_a_tiny_gap_is_measured_far_more_finely_than_by_its_cost():
     policy = pretrained("paper-25")
     result = regret("paper-25", policy, 1_000_000)
@@ -32,6 +33,7 @@ def test_it_agrees_with_exact_evaluation(seed):
     assert result.gap == pytest.approx(exact_gap(problem, PaperHeuristic(problem)), abs=result.ci + 1e-5)
 
 
+@pytest.mark.slow
 def test_policies_with_memory_ages_or_chance_agree_with_their_simulated_costs():
     random, rule = np.random.default_rng(0), PaperHeuristic(TWO)
 
@@ -62,6 +64,7 @@ def test_a_single_wrong_decision_is_named_and_the_optimal_policy_has_none():
     assert best.gap < 1e-6 and best.ci < 1e-4
 
 
+@pytest.mark.slow
 def test_the_region_grows_for_a_policy_that_leaves_it_or_else_the_result_says_so():
     patient = ThresholdRule(TWO, empty=[1, 120])
     expected, small = exact_gap(TWO, patient), solve(TWO)

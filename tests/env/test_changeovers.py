@@ -123,6 +123,7 @@ def test_each_distributions_law_of_arrivals_has_its_moments(name):
     assert (beyond.sum(), 2 * counts @ beyond) == pytest.approx((2 * law.mean, 4 * law.second_moment), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_random_problems_repeat_and_span_their_ranges():
     problems = [random_problem(seed=seed) for seed in range(300)]
     assert problems[7] == random_problem(seed=7) != problems[8]
@@ -162,6 +163,7 @@ class Wasteful(CompiledPolicy):
         self.figures = np.append(problem.changeovers.times, queue_scales(problem).view(np.float64))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_the_heuristic_and_the_worst_guarded_policy_are_stable_with_from_to_times(seed):
     problem = random_problem(2 + seed % 4, seed, load=0.8, batch=2, changeovers="from-to both")

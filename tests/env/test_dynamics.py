@@ -59,6 +59,7 @@ def service_times(problem, seed, position, count):
     return [env.step(SERVE)[4]["duration"] for _ in range(count)]
 
 
+@pytest.mark.slow
 @seeded
 @given(problems(), seeds, st.data())
 def test_jobs_and_costs_balance_under_any_actions(problem, seed, data):
@@ -112,6 +113,7 @@ class AskedInPython:
         self.predict = policy.predict
 
 
+@pytest.mark.slow
 @seeded
 @given(problems(), seeds, st.sampled_from(sorted(RULES)))
 def test_env_vector_env_and_evaluator_agree_step_for_step(problem, seed, rule):

@@ -44,6 +44,7 @@ def test_both_checkers_pass_with_no_warning(problem):
         check_for_sb3(gym.make(ENV_ID, problem=problem), skip_render_check=False)
 
 
+@pytest.mark.slow
 def test_stock_ppo_trains_with_no_wrapper():
     from stable_baselines3 import PPO
 
@@ -75,6 +76,7 @@ def test_subproc_vec_env_forks_safely_after_a_threaded_evaluation():
     assert rewards == pytest.approx([reward for _, reward, *_ in play(started(seed=6))])
 
 
+@pytest.mark.slow
 def test_async_vector_env_works_in_a_new_process():
     envs = gym.make_vec(ENV_ID, 1, vectorization_mode="async", vector_kwargs={"context": "spawn"})
     try:

@@ -22,6 +22,7 @@ def misses(estimates, truth):
     return sum(abs(value - truth) > ci for value, ci in estimates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "jobs", "seeds", "most"), [(0.6, 50_000, 200, 6), (0.9, 250_000, 80, 4)])
 def test_the_interval_covers_an_exact_cost_and_is_no_wider_than_it_need_be(load, jobs, seeds, most):
     """A small version of benchmarks/interval_coverage.py."""
@@ -59,6 +60,7 @@ def test_runs_that_stay_in_step_do_not_agree_on_a_wrong_cost(size):
     assert result.cost == pytest.approx(1 + (size - 1) / 2, abs=result.ci)
 
 
+@pytest.mark.slow
 def test_a_rare_and_costly_queue_is_not_overlooked():
     problem = make_problem([1, 2e-6], [100, 100], 1, [0, 1e4], service="deterministic")
     short = evaluate(problem, CMu(problem), jobs=100_000)
@@ -103,6 +105,7 @@ def test_a_result_survives_json_and_pickle():
     assert pickle.loads(pickle.dumps(result)).difference(result) == (0, 0)
 
 
+@pytest.mark.slow
 def test_paired_differences_cover_the_truth_and_are_narrower():
     problem, backwards = two_queues(0.7, [3, 1]), two_queues(0.7, [1, 1])
     # Cobham's formula for the wrong order of priority: W₀ = 0.525, and each queue's load is 0.35.
@@ -157,6 +160,7 @@ def test_a_subclass_is_asked_through_its_own_predict_and_keeps_its_state():
     assert evaluate("paper-25", GatedInDisguise("paper-25"), 10_000) == evaluate("paper-25", gated, 10_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [False, True])
 def test_stable_baselines_models_are_policies(masked):
     import torch

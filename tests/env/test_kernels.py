@@ -63,6 +63,7 @@ def write_modules(folder):
     (folder / "other_caller.py").write_text(OTHER_CALLER)
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_until_another_file_that_a_kernel_needs_is_edited(tmp_path):
     write_modules(tmp_path)
     cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
@@ -73,6 +74,7 @@ def test_the_cache_is_used_until_another_file_that_a_kernel_needs_is_edited(tmp_
     assert run(REPORT, tmp_path, **cache) == ["2", "20", "1", "0"]
 
 
+@pytest.mark.slow
 def test_kernels_work_with_nowhere_to_write_a_cache(tmp_path):
     write_modules(tmp_path)
     before = set(tmp_path.iterdir())
@@ -123,6 +125,7 @@ def test_the_installed_numba_has_the_private_parts_that_make_kernels_quick():
     assert kernels.KernelCache is not None
 
 
+@pytest.mark.slow
 def test_the_env_and_the_baselines_load_neither_torch_nor_matplotlib(tmp_path):
     code = """
 import sys, gymnasium
@@ -165,6 +168,7 @@ for size in map(int, sys.argv[1:]):
 """
 
 
+@pytest.mark.slow
 def test_a_kernel_defined_in_a_loop_has_each_constant_in_this_process_and_the_next(tmp_path):
     (tmp_path / "rule.py").write_text(BATCHES)
 
@@ -197,6 +201,7 @@ def test_closures_count_by_their_contents(cache):
     assert [len(add.stats.cache_hits) for add in kernels] == [0, 0, 0, 0, 1]
 
 
+@pytest.mark.slow
 def test_code_that_holds_an_older_constant_is_not_saved_under_the_new_one(cache):
     def pair(first, second):
         size = first
@@ -297,6 +302,7 @@ def test_a_faulty_policy_is_never_ok(changes, error, words):
         evaluate("paper-7", threshold_policy(**changes), 5000)
 
 
+@pytest.mark.slow
 def test_without_the_jit_a_users_kernel_runs_in_python_and_ours_still_compile(tmp_path):
     code = """
 import numpy as np

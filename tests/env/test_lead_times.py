@@ -46,6 +46,7 @@ def test_a_percentile_that_falls_on_a_fixed_time_is_covered():
     assert result.late_shares == (None,)
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_percentile_covers_it_and_is_no_wider_than_it_need_be():
     problem = make_problem([0.6], [1])
     results = [evaluate(problem, Fifo(problem), 100_000, seed, lead_times=True) for seed in range(60)]

@@ -113,6 +113,7 @@ def erlang(mean, phases):
     return rate * (np.eye(phases, k=1) - np.eye(phases)), rate * np.eye(phases, k=1 - phases)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Importing from numpy.matlib")
 @pytest.mark.parametrize("rule", [Exhaustive, Gated])
 def test_polling_waits_match_line_solver(rule):

@@ -126,6 +126,7 @@ def test_the_worst_policies_are_stable(problem, action):
     assert evaluate(problem, policy, jobs=100_000).status == "ok"
 
 
+@pytest.mark.slow
 def test_a_poor_policy_is_seen_to_settle_with_eight_parts_in_families():
     problem = Path(__file__).parents[2] / "examples" / "car-seats.toml"
     policy = as_policy(Stubborn(None, 8), gym.make(SHAPED, problem=problem))
@@ -163,6 +164,7 @@ class Patient:
         return np.where((own == 0) & (other >= self.jobs), SWITCH + 1 - here, SERVE), None
 
 
+@pytest.mark.slow
 def test_mean_returns_are_in_the_order_of_exact_costs_with_setup_times():
     env = gym.make(SHAPED, problem=TIMED)
     patient = [as_policy(Patient(jobs), gym.make("SetupQueues-v0", problem=TIMED)) for jobs in (0, 4, 6)]

@@ -107,6 +107,7 @@ def test_slow_settling_is_not_called_unstable(problem):
             assert evaluate(problem, RULES[rule](problem), jobs).status != "unstable"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [None, 300_000])
 def test_a_rule_that_waits_for_a_huge_batch_is_not_called_unstable(jobs):
     problem = two_queues()

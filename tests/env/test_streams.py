@@ -54,6 +54,7 @@ def test_empirical_service_draws_evenly_from_its_own_samples():
     assert stats.chisquare(counts, counts.sum() * np.array([0.25, 0.5, 0.25])).pvalue > P_VALUE
 
 
+@pytest.mark.slow
 def test_the_exponential_is_right_in_fine_detail_and_in_its_tail():
     times = durations([queue(mean_service_time=1)], SERVE, steps=2000).ravel()
     counts, _ = np.histogram(np.exp(-times), bins=2000, range=(0, 1))

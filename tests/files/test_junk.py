@@ -27,6 +27,7 @@ def calls_to_refuse(path):
     return sum(entry.callcount for entry in profile.getstats() if not isinstance(entry.code, str))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", JUNK)
 @pytest.mark.parametrize("role", ["line.csv", "line.toml", "line.json", "service_samples", "setup_times"])
 def test_text(write, kind, role):

@@ -104,6 +104,7 @@ def test_damaged_sheets(folder, edits):
     check_sound_or_refused(folder / "sheet.xlsx")
 
 
+@pytest.mark.slow
 @seeded
 @given(structures)
 def test_arbitrary_structures_at_every_key(value):

@@ -27,6 +27,7 @@ SAVED_AGENT = Path(__file__).parents[1] / "samples" / "report-agent-v1"
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 
 
+@pytest.mark.slow
 def test_compare_shows_the_problem_and_then_the_results(setupq):
     out = setupq("compare", "paper-25", *QUICK).out
     places = [out.index(part) for part in ("load 66.7%", "Arrival rate", "optimal (stored)", "(taught by the solver)")]
@@ -34,6 +35,7 @@ def test_compare_shows_the_problem_and_then_the_results(setupq):
     assert "23.1" in out
 
 
+@pytest.mark.slow
 def test_compare_as_json(setupq):
     result = setupq("compare", "paper-25", *QUICK, "--json")
     assert (result["format_version"], result["gap_reference"], result["best"]) == (1, "optimal", "pretrained")
@@ -47,6 +49,7 @@ def test_compare_as_json(setupq):
     assert setupq("compare", "paper-25", *QUICK, "--json", "--seed", 1)["policies"] != result["policies"]
 
 
+@pytest.mark.slow
 def test_init_leads_to_a_comparison(setupq):
     assert "setupq compare line.csv" in setupq("init", "line.csv").out
     assert "brackets" in setupq("compare", "line.csv", *QUICK).out
@@ -70,6 +73,7 @@ def test_solve_saves_a_solution_that_compare_can_use(setupq):
     assert load_solution("again").describe().strip() in out
 
 
+@pytest.mark.slow
 def test_a_table_given_the_wrong_way_round_reads_differently(setupq):
     for times, reading in (([[0, 2], [0.5, 0]], "white to black"), ([[0, 0.5], [2, 0]], "black to white")):
         queues = {"name": "white"}, {"name": "black", "setup_time_scv": 0.25}

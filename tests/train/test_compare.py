@@ -42,6 +42,7 @@ def free():
     return compare(FREE, precision=0.02)
 
 
+@pytest.mark.slow
 def test_costs_gaps_and_savings_match_closed_forms(free):
     assert free.gap_reference == "optimal"
     assert free.optimal.cost == pytest.approx(FREE_OPTIMUM, rel=1e-3)
@@ -59,6 +60,7 @@ def test_with_a_solution_a_gap_near_zero_is_known_to_a_hundredth_of_a_per_cent(f
     assert abs(record["gap"]) <= record["gap_ci"] < 1e-4
 
 
+@pytest.mark.slow
 def test_the_gaps_by_regret_agree_with_exact_evaluation_and_set_the_order():
     comparison = compare("paper-7", jobs=JOBS, optimum="solve")
     optimum = solve("paper-7", 1e-6).cost
@@ -131,6 +133,7 @@ def test_without_an_optimum_gaps_are_from_the_best_policy():
     assert "Gap to best" in str(comparison)
 
 
+@pytest.mark.slow
 def test_a_problem_too_large_to_solve_is_still_compared():
     comparison = compare("large-4", jobs=50_000)
     assert comparison.gap_reference == "best"
@@ -138,6 +141,7 @@ def test_a_problem_too_large_to_solve_is_still_compared():
     assert comparison.optimal_note in method_notes(comparison)[0]
 
 
+@pytest.mark.slow
 def test_without_an_optimum_the_bound_says_how_much_is_left_to_win(free):
     assert free.to_dict()["lower_bound"] is None
     comparison = compare(FREE, jobs=10 * JOBS, optimum=None)
@@ -170,6 +174,7 @@ def test_an_unconverged_solve_serves_only_if_it_is_near(monkeypatch, error, expe
         assert comparison.gap("cmu").ci >= error
 
 
+@pytest.mark.slow
 def test_the_stored_optimum_is_labelled_and_a_tighter_tolerance_solves():
     stored = compare("paper-4", jobs=JOBS)
     assert stored.to_dict()["optimal"]["stored"] is True
@@ -207,6 +212,7 @@ def test_fifo_is_unstable_once_its_changeovers_fill_the_spare_time(setup_time, s
         assert abs(fifo["setup_share"] - 0.35 * setup_time) <= fifo["setup_share_ci"] < 0.01
 
 
+@pytest.mark.slow
 def test_the_order_of_the_rows_is_blamed_only_where_it_makes_the_simple_rules_dear():
     for families, blamed in (([0, 1, 0, 1], True), ([0, 0, 1, 1], False)):
         costs = [[(i != j) * (1 if a == b else 30) for j, b in enumerate(families)] for i, a in enumerate(families)]

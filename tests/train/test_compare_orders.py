@@ -42,6 +42,7 @@ def by_hand(setupq):
     return ["compare", "line.json", *QUICK, "--no-solve", "--orders", "orders.csv"]
 
 
+@pytest.mark.slow
 def test_the_figures_of_a_history_worked_out_by_hand(setupq, by_hand):
     result = setupq(*by_hand, "--json")["replay"]
     keys = ("total_cost", "mean_time_in_system", "changeovers", "late_share")
@@ -86,6 +87,7 @@ def test_the_likely_cause_is_the_fault_that_was_put_in(fault, cause):
         assert [cause in words for words in found] == ([True] if cause else [])
 
 
+@pytest.mark.slow
 def test_the_reader_is_told_to_trust_the_replay_only_where_the_forecast_fails():
     for release, words in ((None, "The replay bears that out"), (40, "Trust the replay")):
         comparison = compare(PROBLEM, jobs=100_000, optimum=None, tune=True, orders=history(0, 8000, release))
@@ -94,6 +96,7 @@ def test_the_reader_is_told_to_trust_the_replay_only_where_the_forecast_fails():
         assert comparison.history.baseline == "wheel"  # these orders have no recorded sequence
 
 
+@pytest.mark.slow
 def test_the_interval_over_the_weeks_covers_the_long_run_saving():
     def saving(seed, count):
         orders = history(seed, count)

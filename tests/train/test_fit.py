@@ -29,6 +29,7 @@ def fitted(tmp_path):
     return fitted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("plant", "n_known"), [(PRESS, 31), (BY_KIND_ENTERED, 23)], ids=["from-to", "by kind"])
 def test_the_true_figures_are_recovered(fitted, plant, n_known):
     done, result = fitted(plant, 250)

@@ -103,6 +103,7 @@ def test_the_command_on_an_example_of_each_kind(tmp_path, capsys):
     assert "saved from an earlier run" in shown.err
 
 
+@pytest.mark.slow
 def test_another_seed_gives_other_jobs(tmp_path):
     first, second = (reproduce(tmp_path, "3", seed=seed)["examples"][0]["policies"] for seed in (0, 1))
     assert first["optimal"] == second["optimal"]

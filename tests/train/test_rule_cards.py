@@ -38,6 +38,7 @@ def test_a_report_has_a_tuned_rule_whose_file_scores_the_same(setupq):
     assert 'class="card rule" id="card"' in Path("out/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_report_leads_with_the_card_and_its_saving_over_the_wheel(setupq):
     result = setupq(*PLAIN, "--out", "out", "--json")
     card, wheel, fifo = (result["policies"][name] for name in ("card", "wheel", "fifo"))
@@ -61,6 +62,7 @@ def test_the_full_table_gets_a_page_only_where_it_saves_clearly_more():
     assert re.match(r"The card costs [0-9.]+% more than the best product wheel", findings(poor_card).headline)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("promise", "words"), [(25, "The card was chosen to keep 95%"), (1, "No card that we found keeps 95%")]
 )
@@ -73,6 +75,7 @@ def test_the_answer_says_whether_the_card_keeps_the_promised_times(promise, word
     assert card["keeps_promises"] == (card["late_shares"][1] <= 0.05 + card["late_shares_ci"][1]) == (promise == 25)
 
 
+@pytest.mark.slow
 def test_todays_practice_is_scored_and_its_saving_stated(setupq):
     Path("today.csv").write_text(EXHAUSTIVE)
     Path("stuck.csv").write_text(EXHAUSTIVE.replace(",1\n", ",never\n"))
@@ -113,6 +116,7 @@ def test_an_edited_rule_outlives_every_later_run(setupq, caplog):
     assert rules()["rule.csv"] == EXHAUSTIVE
 
 
+@pytest.mark.slow
 def test_an_edited_card_outlives_a_later_run(setupq):
     setupq(*PLAIN, "--out", "out")
     ours = Path("out/card.csv").read_bytes()
@@ -123,6 +127,7 @@ def test_an_edited_card_outlives_a_later_run(setupq):
     assert [path.name for path in Path("out").glob("card*")] == ["card.csv"]
 
 
+@pytest.mark.slow
 def test_the_users_own_policies_keep_names_that_ours_would_have(tmp_path):
     names = ("tuned", "pretrained", "fifo", "wheel", "card")
     comparison = compare("paper-7", dict.fromkeys(names, CMu("paper-7")), jobs=100_000, tune=True)
@@ -164,6 +169,7 @@ def test_decide_takes_the_ages_for_a_card_with_a_longest_wait(setupq):
         assert complaint in setupq(*command, "--ages", ages, code=2).err
 
 
+@pytest.mark.slow
 def test_a_sweep_tunes_a_rule_for_each_seed(tmp_path, monkeypatch):
     runner_tasks.run_in_this_process(monkeypatch)
     *tuned, exhaustive = sweep("paper-7", tmp_path, policies="tuned,card,wheel,exhaustive", seeds=2, precision=0.03)[

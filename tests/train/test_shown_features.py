@@ -28,6 +28,7 @@ def paints(figure):
     return {"queue": queues, "setup_costs": [[0, 2, 3], [4, 0, 2], [figure, 4, 0]]}
 
 
+@pytest.mark.slow
 def test_never_is_shown_as_a_word_and_survives_json(setupq):
     Path("paints.json").write_text(json.dumps(paints("never")))
     out = setupq("compare", "paints.json", *QUICK, "--no-solve").out
@@ -74,6 +75,7 @@ def test_a_tasks_key_tells_the_new_figures_apart():
     assert len({Task(find_optimum, {"problem": problem}).key for problem in problems}) == len(problems)
 
 
+@pytest.mark.slow
 def test_naming_families_redoes_no_task_but_the_cards(tmp_path, monkeypatch):
     runner_tasks.run_in_this_process(monkeypatch)
     problem = paints(5)
@@ -90,6 +92,7 @@ def test_the_summary_gives_breakdowns_and_promised_times(setupq):
         assert words in out
 
 
+@pytest.mark.slow
 def test_a_sweep_of_the_repair_time_follows_pollaczek_khinchine(tmp_path, monkeypatch):
     runner_tasks.run_in_this_process(monkeypatch)
     queue = {"arrival_rate": 0.4, "service_rate": 1, "holding_cost": 1, "setup_cost": 0}

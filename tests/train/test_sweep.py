@@ -98,6 +98,7 @@ def test_the_interval_is_a_stretched_percentile_bootstrap():
     assert bootstrap_interval(costs) == pytest.approx(tuple(reference.confidence_interval), abs=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [2, 3, 5, 10])
 def test_the_interval_covers_the_mean_with_few_seeds(seeds):
     samples = np.random.default_rng(seeds).normal(1000, 1, (300, seeds))
@@ -117,6 +118,7 @@ def test_bad_seeds_are_never_hidden():
     assert (summary["lower"], summary["upper"]) == (1.5, 2.5)
 
 
+@pytest.mark.slow
 def test_the_command_reports_an_overload_and_keeps_names_as_text(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("=line.json").write_text(json.dumps({"queue": [queue(name=HOSTILE), queue(holding_cost=3, setup_cost=90)]}))
@@ -164,6 +166,7 @@ def test_agents_are_trained_for_each_seed_as_train_would(tmp_path):
     assert costs[1] == train("paper-4", 4, steps=1, optimum=None).result["cost"] != costs[0]
 
 
+@pytest.mark.slow
 def test_a_problem_too_large_to_solve_is_measured_against_the_best(tmp_path):
     document = {"queue": [queue(arrival_rate=0.02)] * 20}
     optimal, cmu = sweep(document, tmp_path, policies="optimal,cmu", seeds=1, precision=0.1)["results"]
@@ -197,12 +200,14 @@ def test_bad_input_is_refused_before_any_work(tmp_path, capsys, flags, message):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_the_sample_result_still_makes_a_report(tmp_path):
     write_report(json.loads(SAMPLE.read_text()), tmp_path)
     assert (tmp_path / "sweep.json").read_text() == SAMPLE.read_text()
     assert (tmp_path / "sweep.html").read_text(encoding="utf-8").count("<svg") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("released", [2 * 10**9, 2 * 2**30], ids=["by the command", "from Python"])
 def test_python_and_the_command_both_reuse_a_solve_saved_under_either_released_default(tmp_path, released):
     sweep("paper-1", tmp_path, policies="optimal", max_memory=released)
@@ -212,6 +217,7 @@ def test_python_and_the_command_both_reuse_a_solve_saved_under_either_released_d
     assert list((tmp_path / "tasks").iterdir()) == saved
 
 
+@pytest.mark.slow
 def test_a_policy_that_is_registered_once_is_compared_swept_and_drawn(tmp_path, monkeypatch):
     monkeypatch.setitem(
         BASELINES, "twin", Entry("Twin", "the twin", "#123456", "*", "cμ again.", "setupq_baselines:CMu")
