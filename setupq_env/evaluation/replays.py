@@ -4,8 +4,7 @@ The model's random streams are switched off. Before each step, every queue is gi
 order, and the run time of its oldest as the work that remains. A changeover takes its mean time.
 """
 
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from setupq_env.arrays import Floats, Ints
 from setupq_env.errors import SetupqError
 from setupq_env.evaluation.adapters import Policy, batch_actor
-from setupq_env.evaluation.runs import PolicyArrays
+from setupq_env.evaluation.runs import PolicyArrays, compiled_loop
 from setupq_env.evaluation.schedules import Replay, recorded_schedule, sequence_schedule, summarised
 from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import kernel
@@ -21,7 +20,7 @@ from setupq_env.model.distributions import Deterministic
 from setupq_env.model.orders import Orders
 from setupq_env.model.problem import Problem
 from setupq_env.model.routes import routes
-from setupq_env.policy import DECIDE, DECIDE_WITH_AGES, Decide, Situation, is_compiled, kernel_arguments, uses_ages
+from setupq_env.policy import Decide, Situation, is_compiled, kernel_arguments, uses_ages
 from setupq_env.simulator import spaces
 from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH, Model, States, state_of, step
 from setupq_env.simulator.system import System
@@ -148,12 +147,6 @@ def _follow(
     return 0
 
 
-@cache
-def _compiled_follow(with_ages: bool, *argument_types: Any) -> Any:
-    kernels = (numba.none, DECIDE_WITH_AGES) if with_ages else (DECIDE, numba.none)
-    return _follow.compile((*kernels, *argument_types))
-
-
 def _system_without_chance(problem: Problem, orders: Orders) -> System:
     system = System(problem, 1)
     system.reset(([0] * problem.n_queues, int(orders.kinds[0])))
@@ -205,7 +198,7 @@ def _under_policy(problem: Problem, orders: Orders, policy: Policy) -> Replay:
         if is_compiled(policy):
             decide, figures, table = kernel_arguments(policy)
             arrays = (PolicyArrays(figures, table, memory, ages), system.model, system.states, book)
-            follow = _compiled_follow(uses_ages(policy), *map(numba.typeof, arrays))
+            follow = compiled_loop(_follow, uses_ages(policy), *map(numba.typeof, arrays))
             if action := follow(*((None, decide) if uses_ages(policy) else (decide, None)), *arrays):
                 raise spaces.action_error(action, problem.n_queues)
             continue

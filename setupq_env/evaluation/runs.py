@@ -169,9 +169,10 @@ def _step_runs(
 
 
 @cache
-def _compiled_run(with_ages: bool, *argument_types: Any) -> Any:
+def compiled_loop(loop: Any, with_ages: bool, *argument_types: Any) -> Any:
+    """A loop whose first two arguments are the two kinds of policy kernel, compiled for one of those kinds."""
     kernels = (numba.none, DECIDE_WITH_AGES) if with_ages else (DECIDE, numba.none)
-    return _run.compile((*kernels, *argument_types))
+    return loop.compile((*kernels, *argument_types))
 
 
 class Runs:
@@ -242,7 +243,7 @@ class Runs:
         policy_arrays = PolicyArrays(figures, table, self._memory, self._ages)
         arrays = (policy_arrays, system.model, system.states, self._log, self._histograms, self._trace)
         if self._run is None:
-            self._run = _compiled_run(with_ages, *map(numba.typeof, (*arrays, Limits(0, 0, 0, 0, 0))))
+            self._run = compiled_loop(_run, with_ages, *map(numba.typeof, (*arrays, Limits(0, 0, 0, 0, 0))))
 
         def run_some(start: int, stop: int) -> int:
             return self._run(*kernels, *arrays, Limits(start, stop, goal, max_steps, self._slice))

@@ -75,12 +75,17 @@ def summarised(
     )
 
 
+def _recorded_starts(orders: Orders) -> Floats:
+    """As recorded, or else worked back from the finish, or else NaN."""
+    return np.where(np.isnan(orders.started), orders.finished - orders.run_times, orders.started)
+
+
 def _recorded_changeovers(problem: Problem, orders: Orders) -> tuple[Ints, Floats, Floats, int]:
     """The recorded sequence, the cost and time of the changeover before each order, and the number of changeovers.
 
     If history made a closed switch, it counts as the way round, so that a figure such as 9999 inflates no saving.
     """
-    starts = np.where(np.isnan(orders.started), orders.finished - orders.run_times, orders.started)
+    starts = _recorded_starts(orders)
     if np.isnan(starts).any():
         raise SetupqError(
             f"{np.isnan(starts).sum():,} of the orders have no started or finished time, so their recorded sequence is "
@@ -96,7 +101,7 @@ def _recorded_changeovers(problem: Problem, orders: Orders) -> tuple[Ints, Float
 
 def recorded_schedule(problem: Problem, orders: Orders) -> Replay:
     _, setup_costs, setup_times, count = _recorded_changeovers(problem, orders)
-    started = np.where(np.isnan(orders.started), orders.finished - orders.run_times, orders.started)
+    started = _recorded_starts(orders)
     finished = np.where(np.isnan(orders.finished), started + orders.run_times, orders.finished)
     return summarised(problem, orders, started, finished, setup_costs, setup_times, count)
 
