@@ -36,6 +36,11 @@ def quick_tuning_and_bounds():
         yield
 
 
+@pytest.fixture(autouse=True)
+def no_remembered_advice(monkeypatch, tmp_path):
+    monkeypatch.setattr("setupq_train.advice.memory.folder", lambda: tmp_path / "cache" / "advice")
+
+
 @pytest.fixture
 def no_plots(monkeypatch):
     """They take most of a report's time, and have tests of their own."""

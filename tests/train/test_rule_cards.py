@@ -197,12 +197,12 @@ def test_decide_follows_a_card_as_it_is_written(setupq):
 
 def test_decide_asks_the_pretrained_agent_or_a_saved_one(setupq):
     folder = Path(__file__).parents[1] / "samples" / "report-agent-v1"
-    for flags, policy in (([], pretrained("paper-7")), (["--agent", folder], load(folder))):
+    for flags, policy in ((["--pretrained"], pretrained("paper-7")), (["--agent", folder], load(folder))):
         for waiting, action in (([5, 0], SERVE), ([0, 30], SWITCH + 1)):
             assert policy.predict(np.array([*waiting, 1, 0]))[0] == action
             answer = setupq("decide", "paper-7", "--at", 1, "--waiting", "{},{}".format(*waiting), *flags, "--json")
             assert (answer["action"], answer["queue"]) == (("switch", "queue 2") if action else ("serve", "queue 1"))
-            assert answer["policy"] == ("agent" if flags else "pretrained")
+            assert answer["policy"] == flags[0].removeprefix("--")
 
 
 def test_decide_gives_the_thresholds_of_the_papers_section_3(setupq):

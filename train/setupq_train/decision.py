@@ -17,6 +17,7 @@ from setupq_env.messages import printable, quoted
 from setupq_env.policy import uses_ages
 from setupq_env.simulator.spaces import observations_of
 from setupq_env.simulator.system import switch_targets
+from setupq_train.advice.choice import Choice
 from setupq_train.comparison.agents import open_agent
 from setupq_train.output.text import count, listed, plain
 
@@ -29,21 +30,23 @@ class Decision(NamedTuple):
     sentence: str
 
 
-def chosen_policy(problem: Problem, rule: Path | None, agent: Path | None, solution: Path | None) -> tuple[str, Policy]:
-    """The one that is given, or else the pretrained agent, with its kind."""
-    if sum(path is not None for path in (rule, agent, solution)) > 1:
-        raise SetupqError("Give only one of --rule, --agent and --solution.")
+def named_choice(
+    problem: Problem, rule: Path | None, agent: Path | None, solution: Path | None, use_pretrained: bool
+) -> Choice | None:
+    """The policy that the flags name, if they name one."""
+    if sum(path is not None for path in (rule, agent, solution)) + use_pretrained > 1:
+        raise SetupqError("Give only one of --rule, --agent, --solution and --pretrained.")
     if rule is not None:
-        return "rule", load_rule(rule, problem)
+        return Choice("rule", load_rule(rule, problem))
     if agent is not None:
-        return "agent", open_agent(agent, problem)
+        return Choice("agent", open_agent(agent, problem))
     if solution is not None:
         solved = load_solution(solution)
         check_choice(problem, solved)
         if math.isnan(solved.cost):
             raise SetupqError(f"{solution} holds no policy, since its solve failed: {solved.reason}. Solve it again.")
-        return "solution", solved.policy
-    return "pretrained", pretrained(problem)
+        return Choice("solution", solved.policy)
+    return Choice("pretrained", pretrained(problem)) if use_pretrained else None
 
 
 def _one_for_each_queue(problem: Problem, flag: str, text: str) -> dict[str, str]:

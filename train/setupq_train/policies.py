@@ -6,7 +6,11 @@ This module imports no numerical library, since `--help` reads it.
 import re
 from collections.abc import Container, Sequence
 from itertools import chain, count
-from typing import NamedTuple, TypeVar
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+if TYPE_CHECKING:
+    from setupq_env import CompiledPolicy, Problem
 
 T = TypeVar("T")
 
@@ -42,6 +46,7 @@ class Entry(NamedTuple):
 
 
 OPTIMAL = "optimal"
+PRETRAINED = "pretrained"
 TUNED = "tuned"
 FIFO = "fifo"
 WHEEL = "wheel"
@@ -84,7 +89,7 @@ BASELINES = {
         "Always serve the queue with the largest holding cost × service rate, whatever the changeover costs.",
         "setupq_baselines:CMu",
     ),
-    "pretrained": Entry(
+    PRETRAINED: Entry(
         "Pretrained",
         "the pretrained agent",
         VIOLET,
@@ -144,6 +149,11 @@ def entry(name: str, own: bool = False) -> Entry:
         colour = (BLUE, SKY, BROWN, MUTED)[(int(match[1] or 1) - 1) % 4]
         return Entry(f"Your rule{number}", f"your rule{number}", colour)
     return known.get(name) or Entry(name, f"“{name}”")
+
+
+def baseline(name: str, problem: "Problem") -> "CompiledPolicy":
+    """One of our policies that needs no tuning."""
+    return resolve_name(entry(name).maker)(problem)
 
 
 def numbered(name: str, taken: Container[str]) -> str:

@@ -19,6 +19,7 @@ def decide(
     rule: Annotated[Path | None, typer.Option(metavar="FILE", help="Follow this card or rule.")] = None,
     agent: Annotated[Path | None, typer.Option(metavar="DIR", help="Follow this saved agent.")] = None,
     solution: Annotated[Path | None, typer.Option(metavar="FILE", help="Follow what solve --out saved.")] = None,
+    pretrained: Annotated[bool, typer.Option("--pretrained", help="Follow the pretrained agent, unchecked.")] = False,
     ages: Annotated[
         str | None,
         typer.Option(
@@ -29,13 +30,15 @@ def decide(
 ) -> None:
     """Say what the machine should do now: serve, wait or change over.
 
-    By default it asks the pretrained agent.
+    By default it follows the optimal policy if that is quick to work out, and otherwise the winner of a short race
+    between the pretrained agent and the rules. It remembers which, so only the first call for a problem takes longer.
     """
     from setupq_env import load_problem
     from setupq_env.messages import located
     from setupq_env.policy import uses_ages
+    from setupq_train.advice.choice import checked_choice
     from setupq_train.arguments import find_queue
-    from setupq_train.decision import chosen_policy, decision, read_ages, read_waiting
+    from setupq_train.decision import decision, named_choice, read_ages, read_waiting
     from setupq_train.output import terminal
     from setupq_train.output.progress import shown_progress
 
@@ -44,12 +47,15 @@ def decide(
         position = find_queue(loaded, at)
     lengths = read_waiting(loaded, waiting)
     oldest = 0.0 if ages is None else read_ages(loaded, ages, lengths)
-    with shown_progress():
-        kind, policy = chosen_policy(loaded, rule, agent, solution)
-        answer = decision(loaded, policy, position, lengths, oldest)
-    if ages is None and uses_ages(policy):
+    with shown_progress() as progress:
+        choice = named_choice(loaded, rule, agent, solution, pretrained) or checked_choice(loaded, lengths, progress)
+        answer = decision(loaded, choice.policy, position, lengths, oldest)
+    if ages is None and uses_ages(choice.policy):
         terminal.say("Note: This answer holds if no job has reached its longest wait. Otherwise add --ages.", "yellow")
     if as_json:
-        terminal.show_json({**answer._asdict(), "policy": kind})
-    else:
-        terminal.show(answer.sentence)
+        race = choice.race.model_dump() if choice.race else None
+        terminal.show_json({**answer._asdict(), "policy": choice.name, "reason": choice.reason, "race": race})
+        return
+    terminal.show(answer.sentence)
+    if choice.reason:
+        terminal.say(terminal.wrapped(choice.reason), "dim")

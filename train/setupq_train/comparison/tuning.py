@@ -1,19 +1,17 @@
 """Making our policies by name, which for some of them means tuning them first."""
 
-from pkgutil import resolve_name
-
 from setupq_baselines import tune, tune_card, tune_wheel
 from setupq_env import Evaluation, Problem
 from setupq_env.evaluation.adapters import Policy
 from setupq_env.model.routes import ordinary
 from setupq_train.output.progress import Progress, unwatched
 from setupq_train.output.text import percent
-from setupq_train.policies import CARD, TUNABLE, TUNED, WHEEL, entry
+from setupq_train.policies import CARD, TUNABLE, TUNED, WHEEL, baseline, entry
 
 
 def make_policy(name: str, problem: Problem, seed: int, progress: Progress = unwatched) -> Policy:
     if name not in TUNABLE:
-        return resolve_name(entry(name).maker)(problem)
+        return baseline(name, problem)
     tuner = {TUNED: tune, WHEEL: tune_wheel, CARD: tune_card}[name]
     stage = f"Finding {entry(name).phrase}"
     progress(stage, 0.0, "")
