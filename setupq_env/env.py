@@ -20,15 +20,10 @@ from setupq_env.simulator import spaces
 from setupq_env.simulator.dynamics import Model, States, observe, state_of, step
 from setupq_env.simulator.system import System, read_options, read_start
 from setupq_env.specs import check_horizon, limit_being_added, portable
+from setupq_env.tally import TALLY
+from setupq_env.tally import steps_taken as steps_taken
 
 DEFAULT_PROBLEM = "paper-25"
-_tally = [0]
-
-
-def steps_taken(more: int = 0) -> int:
-    """The steps of all the envs in this process, by which the benchmark checks its budget."""
-    _tally[0] += more
-    return _tally[0]
 
 
 def read_arguments(reference_cost: float, horizon: float | None, render_mode: str | None) -> tuple[float, float]:
@@ -190,7 +185,7 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
             action = spaces.read_action(action, self._most_queues)
         if self._seeded_by is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
-        _tally[0] += 1
+        TALLY.count[0] += 1
         return action
 
     def step(self, action: Any) -> tuple[Singles, float, bool, bool, dict[str, Any]]:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from setupq_env.arguments import whole_number
 from setupq_env.arrays import Bools, Bytes, Floats, Ints, Singles
-from setupq_env.env import DEFAULT_PROBLEM, SetupQueuesEnv, problem_of_size, read_arguments, steps_taken
+from setupq_env.env import DEFAULT_PROBLEM, SetupQueuesEnv, problem_of_size, read_arguments
 from setupq_env.errors import SetupqError
 from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.kernels import FixedTypes, Threads, kernel
@@ -24,6 +24,7 @@ from setupq_env.simulator import spaces
 from setupq_env.simulator.dynamics import Model, States, begin_episode, observe, state_of, step
 from setupq_env.simulator.system import System, read_options, read_start
 from setupq_env.specs import check_horizon, portable
+from setupq_env.tally import steps_taken
 
 Fields = dict[str, NDArray[Any]]  # the keys of an info, each with a row for every copy
 _COSTS = ("duration", "holding_cost", "setup_cost")

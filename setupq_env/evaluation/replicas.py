@@ -14,6 +14,7 @@ from setupq_env.env import SetupQueuesEnv
 from setupq_env.errors import SetupqError
 from setupq_env.model.problem import Problem
 from setupq_env.random_env import SetupQueuesRandomEnv
+from setupq_env.sealed import SealedEnv, stand_in
 from setupq_env.shaped import SetupQueuesShapedEnv
 from setupq_env.simulator import spaces
 from setupq_env.simulator.dynamics import SERVE, SWITCH
@@ -92,7 +93,7 @@ class Replica:
         own = {"_system": copy.deepcopy(env._system), "_np_random": None, "_seeded_by": np.random.default_rng(0)}
         self._spare: dict[str, Any] = vars(env) | own
         self._copies: list[Any] = []
-        stand_ins: dict[int, object] = {id(env): env}
+        stand_ins: dict[int, object] = {id(wrappers[0].env): env} if wrappers else {}
         self._top: gym.Env[Any, Any] = env
         for wrapper in wrappers:
             if not steps_as(wrapper) or hasattr(wrapper, "action_masks"):
@@ -249,6 +250,8 @@ def replica_of(env: gym.Env[Any, Any]) -> Replica:
     while isinstance(env, gym.Wrapper):
         wrappers.insert(0, env)
         env = env.env
+    if isinstance(env, SealedEnv):
+        env = SetupQueuesEnv(stand_in(env.n_queues))
     if not isinstance(env, SetupQueuesEnv):
         raise SetupqError(
             f"The model's env is a {type(env).__name__}, which is not one of setupq's. Pass as_policy(model, env) "

@@ -27,6 +27,7 @@ from setupq_env.simulator import spaces
 from setupq_env.simulator.ages import fill_ages
 from setupq_env.simulator.dynamics import SWITCH, Model, State, States, observe, state_of, step
 from setupq_env.simulator.system import System
+from setupq_env.tally import steps_taken
 
 # The columns of a run's totals. From AREAS on, they hold the integral of each queue's length.
 CLOCK, SETUP_COST, SWITCHES, IDLE_TIME, EXCESS_SQUARES, AREAS = range(6)
@@ -226,10 +227,12 @@ class Runs:
             hopeless = steps >= _SAMPLE and steps * times[goal] > 2 * max_steps * clock
             if steps >= max_steps or hopeless:
                 return False
+            steps_before = machines["steps"].sum()
             if is_compiled(self.policy):
                 self._advance_compiled(self.policy, goal, max_steps, threads)
             else:
                 self._advance_in_python(goal, min(max_steps - steps, _SAMPLE, self._slice))
+            steps_taken(int(machines["steps"].sum() - steps_before))
             if self._watch is not None and self._trace is not None:
                 self._watch(self._trace, threads)
                 self._trace.counts[:] = 0

@@ -24,6 +24,7 @@ from setupq_env.evaluation.replicas import (
     steps_as,
 )
 from setupq_env.random_env import SetupQueuesRandomEnv, SetupQueuesRandomVectorEnv
+from setupq_env.sealed import SealedVectorEnv, stand_in
 from setupq_env.shaped import SetupQueuesShapedEnv, SetupQueuesShapedVectorEnv
 from setupq_env.vector import SetupQueuesVectorEnv
 
@@ -98,6 +99,8 @@ def stack_of(env: Any, assumed: Callable[[], SetupQueuesEnv] | None = None) -> S
             env = _NATIVE[type(env)](env.problem)
         elif type(env) is SetupQueuesRandomVectorEnv:
             env = SetupQueuesRandomEnv(env.max_queues, [env.problem])
+        elif isinstance(env, SealedVectorEnv):
+            env = SetupQueuesEnv(stand_in(env.n_queues))
         elif isinstance(env, VectorWrapper) or "venv" in own:
             if isinstance(env, VectorObservationWrapper) and steps_as(
                 env, "VectorObservationWrapper", "NormalizeObservation", "VectorizeTransformObservation"

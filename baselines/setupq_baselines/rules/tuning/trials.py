@@ -16,6 +16,7 @@ from setupq_env.model.routes import routes
 from setupq_env.simulator.ages import fill_ages
 from setupq_env.simulator.dynamics import Model, States, state_of, step
 from setupq_env.simulator.system import System
+from setupq_env.tally import steps_taken
 
 Rule = RuleTable | CardNumbers
 Rules = Callable[[Ints], Rule]  # gives the batch of rules for these forks, or one rule for all of them
@@ -184,7 +185,9 @@ class Trials:
                 batch = self._batch(rules, np.arange(count)[some])
                 _run(model, _selected(forks, some), self._facts, batch, span, max_steps, totals[some])
 
+        steps_before = forks.machines["steps"].sum()
         self._threads.split(run_slice, count)
+        steps_taken(int(forks.machines["steps"].sum() - steps_before))
         self._spend(jobs * count)
         return totals
 
