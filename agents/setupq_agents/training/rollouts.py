@@ -30,6 +30,7 @@ from setupq_agents.training.exploration import (
 )
 from setupq_env import IDLE, SWITCH, Problem, kernel
 from setupq_env.arrays import Floats, Ints, Singles, Tensors
+from setupq_env.env import steps_taken
 from setupq_env.kernels.streams import Stream, uniform
 from setupq_env.simulator.dynamics import Model, States, state_of, step
 from setupq_env.simulator.guard import guard_hops
@@ -84,13 +85,14 @@ def _collect(
     settings: _Settings,
     stream: Stream,
     buffer: RolloutBuffer,
-) -> None:
-    """Run each copy of the system until its row of the buffer is full."""
+) -> int:
+    """Run each copy of the system until its row of the buffer is full. Returns the env's steps that this took."""
     delays, damping, longest_transition, informed = settings
     n = len(model.queues)
     n_steps = buffer.actions.shape[1]
     logits = cached_logits(cache, n)  # these two are views, which `score_actions` keeps up to date
     binned = binned_lengths(cache, n)
+    steps = 0
     for copy in range(len(states.machines)):
         state = state_of(states, copy)
         lengths = state.queues["length"]
@@ -145,6 +147,8 @@ def _collect(
             buffer.costs[copy, t] += expected_cost if informed else holding_cost + setup_cost
             buffer.durations[copy, t] += expected_duration if informed else duration
             elapsed += 1
+            steps += 1
+    return steps
 
 
 class RolloutCollector:
@@ -180,7 +184,8 @@ class RolloutCollector:
         settings = _Settings(self._delays, self.damping, self._longest_transition, self.informed)
         stream = generator.integers(2**64, dtype=np.uint64)
         buffer = RolloutBuffer.zeros(copies, n_steps, n)
-        _collect(system.model, system.states, self._tables, network, cache, settings, stream, buffer)
+        steps = _collect(system.model, system.states, self._tables, network, cache, settings, stream, buffer)
+        steps_taken(steps)
 
         self.lengths = buffer.lengths[:, -1].copy()
         self.positions = buffer.positions[:, -1].copy()
