@@ -19,7 +19,8 @@ from setupq_env.model.orders import Orders
 from setupq_env.model.problem import Problem
 from setupq_env.model.random_problems import random_problem
 from setupq_env.policy import CompiledPolicy
-from setupq_env.random_env import SetupQueuesRandomEnv, SetupQueuesRandomVectorEnv
+from setupq_env.random_env import SetupQueuesRandomEnv
+from setupq_env.random_vector import SetupQueuesRandomVectorEnv
 from setupq_env.shaped import SetupQueuesShapedEnv, SetupQueuesShapedVectorEnv
 from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
 from setupq_env.specs import PLAIN, RANDOM, SHAPED, STEP_LIMIT

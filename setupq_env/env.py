@@ -138,15 +138,20 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
 
     def _use(self, problem: Problem) -> None:
         """Change to this problem. The seed's streams go on from where they are."""
-        system = System(problem, 1)
+        self._replace_system(System(problem, 1))
+        vars(self)["problem"] = problem
+
+    def _replace_system(self, system: System) -> None:
         if "_system" in vars(self):
             system.machines[:] = self._system.machines
         self._system: System = system
-        vars(self)["problem"] = problem
 
-    def _problem_for_reset(self) -> Problem:
-        """That of the next episode, unless the user names one."""
-        return self.problem
+    def _choose_problem(self, named: Problem | None, options: dict[str, Any]) -> tuple[list[int], int]:
+        """Change to the next episode's problem, if `reset`'s options suit it. Returns the start that they ask for."""
+        start = read_start(options, self._most_queues)
+        if named is not None and named is not self.problem:
+            self._use(named)
+        return start
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -168,10 +173,7 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
         super().reset(seed=seed)
         if self.np_random is not self._seeded_by:  # it was seeded or assigned
             self._system.seed(self.np_random)
-        problem = named or self._problem_for_reset()
-        start = read_start(options, problem.n_queues)
-        if problem is not self.problem:
-            self._use(problem)
+        start = self._choose_problem(named, options)
         self._seeded_by = self.np_random
         self._next_problem = None
         self._system.reset(start)

@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from setupq_env import SetupqError, SetupQueuesVectorEnv
 from setupq_env.arrays import Ints, Singles
-from setupq_env.random_env import SetupQueuesRandomVectorEnv
+from setupq_env.random_vector import SetupQueuesRandomVectorEnv
 from setupq_env.specs import PLAIN, RANDOM, SHAPED
 
 
@@ -95,7 +95,8 @@ class NativeVecEnv(VecEnv):
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         """An attribute that all the copies share, once for each. In the random env, each has its own `problem`."""
         if attr_name == "problem" and isinstance(self.native, SetupQueuesRandomVectorEnv):
-            return [self.native.problems[copy] for copy in self._get_indices(indices)]
+            problems = self.native.problems
+            return [problems[copy] for copy in self._get_indices(indices)]
         name = f"single_{attr_name}" if attr_name in ("observation_space", "action_space") else attr_name
         return [getattr(self.native, name) for _ in self._get_indices(indices)]
 

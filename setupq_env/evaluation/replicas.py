@@ -104,7 +104,8 @@ class Replica:
 
     @property
     def problem(self) -> Problem:
-        return self._spare["problem"]
+        with self._lent():
+            return self.env.problem
 
     @property
     def _system(self) -> System:

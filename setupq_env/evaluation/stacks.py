@@ -23,7 +23,8 @@ from setupq_env.evaluation.replicas import (
     replica_of,
     steps_as,
 )
-from setupq_env.random_env import SetupQueuesRandomEnv, SetupQueuesRandomVectorEnv
+from setupq_env.random_env import SetupQueuesRandomEnv
+from setupq_env.random_vector import SetupQueuesRandomVectorEnv
 from setupq_env.sealed import SealedVectorEnv, stand_in
 from setupq_env.shaped import SetupQueuesShapedEnv, SetupQueuesShapedVectorEnv
 from setupq_env.vector import SetupQueuesVectorEnv

@@ -6,7 +6,7 @@ import numpy as np
 
 from setupq_env.arrays import Bools, Floats
 from setupq_env.model.distributions import Distribution, distribution
-from setupq_env.model.paths import depends_on_origin
+from setupq_env.model.paths import depends_on_origin, short_round
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +38,7 @@ class Changeovers:
         if not depends_on_origin(self.times):
             return shortest
         n = len(self.times)
-        for start in range(0, n, 1 + n // 8):
-            tour = [start]
-            visited = np.arange(n) == start
-            for _ in range(n - 1):
-                nearest = int(np.where(visited, np.inf, self.times[tour[-1]]).argmin())
-                tour.append(nearest)
-                visited[nearest] = True
-            shortest = min(shortest, float(self.times[tour, np.roll(tour, -1)].sum()))
-        return shortest
+        return min(shortest, short_round(self.times, n, np.empty(n, np.int64)))
 
     def time_law(self, origin: int, target: int) -> Distribution:
         return setup_law(self.times[origin, target], self.time_scvs[target])

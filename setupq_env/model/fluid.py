@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from setupq_env.arrays import Floats
+from setupq_env.kernels import kernel
+from setupq_env.model.figures import Figures, QueueFigures, figures_of
 from setupq_env.model.problem import Problem
 
 
@@ -24,14 +26,41 @@ def priorities(problem: Problem) -> Floats:
     return values
 
 
+@kernel()
+def add_fluid_weights(figures: Figures) -> None:
+    """Rank the queues. A queue's weight is the sum of (cₖμₖ − cₖ₊₁μₖ₊₁) / (1 − σₖ) from its own rank down."""
+    queues = figures.queues
+    n = figures.totals.n_queues
+    for k in range(n):
+        rank = 0
+        for j in range(n):
+            rank += queues[j].priority > queues[k].priority or (queues[j].priority == queues[k].priority and j < k)
+        queues[rank].in_rank = k
+    load_above = 0.0
+    for rank in range(n):
+        queue = queues[queues[rank].in_rank]
+        next_priority = queues[queues[rank + 1].in_rank].priority if rank + 1 < n else 0.0
+        load_above += queue.load
+        queue.fluid_weight = (queue.priority - next_priority) / (1 - load_above)
+    for rank in range(n - 2, -1, -1):
+        queues[queues[rank].in_rank].fluid_weight += queues[queues[rank + 1].in_rank].fluid_weight
+
+
+def fluid_figures(problem: Problem) -> Figures:
+    figures = figures_of(problem, priorities(problem))
+    add_fluid_weights(figures)
+    return figures
+
+
+@kernel(inline="always")
+def _hessian_entry(first: QueueFigures, second: QueueFigures) -> float:
+    return min(first.fluid_weight, second.fluid_weight) / (first.service_rate * second.service_rate)
+
+
 def fluid_hessian(problem: Problem) -> Floats:
     """H, in the user's order of queues."""
-    values = priorities(problem)
-    order = np.argsort(-values, kind="stable")
-    weights = -np.diff(values[order], append=0.0) / (1 - np.cumsum(problem.loads[order]))
-    from_rank = np.cumsum(weights[::-1])[::-1]
-    ranks = np.argsort(order)
-    return from_rank[np.maximum.outer(ranks, ranks)] / np.outer(problem.service_rates, problem.service_rates)
+    weights = fluid_figures(problem).queues["fluid_weight"]
+    return np.minimum.outer(weights, weights) / np.outer(problem.service_rates, problem.service_rates)
 
 
 class StepCosts(NamedTuple):
@@ -48,29 +77,50 @@ class StepCosts(NamedTuple):
     setup_constants: Floats
 
 
+@kernel()
+def fill_step_costs(figures: Figures, slopes: Floats, constants: Floats, durations: Floats) -> float:
+    """Fill in these parts of `StepCosts`. Returns the cost for each unit of a step's mean square duration."""
+    totals = figures.totals
+    queues = figures.queues
+    n = totals.n_queues
+    pull = 0.0  # λᵀHλ
+    noise = 0.0  # Σ Hₖₖλₖ
+    for k in range(n):
+        gradient = 0.0
+        for j in range(n):
+            gradient += _hessian_entry(queues[k], queues[j]) * queues[j].arrival_rate
+        pull += gradient * queues[k].arrival_rate
+        noise += _hessian_entry(queues[k], queues[k]) * queues[k].arrival_rate
+        slopes[n + 1, k] = queues[k].holding_cost + gradient
+        slopes[n, k] = slopes[n + 1, k] / totals.arrival_rate
+        constants[k] = 0.0 if totals.preemptive else -gradient / queues[k].service_rate
+    square_cost = (totals.cost_growth + pull) / 2
+    durations[n] = 1 / totals.arrival_rate
+    durations[n + 1] = 1.0
+    constants[n] = durations[n] * noise / 2
+    constants[n + 1] = noise / 2
+
+    for j in range(n):
+        queue = queues[j]
+        if totals.preemptive:  # the first arrival ends the step, so none waits within it
+            durations[j] = 1 / (totals.arrival_rate + queue.service_rate)
+            completion = queue.service_rate * durations[j]
+        else:
+            durations[j] = 1 / queue.service_rate
+            completion = 1.0
+            constants[j] += queue.second_moment * square_cost
+        constants[j] += (durations[j] * noise + completion * _hessian_entry(queue, queue)) / 2
+        for k in range(n):
+            slopes[j, k] = durations[j] * slopes[n + 1, k] - completion * _hessian_entry(queue, queues[k])
+    return square_cost
+
+
 def step_costs(problem: Problem) -> StepCosts:
     n = problem.n_queues
-    arrivals = problem.arrival_rates
-    costs = problem.holding_costs
-    hessian = fluid_hessian(problem)
-    if problem.preemptive:
-        service = 1 / (arrivals.sum() + problem.service_rates)
-        service_squared = np.zeros(n)
-        completion = problem.service_rates * service
-    else:
-        service = 1 / problem.service_rates
-        service_squared = problem.service_second_moments
-        completion = np.ones(n)
-    durations = np.concatenate([service, [1 / arrivals.sum(), 1.0]])
-    # E[duration²] where arrivals fall inside the step, and 0 where the first of them ends it.
-    squares = np.concatenate([service_squared, [0.0, 0.0]])
-
-    drifts = np.outer(durations, arrivals)
-    drifts[:n] -= np.diag(completion)
-    spread = squares * (arrivals @ hessian @ arrivals) + durations * (np.diag(hessian) @ arrivals)  # E[ΔᵀHΔ]
-    spread[:n] += completion * np.diag(hessian)
-    if not problem.preemptive:
-        spread[:n] -= 2 * service * (hessian @ arrivals)
-    slopes = np.outer(durations, costs) + drifts @ hessian
-    setups = problem.changeovers.second_moments * (costs @ arrivals + arrivals @ hessian @ arrivals) / 2
-    return StepCosts(slopes, (squares * (costs @ arrivals) + spread) / 2, durations, drifts, setups)
+    slopes = np.empty((n + 2, n))
+    constants, durations = np.empty((n + 2, 2)).T  # strided, as the reward's are, so the kernel is compiled once
+    square_cost = fill_step_costs(fluid_figures(problem), slopes, constants, durations)
+    drifts = np.outer(durations, problem.arrival_rates)
+    drifts[:n] -= np.diag(problem.service_rates * durations[:n] if problem.preemptive else np.ones(n))
+    setup_constants = problem.changeovers.second_moments * square_cost
+    return StepCosts(slopes, constants.copy(), durations.copy(), drifts, setup_constants)

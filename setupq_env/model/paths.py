@@ -1,10 +1,12 @@
 """Shortest paths through a from-to table. All matrices are indexed [from, to], and infinity means no direct switch."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from setupq_env.arrays import Bools, Floats, Ints
+from setupq_env.kernels import kernel
 
 
 class Paths(NamedTuple):
@@ -57,6 +59,45 @@ def detours(table: Floats) -> Bools:
     for stop, onward in enumerate(shortest_paths(table).lengths):
         shorter[:, stop] = (table[:, [stop]] + onward < table * (1 - 1e-12)).any(axis=1)
     return shorter & others
+
+
+@kernel()
+def has_detour(table: Floats, n: int) -> bool:
+    """Whether any path among the first n queues is shorter than its direct switch. If so, one with a single stop is."""
+    for origin in range(n):
+        for stop in range(n):
+            found = False
+            for target in range(n):
+                found |= table[origin, stop] + table[stop, target] < table[origin, target] * (1 - 1e-12)
+            if found:
+                return True
+    return False
+
+
+@kernel()
+def short_round(table: Floats, n: int, unvisited: Ints) -> float:
+    """The shortest of a few rounds of the first n queues that always go to the nearest next.
+
+    `unvisited` is room to work in.
+    """
+    shortest = math.inf
+    for start in range(0, n, 1 + n // 8):
+        for k in range(n):
+            unvisited[k] = k
+        length = 0.0
+        here = start
+        place = start
+        for left in range(n - 1, 0, -1):
+            for k in range(place, left):  # take this queue out, and keep the others in their order
+                unvisited[k] = unvisited[k + 1]
+            place = 0
+            for k in range(left):
+                if table[here, unvisited[k]] < table[here, unvisited[place]]:
+                    place = k
+            length += table[here, unvisited[place]]
+            here = unvisited[place]
+        shortest = min(shortest, length + table[here, start])
+    return shortest
 
 
 def unreachable_pair(possible: Bools) -> tuple[int, int] | None:

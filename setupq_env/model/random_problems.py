@@ -16,7 +16,7 @@ from setupq_env.model.schema import Document, build_problem
 CHANGEOVERS = {"costs": 0.35, "times": 0.25, "from-to costs": 0.15, "from-to times": 0.12, "from-to both": 0.13}
 _BATCH_RANGES = {(0.5, 8): 0.7, (8, 60): 0.2, (60, 3000): 0.1}
 _LARGEST_BATCH = 10_000
-_SERVICES = ("exponential", "deterministic", "gamma", "lognormal", "uniform", "empirical")  # fixed, so that seeds last
+SERVICES = ("exponential", "deterministic", "gamma", "lognormal", "uniform", "empirical")  # fixed, so that seeds last
 
 
 def _between(random: Generator, low: float, high: float, size: int | tuple[int, int] = 1) -> Floats:
@@ -114,7 +114,7 @@ def random_problem(
             columns[f"setup_{key}"] = values
     queues = [
         {key: column[k] for key, column in columns.items()}
-        | _service(random, rates[k], "exponential" if all_exponential else str(random.choice(_SERVICES)))
+        | _service(random, rates[k], "exponential" if all_exponential else str(random.choice(SERVICES)))
         for k in range(n)
     ]
     return build_problem(Document({"preemptive": preemptive, "queue": queues, **tables}), lambda name: ())

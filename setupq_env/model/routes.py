@@ -4,12 +4,15 @@ A switch is closed if its table says `never`, or if its figure is prohibitive, a
 Such a figure says nothing about the size of a batch or a cost, so all scales come from an ordinary problem instead.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from setupq_env.arrays import Bools, Floats, Ints
+from setupq_env.kernels import kernel
+from setupq_env.model.figures import Figures
 from setupq_env.model.paths import direct_hops, shortest_paths, sum_along
 from setupq_env.model.pricing import mean_work, waiting_price
 from setupq_env.model.problem import Problem
@@ -56,6 +59,39 @@ def _cheapest_entries(table: Floats, used: Bools) -> Floats:
     if used.sum() < 2:
         return np.zeros(1)
     return np.where(np.eye(len(table), dtype=np.bool_), np.inf, table).min(axis=0)[used]
+
+
+@kernel()
+def surely_all_open(figures: Figures) -> bool:
+    """A quick test for a problem in which every queue has arrivals. If it passes, `routes` closes no switch.
+
+    It fails if a switch is prohibitive beside the cheapest way into every queue, both in its own figures and in money.
+    """
+    totals, queues, costs, times = figures
+    n = totals.n_queues
+    growth = totals.cost_growth
+    usual_loss = one_job = usual_cost = usual_time = 0.0
+    for k in range(n):
+        cost = time = math.inf if n > 1 else 0.0
+        for j in range(n):
+            if j != k:
+                cost = min(cost, costs[j, k])
+                time = min(time, times[j, k])
+        usual_cost = max(usual_cost, cost)
+        usual_time = max(usual_time, time)
+        usual_loss = max(usual_loss, cost + growth * time * (totals.mean_work + time / (2 * (1 - totals.load))))
+        queue = queues[k]
+        one_job += queue.arrival_rate * queue.holding_cost * (totals.mean_work + 1 / queue.service_rate)
+    usual_loss += one_job / totals.arrival_rate
+
+    for j in range(n):
+        for k in range(n):
+            time = times[j, k]
+            loss = costs[j, k] + growth * time * (totals.mean_work + time / (2 * (1 - totals.load)))
+            large = costs[j, k] > PROHIBITIVE * usual_cost or time > PROHIBITIVE * usual_time
+            if large and loss > PROHIBITIVE * usual_loss:
+                return False
+    return True
 
 
 def _with_tables(problem: Problem, costs: Floats, times: Floats) -> Problem:

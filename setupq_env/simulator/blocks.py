@@ -3,6 +3,7 @@
 No figure has a unit. Those that do not change during an episode are worked out once, for each position of the server.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ from gymnasium.spaces import Box, Space
 
 from setupq_env.arrays import Bytes, Ints, Singles
 from setupq_env.kernels import kernel
-from setupq_env.model.fluid import priorities
+from setupq_env.model.figures import Figures
 from setupq_env.model.problem import Problem
 from setupq_env.model.routes import routes
-from setupq_env.model.scales import economic_batches
+from setupq_env.model.scales import economic_batch, scaled_figures
 from setupq_env.simulator.dynamics import SWITCH
 from setupq_env.simulator.guard import Guard
 from setupq_env.simulator.shaping import GAIN, HIGHEST, fill_mask, length_feature
@@ -27,29 +28,43 @@ def block_space(max_queues: int) -> Space[Any]:
     return Box(-GAIN, HIGHEST, (max_queues * BLOCK,), np.float32)
 
 
-def fixed_blocks(problem: Problem, guard: Guard, max_queues: int) -> Singles:
+@kernel()
+def fill_fixed_blocks(figures: Figures, out: Singles) -> None:
     """The observation at each position, but for the entries that depend on the queues' lengths."""
-    n = problem.n_queues
-    closed, _, ordinary = routes(problem)
-    changeovers = ordinary.changeovers
-    batches = guard.queues["batch"]
-    log_priorities = np.log(priorities(problem))
-    spare_rate = problem.arrival_rates.sum() / (1 - problem.load)
-    cost_batches = np.where(closed, np.inf, economic_batches(problem, 2 * changeovers.costs))
+    totals, queues, costs, times = figures
+    n = totals.n_queues
+    spare_rate = totals.arrival_rate / (1 - totals.load)
+    mean_log_priority = 0.0
+    for k in range(n):
+        mean_log_priority += math.log(queues[k].priority) / n
 
-    blocks = np.zeros((max_queues, max_queues, BLOCK))
-    own = blocks[:n, :n]
-    own[..., HERE] = GAIN * np.eye(n)
-    own[..., EXISTS] = 1
-    own[..., BATCH] = np.log(batches)
-    own[..., PRIORITY] = 2 * np.tanh((log_priorities - log_priorities.mean()) / 2)
-    own[..., GAIN_IN_PRIORITY] = 2 * np.tanh(log_priorities - log_priorities[:, None])
-    own[..., LOAD] = GAIN * problem.loads
-    own[..., TOTAL_LOAD] = -np.log1p(-problem.load)
-    own[..., VARIABILITY] = np.log(problem.service_second_moments * problem.service_rates**2)
-    own[..., SETUP_COST] = 2 * np.log1p(cost_batches / batches)
-    own[..., SETUP_TIME] = np.log1p(changeovers.times * spare_rate)
-    return blocks.clip(-GAIN, HIGHEST).reshape(max_queues, -1).astype(np.float32)
+    for position in range(n):
+        row = out[position]
+        for entry in range(len(row)):
+            row[entry] = 0
+        for k in range(n):
+            queue = queues[k]
+            first = k * BLOCK
+            row[first + HERE] = GAIN * (k == position)
+            row[first + EXISTS] = 1
+            row[first + BATCH] = math.log(queue.batch)
+            row[first + PRIORITY] = 2 * math.tanh((math.log(queue.priority) - mean_log_priority) / 2)
+            row[first + GAIN_IN_PRIORITY] = 2 * math.tanh(math.log(queue.priority / queues[position].priority))
+            row[first + LOAD] = GAIN * queue.load
+            row[first + TOTAL_LOAD] = -math.log1p(-totals.load)
+            row[first + VARIABILITY] = math.log(queue.second_moment * queue.service_rate**2)
+            row[first + SETUP_COST] = 2 * math.log1p(economic_batch(queue, 2 * costs[position, k]) / queue.batch)
+            row[first + SETUP_TIME] = math.log1p(times[position, k] * spare_rate)
+        for entry in range(n * BLOCK):
+            row[entry] = min(row[entry], np.float32(HIGHEST))
+
+
+def fixed_blocks(problem: Problem, max_queues: int) -> Singles:
+    blocks = np.zeros((max_queues, max_queues * BLOCK), np.float32)
+    fill_fixed_blocks(scaled_figures(problem), blocks)
+    origins, targets = np.nonzero(routes(problem).closed)
+    blocks[origins, targets * BLOCK + SETUP_COST] = HIGHEST
+    return blocks
 
 
 @kernel(inline="always")

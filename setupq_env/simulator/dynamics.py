@@ -16,6 +16,7 @@ SERVE, IDLE, SWITCH = 0, 1, 2  # SWITCH + j switches to queue j
 # Queue k's arrivals and services use the streams 2k and 2k + 1. Its other streams are numbered from far above those.
 _SETUP_STREAMS = 2**32
 _REPAIR_STREAMS = 2**33
+PROBLEM_STREAM = 2**34  # from which the random env draws the episode's problem
 
 
 class QueueParameters(Record):

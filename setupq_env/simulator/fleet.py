@@ -1,9 +1,10 @@
-"""Copies of the system that each have a problem of their own, held in arrays with room for the largest.
+"""Many problems, prepared for the shaped step and held in arrays with room for the largest.
 
-Copy c's problem fills the leading corner of row c of each array. A kernel cuts those corners out again, and then
-steps the copy with the same code as the shaped env.
+A problem fills the leading corner of its row in each array. A kernel cuts those corners out again, and then steps a
+copy of the system with the same code as the shaped env.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,29 +12,52 @@ from numpy.typing import NDArray
 
 from setupq_env.arrays import Floats, Ints, Record, Records, Singles
 from setupq_env.kernels import kernel
-from setupq_env.simulator.blocks import BLOCK
-from setupq_env.simulator.dynamics import Model, QueueParameters, Setup, State, States
-from setupq_env.simulator.guard import Guard, QueueScales
-from setupq_env.simulator.rewards import RewardTables, StepKind, Switch
+from setupq_env.kernels.streams import Stream
+from setupq_env.model.distributions import Sampler
+from setupq_env.model.figures import Figures
+from setupq_env.model.generator import (
+    DETERMINISTIC,
+    EMPIRICAL,
+    GAMMA,
+    LOGNORMAL,
+    SAMPLES,
+    UNIFORM,
+    Draft,
+    generate,
+)
+from setupq_env.simulator.blocks import BLOCK, fill_fixed_blocks
+from setupq_env.simulator.dynamics import Model, QueueParameters, Setup
+from setupq_env.simulator.guard import Guard, QueueScales, fill_queue_scales
+from setupq_env.simulator.rewards import (
+    RewardTables,
+    StepKind,
+    Switch,
+    episode_time,
+    fill_reward_tables,
+    reward_unit,
+    rough_cost,
+)
 from setupq_env.simulator.shaping import Scaling, Shaping
 
 
 class Member(Record):
-    """One copy's figures that are not for each queue."""
+    """One problem's figures that are not for each queue."""
 
     n_queues: int
     hop_columns: int  # of the guard's next hops
-    sampled_cost: int
     reference_cost: float
     horizon: float
     reward_unit: float
+    first_sample: int
+    sample_room: int
+    stream: Stream  # from which it was drawn, if it is the generator's
 
 
 class Fleet(NamedTuple):
     members: Records
+    samples: Floats  # of all the problems, end to end
     queues: Records
     setups: Records
-    samples: Floats
     scales: Records
     next_hops: Ints
     slopes: Floats
@@ -42,39 +66,129 @@ class Fleet(NamedTuple):
     fixed_blocks: Singles
 
     @classmethod
-    def empty(cls, copies: int, n: int) -> "Fleet":
+    def empty(cls, rows: int, n: int) -> "Fleet":
+        members = np.zeros(rows, Member.dtype)
+        members["sample_room"] = n * SAMPLES
+        members["first_sample"] = n * SAMPLES * np.arange(rows)
         return cls(
-            members=np.zeros(copies, Member.dtype),
-            queues=np.zeros((copies, n), QueueParameters.dtype),
-            setups=np.zeros((copies, n, n), Setup.dtype),
-            samples=np.zeros((copies, 0)),
-            scales=np.zeros((copies, n), QueueScales.dtype),
-            next_hops=np.zeros((copies, n, n), np.int64),
-            slopes=np.zeros((copies, n + 2, n)),
-            kinds=np.zeros((copies, n + 2), StepKind.dtype),
-            switches=np.zeros((copies, n, n), Switch.dtype),
-            fixed_blocks=np.zeros((copies, n, n * BLOCK), np.float32),
+            members=members,
+            samples=np.zeros(rows * n * SAMPLES),
+            queues=np.zeros((rows, n), QueueParameters.dtype),
+            setups=np.zeros((rows, n, n), Setup.dtype),
+            scales=np.zeros((rows, n), QueueScales.dtype),
+            next_hops=np.zeros((rows, n, n), np.int64),
+            slopes=np.zeros((rows, n + 2, n)),
+            kinds=np.zeros((rows, n + 2), StepKind.dtype),
+            switches=np.zeros((rows, n, n), Switch.dtype),
+            fixed_blocks=np.zeros((rows, n, n * BLOCK), np.float32),
         )
 
-    def with_problem(self, copy: int, model: Model, scaling: Scaling, fixed_blocks: Singles) -> "Fleet":
-        """Give one copy a new problem. The arrays are changed in place, unless its samples need more room."""
-        missing = len(model.samples) - self.samples.shape[1]
-        fleet = self._replace(samples=np.pad(self.samples, ((0, 0), (0, missing)))) if missing > 0 else self
-        guard, tables, sampled_cost = scaling.shaping
-        fleet.members[copy] = (len(model.queues), guard.next_hops.shape[1], sampled_cost, *scaling[1:])
-        arrays: tuple[NDArray[Any], ...] = fleet[1:]
-        corners: tuple[NDArray[Any], ...] = (*model, *guard, *tables, fixed_blocks)
+    def _with_room(self, row: int, samples: int) -> "Fleet":
+        """Move a row's samples to the end if they need more room. Room doubles, so this is seldom done."""
+        member = self.members[row]
+        if samples <= member["sample_room"]:
+            return self
+        member["first_sample"] = (self.members["first_sample"] + self.members["sample_room"]).max()
+        member["sample_room"] = max(samples, 2 * member["sample_room"])
+        needed = member["first_sample"] + member["sample_room"]
+        return self if needed <= len(self.samples) else self._replace(samples=np.pad(self.samples, (0, needed)))
+
+    def with_problem(self, row: int, model: Model, scaling: Scaling, fixed_blocks: Singles) -> "Fleet":
+        """Put a problem in a row. The arrays are changed in place, unless its samples need more room."""
+        fleet = self._with_room(row, len(model.samples))
+        guard, tables, _ = scaling.shaping
+        member = fleet.members[row]
+        member["n_queues"] = len(model.queues)
+        member["hop_columns"] = guard.next_hops.shape[1]
+        member["reference_cost"] = scaling.reference_cost
+        member["horizon"] = scaling.horizon
+        member["reward_unit"] = scaling.reward_unit
+        fleet.samples[member["first_sample"] :][: len(model.samples)] = model.samples
+        arrays: tuple[NDArray[Any], ...] = fleet[2:]
+        corners: tuple[NDArray[Any], ...] = (model.queues, model.setups, *guard, *tables, fixed_blocks)
         for rows, own in zip(arrays, corners, strict=True):
-            rows[copy][tuple(map(slice, own.shape))] = own
+            rows[row][tuple(map(slice, own.shape))] = own
         return fleet
+
+    def only_problem(self, sampled_cost: bool) -> tuple[Model, Scaling, Singles]:
+        """What `with_problem` would take, for the one drawn problem in a fleet with one row."""
+        member = self.members[0]
+        n = member["n_queues"]
+        guard = Guard(self.scales[0, :n], np.zeros((n, 0), np.int64))
+        shaping = Shaping(guard, RewardTables(self.slopes[0], self.kinds[0], self.switches[0]), sampled_cost)
+        scaling = Scaling(shaping, *member[["reference_cost", "horizon", "reward_unit"]].item())
+        return Model(self.queues[0, :n], self.setups[0, :n, :n].copy(), self.samples), scaling, self.fixed_blocks[0]
 
 
 @kernel(inline="always")
-def member_of(fleet: Fleet, states: States, copy: int) -> tuple[Model, State, Shaping]:
-    member = fleet.members[copy]
-    n = member.n_queues
-    model = Model(fleet.queues[copy, :n], fleet.setups[copy], fleet.samples[copy])
-    state = State(states.queues[copy, :n], states.machines[copy])
-    guard = Guard(fleet.scales[copy, :n], fleet.next_hops[copy, :, : member.hop_columns])
-    tables = RewardTables(fleet.slopes[copy], fleet.kinds[copy], fleet.switches[copy])
-    return model, state, Shaping(guard, tables, member.sampled_cost > 0)
+def model_in(fleet: Fleet, row: int) -> Model:
+    member = fleet.members[row]
+    return Model(fleet.queues[row, : member.n_queues], fleet.setups[row], fleet.samples[member.first_sample :])
+
+
+@kernel(inline="always")
+def shaping_in(fleet: Fleet, row: int, sampled_cost: bool) -> Shaping:
+    member = fleet.members[row]
+    guard = Guard(fleet.scales[row, : member.n_queues], fleet.next_hops[row, :, : member.hop_columns])
+    return Shaping(guard, RewardTables(fleet.slopes[row], fleet.kinds[row], fleet.switches[row]), sampled_cost)
+
+
+@kernel()
+def _set_sampler(sampler: Sampler, code: int, mean: float, scv: float) -> None:
+    """As `Distribution.sampler` gives it."""
+    sampler.code = code
+    sampler.mean = mean
+    sampler.parameter = 0.0
+    if code == GAMMA:
+        sampler.parameter = 1 / scv
+    elif code == LOGNORMAL:
+        sampler.parameter = math.sqrt(math.log1p(scv))
+    elif code == UNIFORM:
+        sampler.parameter = min(1.0, math.sqrt(3 * scv))
+    elif code == EMPIRICAL:
+        sampler.parameter = SAMPLES
+
+
+@kernel()
+def _fill_model(figures: Figures, drawn: Records, model: Model) -> None:
+    """As `model_of` does for a `Problem`."""
+    n = figures.totals.n_queues
+    for k in range(n):
+        queue = figures.queues[k]
+        parameters = model.queues[k]
+        parameters.mean_interarrival = 1 / queue.arrival_rate
+        parameters.holding_cost = queue.holding_cost
+        parameters.mean_square = queue.second_moment
+        parameters.preemptive = figures.totals.preemptive
+        parameters.mean_uptime = 0.0
+        parameters.setup_scv = queue.time_scv
+        _set_sampler(parameters.setup, GAMMA if queue.time_scv > 0 else DETERMINISTIC, 1.0, queue.time_scv)
+        _set_sampler(parameters.service, drawn[k].service, 1 / queue.service_rate, drawn[k].service_scv)
+        parameters.service.first_sample = k * SAMPLES
+        for sample in range(SAMPLES):
+            model.samples[k * SAMPLES + sample] = drawn[k].samples[sample]
+        for origin in range(n):
+            setup = model.setups[origin, k]
+            setup.cost = figures.costs[origin, k]
+            setup.mean_time = figures.times[origin, k]
+            setup.target = k
+
+
+@kernel()
+def draw_rows(fleet: Fleet, rows: Ints, streams: NDArray[Stream], draft: Draft, horizon: float) -> None:
+    """Draw a problem from each stream, and prepare it in its row. A `horizon` of 0 follows the problem."""
+    figures = draft.figures
+    for place in range(len(rows)):
+        row = rows[place]
+        generate(draft, streams[place])
+        member = fleet.members[row]
+        member.stream = streams[place]
+        member.n_queues = figures.totals.n_queues
+        member.hop_columns = 0
+        member.reference_cost = rough_cost(figures)
+        member.horizon = horizon if horizon > 0 else episode_time(figures)
+        member.reward_unit = reward_unit(figures)
+        _fill_model(figures, draft.queues, model_in(fleet, row))
+        fill_queue_scales(figures, np.bool_(True), fleet.scales[row])
+        fill_reward_tables(figures, RewardTables(fleet.slopes[row], fleet.kinds[row], fleet.switches[row]))
+        fill_fixed_blocks(figures, fleet.fixed_blocks[row])

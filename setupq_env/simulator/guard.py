@@ -17,12 +17,12 @@ import numpy as np
 from setupq_env.arrays import Bools, Floats, Ints, Record, Records
 from setupq_env.kernels import kernel
 from setupq_env.model.features import Feature, require_handled
+from setupq_env.model.figures import Figures
 from setupq_env.model.fluid import priorities
-from setupq_env.model.paths import detours
-from setupq_env.model.pricing import mean_work
+from setupq_env.model.paths import has_detour
 from setupq_env.model.problem import Problem, reordered
 from setupq_env.model.routes import routes
-from setupq_env.model.scales import round_trips, usual_lengths, visit_batches
+from setupq_env.model.scales import scaled_figures
 from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH
 
 CALM, CROWDED, FAR = range(3)
@@ -60,19 +60,46 @@ class Guard(NamedTuple):
     next_hops: Ints  # indexed [from, to], with no columns if no switch is closed
 
 
-def _visit_empty(problem: Problem) -> Floats:
-    """An empty queue may be worth a visit to set it up in advance, or as a stop on a cheaper or a quicker way."""
+@kernel()
+def fill_queue_scales(figures: Figures, near: bool, out: Records) -> None:
+    """All of `queue_scales` that the guard needs, where no switch is closed."""
+    totals = figures.totals
+    n = totals.n_queues
+    timed = totals.longest_times > 0
+    # An empty queue may be worth a visit to set it up in advance, or as a stop on a cheaper or a quicker way.
+    visit_empty = _NEVER_EMPTY
+    if totals.from_to and has_detour(figures.times, n):
+        visit_empty = _WHILE_CROWDED
+    elif timed or (totals.from_to and has_detour(figures.costs, n)):
+        visit_empty = _WHILE_CALM
+    top_priority = figures.queues[figures.queues[0].in_rank].priority
+
+    for k in range(n):
+        queue = figures.queues[k]
+        scales = out[k]
+        scales.batch = queue.batch
+        scales.usual = max(queue.usual_length, queue.batch)
+        scales.crowded = 3 * queue.largest_batch if queue.arrival_rate > 0 else 1.0  # with no arrivals, none gathers
+        scales.far = 10 * scales.usual
+        if near:
+            scales.far = min(scales.far, 3 * scales.usual + 7 * (1 + queue.service_rate * totals.mean_work))
+        scales.far = max(scales.far, 2 * scales.crowded)
+        time_away = queue.longest_time + totals.longest_times / n
+        stretch = (1 - queue.load) / (1 - totals.load) - 0.5
+        scales.interrupting = max(queue.arrival_rate * time_away * stretch, 1.0)
+        scales.keeps_server = queue.priority == top_priority and not (timed or totals.from_to > 0)
+        scales.visit_empty = visit_empty
+        scales.timed = timed
+        scales.priority = queue.priority / top_priority
+
+
+def _dead_ends(problem: Problem) -> Bools:
+    """The queues with no arrivals into which a switch stays open although it is prohibitive."""
     closed, _, ordinary = routes(problem)
+    given = problem.changeovers
     changeovers = ordinary.changeovers
-    if detours(changeovers.times).any():
-        when = _WHILE_CROWDED
-    elif changeovers.timed or detours(changeovers.costs).any():
-        when = _WHILE_CALM
-    else:
-        when = _NEVER_EMPTY
-    prohibitive = (problem.changeovers.costs > changeovers.costs) | (problem.changeovers.times > changeovers.times)
-    dead_ends = (prohibitive & ~closed).any(axis=0) & (problem.arrival_rates == 0)
-    return np.where(dead_ends, float(_NEVER_EMPTY), when)
+    prohibitive = (given.costs > changeovers.costs) | (given.times > changeovers.times)
+    return (prohibitive & ~closed).any(axis=0) & (problem.arrival_rates == 0)
 
 
 def _static_features(problem: Problem, batches: Floats) -> Floats:
@@ -102,25 +129,10 @@ def queue_scales(
         limits = None if crowded_at is None else crowded_at[order]
         return queue_scales(reordered(problem, order), near=near, crowded_at=limits)[np.argsort(order)]
 
-    changeovers = routes(problem).ordinary.changeovers
-    cmu = priorities(problem)
     scales = np.zeros(problem.n_queues, QueueScales.dtype)
-    scales["batch"] = visit_batches(problem)
-    scales["usual"] = np.maximum(usual_lengths(problem), scales["batch"])
-    largest_batches = visit_batches(problem, round_trips(problem).max(axis=0))
-    scales["crowded"] = np.where(problem.arrival_rates > 0, 3 * largest_batches, 1)  # with no arrivals, none gathers
-    scales["far"] = np.maximum(10 * scales["usual"], 2 * scales["crowded"])
-    time_away = changeovers.longest_times + changeovers.longest_times.mean()
-    stretch = (1 - problem.loads) / (1 - problem.load) - 0.5
-    scales["interrupting"] = (problem.arrival_rates * time_away * stretch).clip(1)
-    scales["keeps_server"] = (cmu == cmu.max()) & (not (changeovers.timed or changeovers.from_to))
-    scales["visit_empty"] = _visit_empty(problem)
-    scales["timed"] = changeovers.timed
-    scales["priority"] = cmu / cmu.max()
+    fill_queue_scales(scaled_figures(problem), near, scales)
+    scales["visit_empty"][_dead_ends(problem)] = _NEVER_EMPTY
     scales["static_features"] = _static_features(problem, scales["batch"])
-    if near:
-        nearer = 3 * scales["usual"] + 7 * (1 + problem.service_rates * mean_work(problem))
-        scales["far"] = np.clip(nearer, 2 * scales["crowded"], scales["far"])
     if crowded_at is not None:
         scales["crowded"] = np.minimum(scales["crowded"], crowded_at)
         scales["visit_empty"] = np.minimum(scales["visit_empty"], _WHILE_CALM)

@@ -18,11 +18,10 @@ from numpy.typing import ArrayLike
 from setupq_env.arrays import Floats, Ints, Record, Records
 from setupq_env.kernels import kernel
 from setupq_env.model.features import Feature, require_handled
-from setupq_env.model.fluid import fluid_hessian, priorities, step_costs
-from setupq_env.model.pricing import mean_work, time_price
+from setupq_env.model.figures import Figures, QueueFigures
+from setupq_env.model.fluid import fill_step_costs, fluid_hessian
 from setupq_env.model.problem import Problem
-from setupq_env.model.routes import ordinary
-from setupq_env.model.scales import cost_unit, round_trips, visit_batches
+from setupq_env.model.scales import decision_cost, scaled_figures
 from setupq_env.simulator.dynamics import IDLE, SWITCH
 from setupq_env.simulator.spaces import read_observations
 
@@ -57,22 +56,31 @@ class RewardTables(NamedTuple):
     switches: Records  # Switch, indexed [from, to]
 
 
+@kernel()
+def fill_reward_tables(figures: Figures, tables: RewardTables) -> None:
+    slopes, kinds, switches = tables
+    queues = figures.queues
+    n = figures.totals.n_queues
+    square_cost = fill_step_costs(figures, slopes, kinds["constant"], kinds["duration"])
+    growth = 0.0
+    for k in range(n):
+        kinds[k].share = queues[k].mean_trip / 2 / queues[k].batch
+        growth += kinds[k].share * queues[k].arrival_rate
+    for k in range(n):
+        kinds[k].growth = growth - kinds[k].share * queues[k].arrival_rate
+        for origin in range(n):
+            time = figures.times[origin, k]
+            switches[origin, k].time = time
+            switches[origin, k].constant = figures.costs[origin, k] + time**2 * (1 + queues[k].time_scv) * square_cost
+
+
 def reward_tables(problem: Problem) -> RewardTables:
     """The tables hold only for the switches that the guard allows, so not for closed ones."""
     require_handled(problem, "the shaped reward", _HANDLED)
-    problem = ordinary(problem)
     n = problem.n_queues
-    costs = step_costs(problem)
-    shares = round_trips(problem).sum(axis=0) / (2 * max(1, n - 1)) / visit_batches(problem)
-    kinds = np.zeros(n + 2, StepKind.dtype)
-    kinds["constant"] = costs.constants
-    kinds["duration"] = costs.durations
-    kinds["share"][:n] = shares
-    kinds["growth"][:n] = shares @ problem.arrival_rates - shares * problem.arrival_rates
-    switches = np.zeros((n, n), Switch.dtype)
-    switches["time"] = problem.changeovers.times
-    switches["constant"] = problem.changeovers.costs + costs.setup_constants
-    return RewardTables(costs.slopes, kinds, switches)
+    tables = RewardTables(np.zeros((n + 2, n)), np.zeros(n + 2, StepKind.dtype), np.zeros((n, n), Switch.dtype))
+    fill_reward_tables(scaled_figures(problem), tables)
+    return tables
 
 
 @kernel(inline="always")
@@ -103,52 +111,79 @@ def potential(problem: Problem, tables: RewardTables, observations: ArrayLike) -
     return (fluid_costs + (lengths * away) @ shares).reshape(np.shape(observations)[:-1])
 
 
-def reward_unit(problem: Problem) -> float:
+@kernel()
+def reward_unit(figures: Figures) -> float:
     """About the cost of a round trip or, in light traffic, of idling once while a job waits.
 
     With half of it or less, one seed in four left PPO far from the optimum of example 82.
     """
-    return max(2 * cost_unit(problem), float(problem.holding_costs.mean() / problem.arrival_rates.sum()))
+    n = figures.totals.n_queues
+    holding_costs = 0.0
+    for k in range(n):
+        holding_costs += figures.queues[k].holding_cost
+    return max(2 * decision_cost(figures), holding_costs / n / figures.totals.arrival_rate)
 
 
-def _batching_cost(problem: Problem) -> float:
+@kernel(inline="always")
+def _waiting(queue: QueueFigures) -> float:
+    """The holding cost for each unit of the time between its visits."""
+    return queue.arrival_rate * (queue.holding_cost * (1 - queue.load)) / 2
+
+
+@kernel()
+def _batching_cost(figures: Figures) -> float:
     """The cost of visiting each queue at its economic cycle, with set-ups in at most 80% of the spare time."""
-    arriving = problem.arrival_rates > 0
-    arrivals = problem.arrival_rates[arriving]
-    others = max(1, arriving.sum() - 1)
-    changeovers = ordinary(problem).changeovers
-    costs = changeovers.costs[np.ix_(arriving, arriving)].sum(axis=0) / others
-    times = changeovers.times[np.ix_(arriving, arriving)].sum(axis=0) / others
-    waiting = arrivals * (problem.holding_costs * (1 - problem.loads))[arriving] / 2  # for each unit of cycle time
+    totals, queues, costs, times = figures
+    n = totals.n_queues
+    others = -1
+    least_holding_cost = math.inf
+    for k in range(n):
+        queue = queues[k]
+        queue.entry_cost = queue.entry_time = 0.0
+        if queue.arrival_rate > 0:
+            others += 1
+            least_holding_cost = min(least_holding_cost, queue.holding_cost)
+        for origin in range(n):
+            if queues[origin].arrival_rate > 0:
+                queue.entry_cost += costs[origin, k]
+                queue.entry_time += times[origin, k]
 
-    def cycles_at(price: float) -> Floats:
-        return np.maximum(np.sqrt((costs + price * times) / waiting), 1 / arrivals)
+    price = 0.0  # of set-up time, which rises until the set-ups fit
+    while True:
+        setup_share = total = 0.0
+        for k in range(n):
+            queue = queues[k]
+            if queue.arrival_rate > 0:
+                cost = queue.entry_cost / max(1, others)
+                time = queue.entry_time / max(1, others)
+                cycle = max(math.sqrt((cost + price * time) / _waiting(queue)), 1 / queue.arrival_rate)
+                setup_share += time / cycle
+                total += cost / cycle + _waiting(queue) * (cycle - 1 / queue.arrival_rate)
+        if not setup_share > 0.8 * (1 - totals.load):
+            return total
+        price = price * 2**0.1 if price > 0 else max(least_holding_cost / 1024, 1e-300)
 
-    def setup_share(price: float) -> float:
-        return float((times / cycles_at(price)).sum())
 
-    limit = 0.8 * (1 - problem.load)
-    price = 0.0
-    if setup_share(price) > limit:
-        price = time_price(setup_share, limit, problem.holding_costs[arriving].min() / 1024, 2**0.1)
-    cycles = cycles_at(price)
-    return float(np.sum(costs / cycles + waiting * (cycles - 1 / arrivals)))
-
-
-def rough_cost(problem: Problem) -> float:
+@kernel()
+def rough_cost(figures: Figures) -> float:
     """g: the cost with free set-ups (Cobham's formula) and that of batching, which overlap by about a fifth."""
-    order = np.argsort(-priorities(problem), kind="stable")
-    loads = problem.loads[order]
-    above = np.cumsum(loads)
-    waits = mean_work(problem) * (1 - problem.load) / ((1 - above) * (1 - above + loads))
-    times_in_system = waits + 1 / problem.service_rates[order]
-    free = float((problem.arrival_rates * problem.holding_costs)[order] @ times_in_system)
-    batching = _batching_cost(problem)
+    totals = figures.totals
+    free = load_above = 0.0
+    for rank in range(totals.n_queues):
+        queue = figures.queues[figures.queues[rank].in_rank]
+        load_above += queue.load
+        wait = totals.mean_work * (1 - totals.load) / ((1 - load_above) * (1 - load_above + queue.load))
+        free += queue.arrival_rate * queue.holding_cost * (wait + 1 / queue.service_rate)
+    batching = _batching_cost(figures)
     return free + batching - 0.4 * min(free, batching)
 
 
-def episode_time(problem: Problem) -> float:
+@kernel()
+def episode_time(figures: Figures) -> float:
     """The time of 2,000 arrivals, or of up to a million if it takes that to make the empty start a small part."""
-    rate = problem.arrival_rates.sum()
-    relaxation = problem.load / (1 - math.sqrt(problem.load)) ** 2  # in jobs, for one exponential queue
-    return float(np.clip(max(25 * visit_batches(problem).sum(), 20 * relaxation), 2000, 1e6) / rate)
+    totals = figures.totals
+    batches = 0.0
+    for k in range(totals.n_queues):
+        batches += figures.queues[k].batch
+    relaxation = totals.load / (1 - math.sqrt(totals.load)) ** 2  # in jobs, for one exponential queue
+    return min(max(25 * batches, 20 * relaxation, 2000.0), 1e6) / totals.arrival_rate

@@ -14,6 +14,7 @@ from setupq_env.arrays import Bytes, Ints, Singles
 from setupq_env.errors import SetupqError
 from setupq_env.kernels import kernel
 from setupq_env.model.problem import Problem
+from setupq_env.model.scales import scaled_figures
 from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH, Model, State, step
 from setupq_env.simulator.guard import CALM, Guard, allows, guard_hops, queue_scales, zone_of
 from setupq_env.simulator.rewards import (
@@ -65,11 +66,12 @@ class Settings(NamedTuple):
 
     def applied_to(self, problem: Problem) -> Scaling:
         guard = Guard(queue_scales(problem, near=True), guard_hops(problem))
+        figures = scaled_figures(problem)
         return Scaling(
             shaping=Shaping(guard, reward_tables(problem), self.sampled_cost),
-            reference_cost=rough_cost(problem) if self.reference_cost is None else self.reference_cost,
-            horizon=episode_time(problem) if self.horizon is None else self.horizon,
-            reward_unit=reward_unit(problem),
+            reference_cost=rough_cost(figures) if self.reference_cost is None else self.reference_cost,
+            horizon=episode_time(figures) if self.horizon is None else self.horizon,
+            reward_unit=reward_unit(figures),
         )
 
 

@@ -129,9 +129,9 @@ def model_of(problem: Problem) -> Model:
 class System:
     """Independent copies of one problem's machine and queues."""
 
-    def __init__(self, problem: Problem, copies: int) -> None:
-        self.n_queues = problem.n_queues
-        self.model = model_of(problem)
+    def __init__(self, problem: Problem | Model, copies: int) -> None:
+        self.model = problem if isinstance(problem, Model) else model_of(problem)
+        self.n_queues = len(self.model.queues)
         self.states = States(np.zeros((copies, self.n_queues), QueueState.dtype), np.zeros(copies, Machine.dtype))
 
     @property

@@ -9,9 +9,13 @@ import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.wrappers import vector as vector_wrappers
+from scipy import stats
 
 from setupq_env import IDLE, SWITCH, SetupqError, as_policy, evaluate, load_problem, random_problem, vector
 from setupq_env.kernels import Threads
+from setupq_env.model.fluid import fluid_figures
+from setupq_env.model.routes import routes, surely_all_open
+from setupq_env.model.scales import visit_batches
 from setupq_env.specs import PLAIN, RANDOM, SHAPED
 
 
@@ -74,6 +78,73 @@ def test_each_reset_draws_a_new_problem_and_the_seed_fixes_them():
     assert {each.n_queues for each in first} == {2, 3, 4}
 
 
+def _traits(problem):
+    changeovers = problem.changeovers
+    queue = problem.queues[0]
+    return [
+        *(problem.load, visit_batches(problem).mean(), problem.preemptive, changeovers.from_to, changeovers.timed),
+        *(queue.service_scv, queue.setup_time_scv, len(queue.service_samples), queue.service_rate),
+        changeovers.costs[0, 1] * queue.arrival_rate / queue.holding_cost,
+        changeovers.times[0, 1] * queue.arrival_rate,
+        *np.ptp(np.log([problem.holding_costs, problem.service_rates, problem.loads]), axis=1),
+    ]
+
+
+@pytest.mark.slow
+def test_the_generator_draws_from_the_family_of_random_problem():
+    envs = gym.make_vec(RANDOM, 400)
+    envs.reset(seed=0)
+    random = np.random.default_rng(0)
+    family = [
+        random_problem(each.n_queues, seed, load=random.uniform(0.3, 0.85), batch=0.7 * 10 ** random.random())
+        for seed, each in enumerate(envs.problems)
+    ]
+    theirs = np.array([_traits(each) for each in family])
+    ours = np.array([_traits(each) for each in envs.problems])
+    assert len(set(envs.problems)) == 400 and ours[:, 1].max() <= 14
+    assert stats.ks_2samp(ours.round(9), theirs[theirs[:, 1] <= 14].round(9), method="asymp").pvalue.min() > 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("max_queues", [1, 3, 12])
+def test_a_drawn_problem_runs_as_it_does_when_it_is_named(max_queues):
+    """The generator never builds a `Problem`, whereas `as_policy` and `options` start from one."""
+    drawn = gym.make_vec(RANDOM, 60, max_queues=max_queues)
+    first, _ = drawn.reset(seed=0)
+    problems = iter([drawn.problem, *drawn.problems])
+    named = gym.make_vec(RANDOM, 60, max_queues=max_queues, problems=lambda random: next(problems))
+    assert named.reset(seed=0)[0] == pytest.approx(first, abs=1e-12)
+    assert (named.horizon, named.reward_unit) == pytest.approx((drawn.horizon, drawn.reward_unit), rel=1e-12)
+    for actions in plan(SWITCH + max_queues, 60):
+        ours, theirs = drawn.step(actions), named.step(actions)
+        for each, other in (
+            (ours[0], theirs[0]),
+            (ours[1], theirs[1]),
+            *zip(ours[4].values(), theirs[4].values(), strict=True),
+        ):
+            assert np.allclose(each, other, rtol=1e-9, atol=1e-9)
+
+
+def test_a_problem_that_passes_the_quick_test_has_no_closed_switch():
+    queue = {"arrival_rate": 0.2, "service_rate": 1, "holding_cost": 1}
+    verdicts = set()
+    for key in ("setup_costs", "setup_times"):
+        for figure in np.geomspace(1, 1e4, 25):
+            table = [[0, 1, figure], [1, 0, 1], [1, 1, 0]]
+            problem = load_problem({"setup_costs": np.zeros((3, 3)), key: table, "queue": [queue] * 3})
+            verdicts.add((surely_all_open(fluid_figures(problem)), routes(problem).closed.any()))
+    assert verdicts == {(True, False), (False, False), (False, True)}
+
+
+def test_a_reset_that_is_refused_changes_no_copy():
+    envs, twin = (gym.make_vec(RANDOM, 8) for _ in range(2))
+    envs.reset(seed=0)
+    twin.reset(seed=0)
+    with pytest.raises(SetupqError, match="position"):
+        envs.reset(options={"position": 3})  # the smaller problems have no such queue
+    assert data_equivalence(play(envs, plan(8, 8)[:20]), play(twin, plan(8, 8)[:20]), exact=True)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_an_episode_is_that_of_the_shaped_env_on_its_problem(seed):
     env = gym.make(RANDOM)
@@ -84,20 +155,30 @@ def test_an_episode_is_that_of_the_shaped_env_on_its_problem(seed):
     for action in plan(8):
         blocks, reward, _, truncated, info = env.step(action)
         seen, own_reward, _, own_truncated, own = shaped.step(action if action < SWITCH + n else 0)
-        assert (reward, truncated, info["action"]) == (own_reward, own_truncated, own["action"])
+        assert (truncated, info["action"]) == (own_truncated, own["action"])
+        assert reward == pytest.approx(own_reward, abs=1e-12)
         assert info["replaced"] == (own["replaced"] or action >= SWITCH + n)
         assert info["action_mask"].tolist() == [*own["action_mask"], *[0] * (6 - n)]
         assert blocks in env.observation_space and not blocks[13 * n :].any()
         assert (blocks.reshape(6, 13)[:n, [0, 2]].T.ravel() == seen[:-1]).all()
 
 
+def measured(random):
+    """A problem whose samples often need more room than the last one's."""
+    samples = random.uniform(0.1, 1, 2 ** random.integers(10))
+    return {"queue": [{"arrival_rate": 0.3, "service_samples": samples, "holding_cost": 1, "setup_cost": 2}] * 2}
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
-def test_the_native_vector_env_is_a_list_of_single_ones(mode):
+@pytest.mark.parametrize("source", ["generator", "list", "function"])
+def test_the_native_vector_env_is_a_list_of_single_ones(mode, source):
     ring = {
         "setup_costs": [[0, 1, "never"], [1, 0, 1], [1, 1, 0]],
         "queue": [{"arrival_rate": 0.2, "service_samples": [0.5, 1.5], "holding_cost": 1}] * 3,
     }
-    given = {"max_queues": 5, "horizon": 20, "problems": ["paper-4", "paper-82", ring, random_problem(5, 3, batch=2)]}
+    problems = {"generator": None, "list": ["paper-4", "paper-82", ring, random_problem(5, 3, batch=2)]}
+    given = {"max_queues": 5, "problems": problems.get(source, measured), "max_episode_steps": 30, "horizon": 20}
     native = gym.make_vec(RANDOM, 3, autoreset_mode=mode, **given)
     singles = gym.make_vec(RANDOM, 3, vectorization_mode="sync", vector_kwargs={"autoreset_mode": mode}, **given)
     assert (native.reset(seed=[4, 5, 6])[0] == singles.reset(seed=[4, 5, 6])[0]).all()
