@@ -6,7 +6,7 @@ WHICH := import sys; print(sys.base_prefix, *sys.version_info[:2])
 .PHONY: demo test quick lint bench api venv
 
 demo: .venv/has-setupq
-	$(BIN)/setupq compare paper-25 --train --out runs/demo
+	$(BIN)/setupq compare paper-9 --train --algo model-free --unaided --overwrite --out runs/demo
 
 test: .venv/has-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile

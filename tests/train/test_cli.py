@@ -177,7 +177,7 @@ def test_train_and_compare_say_when_training_gained_nothing(setupq, agent, monke
     monkeypatch.setitem(agent.result, "note", "Training gained nothing.")
     monkeypatch.setattr(agents, "train", lambda *arguments, **options: agent)
     assert "Training gained nothing." in setupq("train", "paper-4", "--out", "run").out
-    assert "Training gained nothing." in setupq("compare", "paper-4", *QUICK, "--agent", "run").out
+    assert setupq("compare", "paper-4", *QUICK, "--agent", "run").out.count("Training gained nothing") == 1
 
 
 @pytest.mark.slow
@@ -229,6 +229,8 @@ def bad_files(setupq):
         ("compare paper-4 --solution empty.toml", "empty.toml"),
         ("compare paper-4 --steps 1000", "--train"),
         ("compare paper-4 --train --algo sarsa", "model-free"),
+        ("compare paper-4 --train --unaided", "which the solver taught"),
+        ("compare paper-4 --train --unaided --algo ppo --teacher optimal", "rules out the optimal teacher"),
         ("train paper-4 --out new --teacher me", "heuristic"),
         ("compare paper-4 --train --start nowhere --out new", "pretrained"),
         ("compare paper-4 --start tuned", "--train"),

@@ -68,7 +68,7 @@ def rows(path):
 @pytest.fixture(scope="module")
 def full(tmp_path_factory):
     """With an optimum and an agent."""
-    comparison = compare("paper-4", {"agent": train("paper-4", steps=1000)}, jobs=200_000)
+    comparison = compare("paper-4", {"agent": train("paper-4", algo="model-free", steps=1000)}, jobs=200_000)
     return comparison, comparison.write_report(tmp_path_factory.mktemp("full"))
 
 

@@ -50,6 +50,7 @@ def compare(
     steps: options.Steps = None,
     start: options.Start = None,
     teacher: options.Teacher = None,
+    unaided: options.Unaided = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Measure every policy against the optimum.
@@ -61,8 +62,10 @@ def compare(
     from setupq_env import SetupqError, load_problem
 
     loaded = load_problem(problem)
-    if not train and (algo != options.DEFAULT_ALGO or steps or start or teacher):
-        raise SetupqError("--algo, --steps, --start and --teacher are for training. Add --train, or leave them out.")
+    if not train and (algo != options.DEFAULT_ALGO or steps or start or teacher or unaided):
+        raise SetupqError(
+            "--algo, --steps, --start, --teacher and --unaided are for training. Add --train, or leave them out."
+        )
 
     from setupq_baselines import load_solution
     from setupq_baselines.solver.budget import Budget
@@ -76,7 +79,7 @@ def compare(
     from setupq_train.study import Study
 
     settings = Settings(seed, jobs, precision, Budget(tolerance, max_seconds, max_memory * options.GIGABYTE))
-    recipe = Recipe(algo, seed, steps, teacher, start, overwrite) if train else None
+    recipe = Recipe(algo, seed, steps, teacher, start, overwrite, unaided) if train else None
     optimum: OptimumChoice = "stored" if no_solve else "solve" if out else "auto"
     optimum = load_solution(solution) if solution else optimum
     if tune is None:
@@ -104,6 +107,8 @@ def compare(
         return
     show_comparison(comparison)
     terminal.show()
+    if comparison.reference.solvable:
+        terminal.show("The optimum is a stored figure. With --out it is solved, which makes the gaps more precise.")
     if train:
         terminal.show(f"Agent: {folder}" if out else "The agent was not saved. --out DIR keeps it.")
     if rule_files:

@@ -67,6 +67,12 @@ Teacher = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="Start by imitating heuristic, exhaustive, gated, cmu or optimal."),
 ]
+Unaided = Annotated[
+    bool,
+    typer.Option(
+        "--unaided", help="Train an agent that owes nothing to the solver, not even its choice of checkpoint."
+    ),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Train afresh, and replace an agent saved in --out.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="For the report. A rerun there does only what is missing.")]
 Workers = Annotated[
@@ -79,7 +85,7 @@ Start = Annotated[
     str | None,
     typer.Option(
         metavar="NAME",
-        help="Train from pretrained, tuned or heuristic. By default the best; heuristic owes nothing to the solver.",
+        help="Train from pretrained, tuned or heuristic. By default, from the best of them.",
     ),
 ]
 Rules = Annotated[

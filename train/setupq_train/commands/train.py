@@ -15,6 +15,7 @@ def train(
     steps: options.Steps = None,
     start: options.Start = None,
     teacher: options.Teacher = None,
+    unaided: options.Unaided = False,
     seed: options.Seed = 0,
     tensorboard: Annotated[bool, typer.Option("--tensorboard", help="Also log to DIR/tensorboard.")] = False,
     overwrite: options.Overwrite = False,
@@ -37,7 +38,7 @@ def train(
     from setupq_train.output.progress import shown_progress
     from setupq_train.output.text import command_line
 
-    recipe = Recipe(algo, seed, steps, teacher, start, overwrite)
+    recipe = Recipe(algo, seed, steps, teacher, start, overwrite, unaided)
     writable_folder(out)
     if not overwrite:
         refuse_finished(out)

@@ -1,14 +1,16 @@
 """Training, reusing and opening agents, for `setupq train` and `setupq compare`."""
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
 from setupq_agents import Agent, CurvePoint, load, train
 from setupq_agents.policy.agent import AGENT_FILE
 from setupq_agents.policy.algorithms import STARTS, find_algorithm
-from setupq_baselines import RULES
+from setupq_baselines import RULES, Optimum
+from setupq_baselines.solver.budget import Budget
+from setupq_baselines.solver.reference import OptimumChoice, find_reference
 from setupq_env import Problem, SetupqError
 from setupq_env.messages import quoted
 from setupq_train.output.progress import Progress
@@ -16,6 +18,7 @@ from setupq_train.output.text import listed, number
 from setupq_train.policies import OPTIMAL
 
 AGENT_FOLDER = "agent"  # inside the --out of compare
+_SOLVING_SECONDS = 10
 
 
 def _measurement(point: CurvePoint) -> str:
@@ -24,6 +27,16 @@ def _measurement(point: CurvePoint) -> str:
     best_rule = sorted(known.keys() - {OPTIMAL}, key=known.__getitem__)[:1]
     rivals = [f"{name} {number(known[name])}" for name in (*best_rule, OPTIMAL) if name in known]
     return ", ".join([point.status if point.cost is None else f"cost {number(point.cost)}", *rivals])
+
+
+def _cost_only(problem: Problem, choice: OptimumChoice) -> Optimum | None:
+    """The optimum without its policy or its regrets. It can label a curve, but cannot help to choose a checkpoint."""
+    optimum = choice
+    if isinstance(optimum, str):
+        optimum = find_reference(problem, choice, Budget(max_seconds=_SOLVING_SECONDS)).optimum
+    if optimum is None:
+        return None
+    return Optimum(**{field.name: getattr(optimum, field.name) for field in fields(Optimum)})
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,7 @@ class Recipe:
     teacher: str | None
     start: str | None
     overwrite: bool
+    unaided: bool = False
 
     def __post_init__(self) -> None:
         """Check the flags now. `train` would refuse bad ones too, but only after solving and tuning."""
@@ -44,17 +58,28 @@ class Recipe:
             raise SetupqError(f"Unknown teacher {quoted(self.teacher)}. Use one of {', '.join(RULES)} or {OPTIMAL}.")
         if self.start is not None and (self.start not in STARTS or self.algo != "informed" or self.teacher):
             raise SetupqError(f"--start takes one of {', '.join(STARTS)}, and goes with no other --algo or --teacher.")
+        uses_pretrained = self.algo == "informed" and self.start != "heuristic"
+        if self.unaided and (uses_pretrained or self.teacher == OPTIMAL):
+            raise SetupqError(
+                "--unaided rules out the optimal teacher, and the pretrained agent, which the solver taught. "
+                "Use it with --algo model-free or with --start heuristic."
+            )
 
     @property
     def flags(self) -> dict[str, object]:
-        return {flag: value for flag, value in asdict(self).items() if flag != "overwrite"}
+        """`unaided` is None if it is off, as it is in an agent that was saved without that key."""
+        flags = {flag: value for flag, value in asdict(self).items() if flag != "overwrite"}
+        return flags | {"unaided": self.unaided or None}
 
     def train(self, problem: Problem, folder: Path | None, progress: Progress, **options: Any) -> Agent:
         def report(point: CurvePoint) -> None:
             progress("Training", point.steps / point.total_steps, _measurement(point))
 
         progress("Training", None, "")
-        agent = train(problem, out=folder, progress=report, **asdict(self), **options)
+        arguments = asdict(self) | options
+        if arguments.pop("unaided"):
+            arguments["optimum"] = _cost_only(problem, options.get("optimum", "auto"))
+        agent = train(problem, out=folder, progress=report, **arguments)
         if folder is not None:
             agent.result["settings"] = self.flags  # the agent's own `steps` are rounded up, so keep the flags too
             agent.save(folder, overwrite=True)

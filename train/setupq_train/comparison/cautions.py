@@ -1,6 +1,7 @@
 """What a reader must know before trusting a comparison: warnings, and notes on how it was made."""
 
 from setupq_agents import Agent
+from setupq_train.comparison.copies import copies_of
 from setupq_train.comparison.result import Standings, cost_of, is_shown
 from setupq_train.output.text import listed, number, percent, sentence
 from setupq_train.policies import FIFO
@@ -15,7 +16,22 @@ def is_doubted(comparison: Standings, *names: str | None) -> bool:
 
 def cautions(comparison: Standings) -> list[str]:
     stable = [name for name, result in comparison.results.items() if result.status == "ok"]
-    return [*_doubts(comparison, stable), *_weak_agents(comparison, stable), *_wide_intervals(comparison, stable)]
+    return [
+        *_doubts(comparison, stable),
+        *_kept_starts(comparison),
+        *_weak_agents(comparison, stable),
+        *_wide_intervals(comparison, stable),
+    ]
+
+
+def _kept_starts(comparison: Standings) -> list[str]:
+    """A sentence for each agent that has no row of its own."""
+    words = []
+    for name, agent in copies_of(comparison).items():
+        subject = comparison.phrase(name) + comparison.remark(name)
+        original = comparison.phrase(comparison.builtin[agent.result["kept"]])
+        words.append(f"Training gained nothing, so {subject} is {original}, and the two share one row.")
+    return words
 
 
 def _doubts(comparison: Standings, stable: list[str]) -> list[str]:

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from setupq_agents import Agent
 from setupq_baselines import CardRule
 from setupq_env import Estimate
 from setupq_train.comparison.cautions import cautions, is_doubted
 from setupq_train.comparison.lead_times import lead_time_findings
 from setupq_train.comparison.result import Standings, cost_of, is_shown
+from setupq_train.output.learning import has_learned, learning_words
 from setupq_train.output.text import (
     left_to_win,
     listed,
@@ -187,6 +189,21 @@ def _saving(comparison: Standings, subject: str, rival: str) -> str:
     words = f"It {saves} {percent(saving.value / cost)} over {phrase}: {amount}."
     if rival == comparison.builtin.get(FIFO) and WHEEL not in comparison.builtin:
         words += " A product wheel would be a fairer rival, and tuning adds one."
+    return words
+
+
+def learners(comparison: Standings) -> dict[str, Agent]:
+    """The agents that gained by training on this very problem."""
+    agents = {name: policy for name, policy in comparison.policies.items() if isinstance(policy, Agent)}
+    return {name: agent for name, agent in agents.items() if has_learned(agent) and agent.problem == comparison.problem}
+
+
+def learning_verdict(comparison: Standings, name: str, agent: Agent) -> str:
+    """Which rules the agent passed in training and where it ended. It is empty if it passed none."""
+    words = learning_words(agent)
+    gap = comparison.gap(name)
+    if words and comparison.optimal is not None and gap is not None and is_shown(gap):
+        words += f" It ended {percent(gap.value)} ± {percent(gap.ci)} above the optimum."
     return words
 
 

@@ -251,7 +251,7 @@ class Standings:
 
     def remark(self, name: str) -> str:
         """What a table adds to the policy's name."""
-        remark = "our extension" if name == "heuristic" and self.heuristic.extended else self.entry(name).remark
+        remark = self.entry(name).remark or ("our extension" if name == "heuristic" and self.heuristic.extended else "")
         return f" ({remark})" if remark else ""
 
     def __repr__(self) -> str:

@@ -24,7 +24,7 @@ from setupq_train.output.files import Json, to_json
 from setupq_train.output.text import plain
 
 _STAND_INS = {"±": "+/-", "μ": "mu", "λ": "lambda", "ρ": "rho", "…": "...", "–": "-", "−": "-", "×": "x", "·": "."}
-_STAND_INS |= {"“": "'", "”": "'", "≥": ">=", "≤": "<=", "→": "->", "²": "^2"}
+_STAND_INS |= {"“": "'", "”": "'", "≥": ">=", "≤": "<=", "→": "->", "²": "^2", "█": "#"}
 _ASCII_HEAD = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
 _LOG_WIDTH = 200  # for a file or a pipe, so that rows stay whole
 _LOG_SECONDS = 10  # between lines of progress there

@@ -4,10 +4,12 @@ import math
 from pathlib import Path
 
 from setupq_agents import Agent
+from setupq_agents.policy.algorithms import STARTS
 from setupq_baselines import LowerBound, Solution
 from setupq_env import Problem
 from setupq_train.output import terminal
 from setupq_train.output.files import Json
+from setupq_train.output.learning import CURVE_CAVEAT, curve_chart, has_learned
 from setupq_train.output.problem_summary import from_to_tables, overview, queue_table, remarks
 from setupq_train.output.text import count, left_to_win, listed, number, per, percent, plain, with_interval
 from setupq_train.policies import entry
@@ -78,8 +80,14 @@ def show_training(agent: Agent, bound: LowerBound | None) -> None:
     result = agent.result
     per_time = per(agent.problem.time_unit)
     own = result["status"] if result["cost"] is None else number(result["cost"])
-    rows = [["agent", own, ""]]
+    if has_learned(agent):
+        terminal.show(curve_chart(agent))
+        terminal.show(terminal.wrapped(CURVE_CAVEAT) + "\n", "dim")
+    kept = result.get("kept")
+    rows = [[f"{kept} (kept by training)" if kept in STARTS else "agent", own, ""]]
     for name, cost in result["baselines"].items():
+        if name == kept:
+            continue
         difference = result["differences"].get(name)
         paired = " ± ".join(number(difference[key], like=cost) for key in ("value", "ci")) if difference else ""
         label = f"{name} ({entry(name).remark})" if entry(name).remark else name

@@ -1,6 +1,7 @@
 """An agent's learning curve against the baselines: once with all of them in view, and once close up."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from markupsafe import Markup
@@ -10,10 +11,11 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 from setupq_agents import Agent
 from setupq_train.output import plotting
 from setupq_train.output.text import per, plain
-from setupq_train.policies import OPTIMAL, entry
+from setupq_train.policies import OPTIMAL, TUNED, entry
 from setupq_train.report.contenders import Shown
 
 _LABEL_HEIGHT = 0.07  # as a share of the axes
+_FARTHEST_START = 2  # The first point is kept in view if it costs less than this many times the dearest baseline.
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,18 @@ class Curves:
     agent: Agent
     plots: list[Markup]
     unstable: list[str]  # the baselines that have no cost to draw
+
+
+class View(NamedTuple):
+    """One plot's title and its range of costs."""
+
+    title: str
+    low: float
+    high: float
+
+
+def _baselines(agent: Agent) -> dict[str, float]:
+    return {name: cost for name, cost in agent.curve[-1].baselines.items() if cost is not None}
 
 
 def spread(places: list[float], room: float, top: float) -> list[float]:
@@ -42,17 +56,15 @@ def _draw_baselines(axes: Axes, baselines: dict[str, float], low: float, high: f
         axes.text(1.05, place, entry(name).title, transform=axes.transAxes, fontsize=9, verticalalignment="center")
 
 
-@plotting.style()
-def _draw(shown: Shown, agent: Agent, baselines: dict[str, float], low: float, high: float, title: str) -> Markup:
-    figure = plotting.new_figure(4.8, 3.1)
-    axes = figure.subplots()
+def draw_curve(axes: Axes, agent: Agent, colour: str, view: View) -> None:
+    title, low, high = view
     steps, costs, intervals = np.array([(p.steps, p.cost, p.ci) for p in agent.curve], dtype=np.float64).T
-    _draw_baselines(axes, baselines, low, high)
-    axes.fill_between(steps, costs - intervals, costs + intervals, color=shown.colour, alpha=0.2, linewidth=0)
-    axes.plot(steps, costs, color=shown.colour, linewidth=2, marker="o", markersize=3)
+    _draw_baselines(axes, _baselines(agent), low, high)
+    axes.fill_between(steps, costs - intervals, costs + intervals, color=colour, alpha=0.2, linewidth=0)
+    axes.plot(steps, costs, color=colour, linewidth=2, marker="o", markersize=3)
     for marker, chosen in (("x", np.isnan(costs)), ("^", costs > high)):
         tops = np.full(np.count_nonzero(chosen), high)
-        axes.plot(steps[chosen], tops, marker, color=shown.colour, markersize=5, clip_on=False, in_layout=False)
+        axes.plot(steps[chosen], tops, marker, color=colour, markersize=5, clip_on=False, in_layout=False)
     axes.set(
         xlim=(0, max(1, 1.02 * steps.max())),
         ylim=(low, high),
@@ -61,27 +73,35 @@ def _draw(shown: Shown, agent: Agent, baselines: dict[str, float], low: float, h
     )
     axes.set_title(title, pad=10)
     axes.xaxis.set(major_locator=MaxNLocator(5), major_formatter=EngFormatter(sep=""))
-    return plotting.to_svg(figure, f"Learning curve of {plain(shown.title)}: {title.lower()}")
 
 
-def learning_curves(shown: Shown, agent: Agent) -> Curves:
-    """The agent has at least one point on its curve."""
-    curve = agent.curve
-    baselines = {name: cost for name, cost in curve[-1].baselines.items() if cost is not None}
-    unstable = [entry(name).title for name in curve[-1].baselines if name not in baselines]
-    own = [point.cost for point in curve if point.cost is not None]
+def curve_views(agent: Agent) -> list[View]:
+    """The agent has at least one point on its curve. There is no view if nothing has a cost."""
+    baselines = _baselines(agent)
+    own = [point.cost for point in agent.curve if point.cost is not None]
     if not own and not baselines:
-        return Curves(shown.title, agent, [], unstable)
+        return []
 
     lowest = min([*own, *baselines.values()])
     highest = max([*baselines.values(), min(own, default=lowest), 1.05 * lowest])
-    best_rule = min((cost for name, cost in baselines.items() if name != OPTIMAL), default=lowest)
-    near = max(best_rule, min(own, default=lowest), 1.02 * lowest)
-    tops = {"Against every baseline": highest, "Close up": near}
-    band = min((point.cost - point.ci for point in curve if point.cost and point.ci), default=lowest)
+    if own and own[0] < _FARTHEST_START * highest:
+        highest = max(highest, own[0])
+    rules = {name: cost for name, cost in baselines.items() if name not in (OPTIMAL, TUNED)}
+    near = max(min(rules.values(), default=lowest), min(own, default=lowest), 1.02 * lowest)
+    band = min((point.cost - point.ci for point in agent.curve if point.cost and point.ci), default=lowest)
     bottom = max(0.9 * lowest, min(band, lowest))
-    plots = [
-        _draw(shown, agent, baselines, max(0, bottom - 0.1 * (top - lowest)), top + margin * (top - lowest), title)
-        for (title, top), margin in zip(tops.items(), (0.12, 0.5), strict=True)
+    return [
+        View(title, max(0, bottom - 0.1 * (top - lowest)), top + margin * (top - lowest))
+        for title, top, margin in (("Against every baseline", highest, 0.12), ("Close up", near, 0.5))
     ]
+
+
+@plotting.style()
+def learning_curves(shown: Shown, agent: Agent) -> Curves:
+    plots = []
+    for view in curve_views(agent):
+        figure = plotting.new_figure(4.8, 3.1)
+        draw_curve(figure.subplots(), agent, shown.colour, view)
+        plots.append(plotting.to_svg(figure, f"Learning curve of {plain(shown.title)}: {view.title.lower()}"))
+    unstable = [entry(name).title for name, cost in agent.curve[-1].baselines.items() if cost is None]
     return Curves(shown.title, agent, plots, unstable)

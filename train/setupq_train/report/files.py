@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from setupq_env import Evaluation
+from setupq_train.comparison.copies import merge_copies
 from setupq_train.comparison.result import Rule, Standings
 from setupq_train.output.files import Json, to_csv, to_json
 from setupq_train.output.folders import check_output_files, write_files
@@ -60,8 +61,9 @@ def write_report(comparison: Standings, folder: str | os.PathLike[str], progress
     folder = Path(folder)
     inputs = list(comparison.origin.files.values())
     check_report_folder(folder, inputs)
-    shown = contenders(comparison, progress)
-    plots = draw_plots(comparison, shown, progress)
+    merged = merge_copies(comparison)  # for the page; the CSV and JSON files keep every policy
+    shown = contenders(merged, progress)
+    plots = draw_plots(merged, shown, progress)
     record = comparison.to_dict()
 
     earlier_rules = replaceable_rules(folder / JSON, inputs)
@@ -76,9 +78,11 @@ def write_report(comparison: Standings, folder: str | os.PathLike[str], progress
     contents |= {
         JSON: to_json(record),
         POLICIES: to_csv(_policy_rows(comparison, record)),
-        QUEUES: to_csv(_queue_rows(comparison, {each.name: each.result for each in shown.policies})),
+        QUEUES: to_csv(
+            _queue_rows(comparison, {each.name: each.result for each in shown.policies} | comparison.results)
+        ),
         THRESHOLDS: to_csv(threshold_rows(comparison.problem), _THRESHOLD_COLUMNS),
-        PAGE: report_page(comparison, shown, plots, rule_files),
+        PAGE: report_page(merged, shown, plots, rule_files),
     }
     write_files(folder, contents)
     return Written(folder / PAGE, {kind: folder / name for kind, name in rule_files.items()})

@@ -8,7 +8,8 @@ from setupq_baselines import CardRule
 from setupq_env import Estimate
 from setupq_env.policy import uses_ages
 from setupq_train.comparison.cautions import method_notes
-from setupq_train.comparison.findings import findings, subject_of
+from setupq_train.comparison.copies import copies_of
+from setupq_train.comparison.findings import findings, learners, learning_verdict, subject_of
 from setupq_train.comparison.history_findings import history_findings
 from setupq_train.comparison.result import Standings, cost_of, setup_share
 from setupq_train.output import problem_summary
@@ -109,6 +110,11 @@ def draw_plots(comparison: Standings, shown: Contenders, progress: Progress) -> 
     timelines = timeline.timelines(problem, policies, seed)
     progress(_STAGE, 0.9, "learning curves")
     trained = [each for each in policies if isinstance(each.policy, Agent) and each.policy.curve]
+    for name, agent in copies_of(comparison).items():
+        if agent.curve:
+            own = comparison.entry(name)
+            result = comparison.results[comparison.builtin[agent.result["kept"]]]
+            trained.append(Shown(name, own.title + comparison.remark(name), own.colour, agent, result))
     return {
         "diagnoses": losses.diagnoses(comparison, leading, regrets, optimal=policies[0]) if shown.solution else [],
         "map_rows": map_rows,
@@ -137,6 +143,7 @@ def report_page(comparison: Standings, shown: Contenders, plots: dict[str, objec
         from_to=problem_summary.from_to_tables(problem, _WIDEST_MATRIX),
         problem_remarks=problem_summary.remarks(problem),
         answer=findings(comparison),
+        learned={name: learning_verdict(comparison, name, agent) for name, agent in learners(comparison).items()},
         replayed=history_findings(comparison),
         notes=method_notes(comparison),
         bars=bars,

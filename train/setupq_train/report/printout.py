@@ -5,10 +5,12 @@ import textwrap
 from rich.table import Table
 
 from setupq_train.comparison.cautions import method_notes
-from setupq_train.comparison.findings import findings
+from setupq_train.comparison.copies import merge_copies
+from setupq_train.comparison.findings import findings, learners, learning_verdict
 from setupq_train.comparison.history_findings import history_findings
 from setupq_train.comparison.result import Standings, cost_of
 from setupq_train.output import terminal
+from setupq_train.output.learning import CURVE_CAVEAT, curve_chart
 from setupq_train.output.text import number, per, percent, plain, rounded_down, with_interval
 from setupq_train.report.history_tables import policy_table
 
@@ -40,6 +42,7 @@ def _ranking(comparison: Standings) -> Table:
 
 def _blocks(comparison: Standings) -> list[tuple[str | Table, str]]:
     """Each part of the text, with its style."""
+    comparison = merge_copies(comparison)
     answer = findings(comparison)
     intervals = f"A simulated ± is a 99% interval (seed {comparison.settings.seed})."
     return [
@@ -51,8 +54,24 @@ def _blocks(comparison: Standings) -> list[tuple[str | Table, str]]:
         *((textwrap.indent(terminal.wrapped(saving, 2), "  "), "") for saving in answer.savings.values()),
         *((terminal.wrapped(words), "") for words in answer.lead_times),
         *((terminal.wrapped(caution), "yellow") for caution in answer.cautions),
+        *_learning_blocks(comparison),
         *_history_blocks(comparison),
     ]
+
+
+def _learning_blocks(comparison: Standings) -> list[tuple[str | Table, str]]:
+    """The curve of each agent that passed a rule in training."""
+    blocks: list[tuple[str | Table, str]] = []
+    for name, agent in learners(comparison).items():
+        if verdict := learning_verdict(comparison, name, agent):
+            blocks += [
+                (f"\nHow {comparison.phrase(name)}{comparison.remark(name)} learned", "bold"),
+                (curve_chart(agent), ""),
+                (terminal.wrapped(CURVE_CAVEAT), "dim"),
+                ("", ""),
+                (terminal.wrapped(verdict), "bold"),
+            ]
+    return blocks
 
 
 def _history_blocks(comparison: Standings) -> list[tuple[str | Table, str]]:

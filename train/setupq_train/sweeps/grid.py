@@ -13,7 +13,7 @@ from setupq_env.files.loading import ProblemSource
 from setupq_train.choices import SWEEP_MEMORY
 from setupq_train.output.files import Json
 from setupq_train.output.folders import check_output_files
-from setupq_train.policies import CARD
+from setupq_train.policies import CARD, TUNED
 from setupq_train.sweeps.plan import (
     Case,
     Plan,
@@ -26,7 +26,7 @@ from setupq_train.sweeps.plan import (
 )
 from setupq_train.sweeps.seeds import across_seeds
 from setupq_train.sweeps.variation import read_variation
-from setupq_train.tasks.measurements import measured
+from setupq_train.tasks.measurements import Measurement, measured
 from setupq_train.tasks.runner import VERSION, Outcome, failures, run_tasks
 
 _MOST_SEEDS = 1000  # more is surely a slip
@@ -38,7 +38,7 @@ def _gap(mean: float, reference: float) -> float:
 
 def _with_gaps(rows: list[Json], bound: float | None) -> list[Json]:
     """Each mean's excess over the optimum's or, without one, over the best policy's and over the lower bound."""
-    means = {row["policy"]: row["mean"] for row in rows if row["mean"] is not None}
+    means = {row["policy"]: row["mean"] for row in rows if row["mean"] is not None and not row["same_as"]}
     reference = "optimal" if "optimal" in means else "best"
     least = means.get("optimal", min(means.values(), default=0.0))
     for row in rows:
@@ -50,7 +50,17 @@ def _with_gaps(rows: list[Json], bound: float | None) -> list[Json]:
     return rows
 
 
-def _tabulate(plan: Plan, outcomes: list[Outcome], bounds: dict[Case, float]) -> dict[str, list[Json]]:
+def _kept_starts(runs: list[Measurement], settings: Json) -> Json:
+    """How many trainings gained nothing and, if all kept one policy that has its own row, which that is."""
+    kept = [run.get("kept", "trained") for run in runs]
+    originals = set(settings["policies"])
+    if settings["steps"] is not None:
+        originals.discard(TUNED)  # A short training starts from a rule that was tuned more roughly.
+    same_as = kept[0] if len(set(kept)) == 1 and kept[0] in originals else None
+    return {"kept_start": sum(name != "trained" for name in kept), "same_as": same_as}
+
+
+def _tabulate(plan: Plan, outcomes: list[Outcome], bounds: dict[Case, float], settings: Json) -> dict[str, list[Json]]:
     measurements = {outcome.task.key: measured(outcome) for outcome in outcomes}
     results = []
     runs = []
@@ -59,7 +69,7 @@ def _tabulate(plan: Plan, outcomes: list[Outcome], bounds: dict[Case, float]) ->
         for policy, tasks in by_policy.items():
             place = {"problem": case.name, "point": case.point, "policy": policy}
             by_seed = {seed: measurements[task.key] for seed, task in tasks.items()}
-            rows.append(place | across_seeds(by_seed))
+            rows.append(place | across_seeds(by_seed) | _kept_starts(list(by_seed.values()), settings))
             runs += [{**place, "seed": seed, **run} for seed, run in by_seed.items()]
         results += _with_gaps(rows, bounds.get(case))
     return {"results": results, "runs": runs}
@@ -133,7 +143,7 @@ def sweep(
         "settings": settings,
         "variation": variation and variation.to_dict(),
         "problems": {name: problem.to_dict() for name, problem in named.items()},
-        **_tabulate(plan, outcomes, bounds),
+        **_tabulate(plan, outcomes, bounds, settings),
         "skipped": [
             {"problem": case.name, "point": case.point, "reason": case.reason} for case in cases if not case.problem
         ],

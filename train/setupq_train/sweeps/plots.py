@@ -12,7 +12,7 @@ from setupq_train.output.files import Json
 from setupq_train.output.plotting import label, look, new_figure, style
 from setupq_train.output.text import per
 from setupq_train.policies import INK, MUTED, entry
-from setupq_train.sweeps.wording import axis_title, rows_by_problem, time_unit
+from setupq_train.sweeps.wording import axis_title, rows_by_problem, shown_rows, time_unit
 
 _WIDE_RANGE = 15  # the ratio of the last point to the first, from which the axis is logarithmic
 _MOST_TICKS = 9  # as many labels as fit on a phone
@@ -22,7 +22,8 @@ _WORST: Json = {"marker": "x", "markersize": 4, "markeredgewidth": 0.8, "linesty
 
 def _add_legend(figure: Figure, result: Json) -> None:
     settings = result["settings"]
-    handles = [Line2D([], [], label=entry(policy).title, **look(policy)) for policy in settings["policies"]]
+    policies = dict.fromkeys(row["policy"] for row in shown_rows(result))
+    handles = [Line2D([], [], label=entry(policy).title, **look(policy)) for policy in policies]
     if len(settings["seeds"]) > 1 and settings["policies"] != ["optimal"]:
         handles.append(Line2D([], [], color=MUTED, label="Worst seed", **_WORST))
     if result["variation"] and any(row.get("lower_bound") for row in result["results"]):
@@ -81,7 +82,7 @@ def gap_figure(result: Json, width: float = 7.5) -> Figure:
     names = list(result["problems"])
     figure = new_figure(width, 1.6 + len(names) * (0.16 + 0.11 * len(policies)))
     axes = figure.add_subplot()
-    drawn = [row for row in result["results"] if row["gap"] is not None]
+    drawn = [row for row in shown_rows(result) if row["gap"] is not None]
     for row in drawn:
         height = names.index(row["problem"]) + 0.8 * ((policies.index(row["policy"]) + 0.5) / len(policies) - 0.5)
         lower, upper, worst = (row[key] / row["mean"] * (1 + row["gap"]) - 1 for key in ("lower", "upper", "worst"))

@@ -12,6 +12,7 @@ from setupq_train.sweeps import wording
 from setupq_train.sweeps.plots import gap_figure, range_figure
 
 FILES = ("sweep.json", "sweep.csv", "runs.csv", "sweep.png", "sweep.html")
+_LAST_COLUMNS = ("kept", "kept_start", "same_as")  # so that the others stay where an earlier release had them
 
 
 def _page(result: Json) -> str:
@@ -33,12 +34,15 @@ def _page(result: Json) -> str:
     )
 
 
+def _csv(result: Json, rows: list[Json]) -> bytes:
+    rows = [row | {"time_unit": wording.time_unit(result, row["problem"])} for row in rows]
+    return to_csv(rows, first=[column for column in rows[0] if column not in _LAST_COLUMNS])
+
+
 def write_report(result: Json, folder: Path) -> None:
     figure = gap_figure(result) if result["variation"] is None else range_figure(result, list(result["problems"]))
-    means, runs = (
-        to_csv(row | {"time_unit": wording.time_unit(result, row["problem"])} for row in result[key])
-        for key in ("results", "runs")
-    )
+    means = _csv(result, result["results"])
+    runs = _csv(result, result["runs"])
     contents = (to_json(result), means, runs, to_png(figure), _page(result))
     write_files(folder, dict(zip(FILES, contents, strict=True)))
 

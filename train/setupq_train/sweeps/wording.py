@@ -14,8 +14,13 @@ def axis_title(variation: Json) -> str:
     return f"Factor on {subject}" if variation["kind"] == "factor" else subject
 
 
+def shown_rows(result: Json) -> list[Json]:
+    """An agent that is the same as another policy has no row of its own."""
+    return [row for row in result["results"] if not row.get("same_as")]
+
+
 def rows_by_problem(result: Json) -> dict[str, list[Json]]:
-    return {name: [row for row in result["results"] if row["problem"] == name] for name in result["problems"]}
+    return {name: [row for row in shown_rows(result) if row["problem"] == name] for name in result["problems"]}
 
 
 def time_unit(result: Json, name: str) -> str | None:
@@ -66,15 +71,24 @@ def place_name(problem: str, point: float | None) -> str:
     return problem if point is None else f"{problem} at {point:g}"
 
 
+def _kept_start(row: Json) -> str:
+    opening = f"{place_name(row['problem'], row['point'])}: Training gained nothing"
+    agent = entry(row["policy"]).phrase
+    if row["same_as"]:
+        return f"{opening}, so {agent} is {entry(row['same_as']).phrase}, and the two share one row."
+    return f"{opening} for {agent} with {row['kept_start']} of {count(row['seeds'], 'seed')}."
+
+
 def remarks(result: Json) -> list[str]:
     """A line for each point that was skipped, and for each result that needs a word."""
     lines = [f"{place_name(row['problem'], row['point'])} is skipped: {row['reason']}" for row in result["skipped"]]
-    for row in (row for row in result["results"] if row.get("gap_to_bound") is not None and row["gap"] == 0):
+    for row in (row for row in shown_rows(result) if row.get("gap_to_bound") is not None and row["gap"] == 0):
         room = left_to_win(
             row["lower_bound"], time_unit(result, row["problem"]), entry(row["policy"]).phrase, row["upper"]
         )
         lines.append(f"{place_name(row['problem'], row['point'])}: {room}")
-    explained = [row for row in result["results"] if row["reason"] and row["status"] != "failed"]
+    lines += [_kept_start(row) for row in result["results"] if row.get("kept_start")]
+    explained = [row for row in shown_rows(result) if row["reason"] and row["status"] != "failed"]
     return lines + [
         f"{place_name(row['problem'], row['point'])}, {row['policy']}: {row['reason']}" for row in explained
     ]

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 from setupq_baselines import ExactCost, evaluate_exactly, load_rule, lower_bound
 from setupq_baselines.solver.budget import Budget
@@ -22,6 +22,7 @@ class Measurement(TypedDict):
     ci: float | None  # a 99% half-width if simulated; otherwise the distance to the further bound
     method: str  # "simulated", "solved" or "stored"; empty if it failed
     reason: str
+    kept: NotRequired[str]  # for an agent, the winner of its playoff
 
 
 def _missing(status: str, method: str, reason: str) -> Measurement:
@@ -77,4 +78,7 @@ def find_bound(problem: Problem) -> Json:
 def train_agent(problem: Problem, algo: str, seed: int, steps: int | None) -> Measurement:
     from setupq_agents import train
 
-    return simulated(train(problem, seed, algo=algo, steps=steps, optimum=None).result)
+    result = train(problem, seed, algo=algo, steps=steps, optimum=None).result
+    measurement = simulated(result)
+    measurement["kept"] = result["kept"]
+    return measurement
