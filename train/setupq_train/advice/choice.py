@@ -36,11 +36,12 @@ class _TooSlowError(Exception):
 
 def _quick_solution(problem: Problem, progress: Progress) -> Solution | None:
     """The solution, if it takes only a few seconds."""
-    work = 0
+    work = 0.0
+    work_per_state = max(1, problem.n_queues / 4) ** 2  # A state has an action for each pair of queues.
 
     def count_work(states: int, error: float) -> None:
         nonlocal work
-        work += max(states, _LEAST_WORK)
+        work += max(work_per_state * states, _LEAST_WORK)
         allowed = 2 * _MOST_WORK if error <= _TOLERANCE else _MOST_WORK  # It is only checking its result by then.
         if work > allowed:
             raise _TooSlowError
