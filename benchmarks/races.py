@@ -3,6 +3,7 @@
 from functools import partial
 from itertools import count
 from typing import Any
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import stats
 from benchmarks.timing import Stopwatch, Trial, figure, print_table, require
 from setupq_baselines import CMu, PaperHeuristic
 from setupq_env import evaluate, load_problem
+from setupq_env.kernels import Threads
 from setupq_env.specs import PLAIN, RANDOM, SHAPED
 
 
@@ -72,11 +74,28 @@ def stepping(env: Any, steps: int) -> Trial:
 def _race_cartpole(stopwatch: Stopwatch, title: str, make: Any, steps: int, copies: int) -> None:
     names = ("CartPole-v1", PLAIN, SHAPED, RANDOM)
     timings = stopwatch.interleave({name: stepping(make(name), steps) for name in names})
-    rows = [
-        (name, timing.rate(steps * copies / 1000), f"{figure(timings['CartPole-v1'].median / timing.median)}×")
-        for name, timing in timings.items()
-    ]
-    print_table(title, ("Env", "Thousand steps a second", "Against CartPole"), rows)
+    rows = []
+    for name, timing in timings.items():
+        ratios = [f"{figure(timings[rival].median / timing.median)}×" for rival in names[:2]]
+        rows.append((name, timing.rate(steps * copies / 1000), *ratios))
+    print_table(title, ("Env", "Thousand steps a second", "Against CartPole", "Against the plain env"), rows)
+
+
+def _drawing_share(stopwatch: Stopwatch, env: Any, restart: str, steps: int) -> str:
+    """The share of a run's time that goes on the method which draws new problems and begins their episodes."""
+    method = getattr(env.unwrapped, restart)
+    spells = []
+
+    def timed(*arguments: Any, **options: Any) -> Any:
+        start = stopwatch.clock()
+        result = method(*arguments, **options)
+        spells.append(stopwatch.clock() - start)
+        return result
+
+    trial = stepping(env, steps)
+    setattr(env.unwrapped, restart, timed)
+    seconds = stopwatch.interleave({RANDOM: trial})[RANDOM].seconds
+    return f"{sum(spells) / sum(seconds):.1%}"
 
 
 def _vec_stepping(envs: Any, steps: int) -> Trial:
@@ -112,4 +131,39 @@ def _race_vec_envs(stopwatch: Stopwatch, total: int = 2**15) -> None:
 def env(stopwatch: Stopwatch) -> None:
     _race_cartpole(stopwatch, "`step` through `gym.make`", gym.make, 30_000, 1)
     _race_cartpole(stopwatch, "Native vector env, 1,024 copies", partial(gym.make_vec, num_envs=1024), 2001, 1024)
+    shares = [
+        ("`gym.make`", _drawing_share(stopwatch, gym.make(RANDOM), "reset", 30_000)),
+        ("1,024 copies", _drawing_share(stopwatch, gym.make_vec(RANDOM, 1024), "_begin", 2000)),
+    ]
+    print_table("Drawing problems in the random env", ("Env", "Share of the time"), shares)
     _race_vec_envs(stopwatch)
+
+
+def _stepping_on(threads: Threads, name: str, copies: int, steps: int) -> Trial:
+    """Its answer is the sum of the last rewards."""
+    envs = gym.make_vec(name, copies)
+    envs.reset(seed=0)
+    envs.action_space.seed(0)
+    actions = [envs.action_space.sample() for _ in range(steps)]
+
+    def run(_: Any) -> float:
+        with mock.patch("setupq_env.vector._threads", lambda process: threads):
+            for action in actions:
+                rewards = envs.step(action)[1]
+        return rewards.sum()
+
+    run(None)  # compile
+    return Trial(run)
+
+
+def cores(stopwatch: Stopwatch, copies: int = 16_384, steps: int = 200) -> None:
+    rows = []
+    with Threads(1) as alone, Threads(2) as pair:
+        for name in (PLAIN, SHAPED, RANDOM):
+            trials = {str(threads.count): _stepping_on(threads, name, copies, steps) for threads in (alone, pair)}
+            one, two = stopwatch.interleave(trials).values()
+            require(one.answers == two.answers, f"{name} gave other rewards on two cores than on one.")
+            amount = steps * copies / 1000
+            rows.append((name, one.rate(amount), two.rate(amount), f"{figure(one.median / two.median)}×"))
+    header = ("Env", "Thousand steps a second, one core", "Two cores", "Ratio")
+    print_table(f"Native vector env, {copies:,} copies", header, rows)

@@ -19,7 +19,14 @@ def solver(stopwatch: Stopwatch) -> None:
     solver_races(stopwatch)
 
 
-PARTS = {"evaluator": races.evaluator, "env": races.env, "solver": solver, "growth": growth, "startup": startup}
+PARTS = {
+    "evaluator": races.evaluator,
+    "env": races.env,
+    "cores": races.cores,
+    "solver": solver,
+    "growth": growth,
+    "startup": startup,
+}
 _LIBRARIES = ("numba", "numpy", "scipy", "gymnasium", "simpy", "ciw", "mdpsolver")
 
 

@@ -37,7 +37,8 @@ def _step_one(
 ) -> tuple[Outcome, float]:
     state = state_of(states, 0)
     outcome = shaped_step(model, state, shaping, scale, within(action, len(model.queues)))
-    observe_blocks(state.queues["length"], state.machine.position, shaping.guard, fixed, observation, mask)
+    lengths = state.queues["length"]
+    observe_blocks(lengths, state.machine.position, shaping.guard, shaping.guard_table, fixed, observation, mask)
     return outcome, state.machine.clock
 
 
@@ -126,7 +127,7 @@ class SetupQueuesRandomEnv(SetupQueuesShapedEnv, gym.Env[Singles, Any]):
         return start
 
     def _observations(self, lengths: Ints, positions: Ints) -> tuple[Singles, Bytes]:
-        return block_observations(lengths, positions, self._shaping.guard, self._fixed_blocks)
+        return block_observations(lengths, positions, self._shaping, self._fixed_blocks)
 
     def _advance(
         self, action: int, scale: tuple[float, float], observation: Singles, mask: Bytes

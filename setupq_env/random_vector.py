@@ -12,18 +12,98 @@ from setupq_env.draws import Prepared, ProblemDraws, Problems, problem_streams
 from setupq_env.errors import SetupqError
 from setupq_env.files.loading import ProblemSource
 from setupq_env.kernels import FixedTypes, kernel
+from setupq_env.kernels.hints import prefetch_all, prefetch_item, short_loop, unsigned
 from setupq_env.model.problem import Problem
 from setupq_env.random_env import within
 from setupq_env.rendering import render
-from setupq_env.shaped import NO_STEP, Results, SetupQueuesShapedVectorEnv, note_outcome
+from setupq_env.shaped import SetupQueuesShapedVectorEnv
 from setupq_env.simulator import spaces
 from setupq_env.simulator.blocks import BLOCK, block_space, observe_blocks
 from setupq_env.simulator.dynamics import SWITCH, Machine, QueueState, State, States, begin_episode
-from setupq_env.simulator.fleet import Fleet, model_in, shaping_in
+from setupq_env.simulator.fleet import Fleet, guard_in, guard_table_in, model_in, reward_tables_in, state_in
+from setupq_env.simulator.passes import (
+    GROUP,
+    Results,
+    Span,
+    charge,
+    charge_sampled_cost,
+    choose,
+    finish,
+    move,
+    note_restart,
+)
 from setupq_env.simulator.rewards import potential
-from setupq_env.simulator.shaping import Settings, shaped_step
-from setupq_env.simulator.system import System, read_start
+from setupq_env.simulator.shaping import Settings
+from setupq_env.simulator.system import EVERY_COPY, Copies, System, read_start
 from setupq_env.vector import Fields, over_copies
+
+
+@kernel(forceinline=True)
+def _prefetch_step(fleet: Fleet, row: int, state: State, action: int) -> None:
+    """The copies' tables do not fit in the processor's cache, and it cannot guess which parts a copy will need."""
+    n = len(state.queues)
+    position = unsigned(state.machine.position)
+    target = unsigned(action - SWITCH if action >= SWITCH else position)
+    prefetch_item(fleet.switches[row, position], target)
+    prefetch_item(fleet.setups[row, position], target)
+    prefetch_item(fleet.kinds[row], position)
+    for kind in (target, n, n + 1):
+        prefetch_item(fleet.kinds[row], kind)
+        prefetch_item(fleet.slopes[row, unsigned(kind)], 0)
+        prefetch_item(fleet.slopes[row, unsigned(kind)], n - 1)
+    for k in range(n):
+        short_loop()
+        prefetch_item(fleet.queues[row], k)
+
+
+@kernel()
+def _decide_all(fleet: Fleet, rows: Ints, states: States, actions: Ints, results: Results, copies: Span) -> None:
+    for each in range(*copies):
+        copy = unsigned(each)
+        row = unsigned(rows[copy])
+        state = state_in(fleet, row, states, copy)
+        action = within(actions[copy], len(state.queues))
+        choose(state, guard_in(fleet, row), guard_table_in(fleet, row), action, results, copy)
+        results.replaced[copy] |= action != actions[copy]
+        _prefetch_step(fleet, row, state, results.taken[copy])
+    for each in range(*copies):
+        copy = unsigned(each)
+        row = unsigned(rows[copy])
+        scale = (fleet.members[row].reference_cost, fleet.members[row].reward_unit)
+        charge(state_in(fleet, row, states, copy), reward_tables_in(fleet, row), scale, results, copy)
+
+
+@kernel()
+def _move_all(fleet: Fleet, rows: Ints, states: States, ended: Bools, results: Results, copies: Span) -> None:
+    for each in range(*copies):
+        copy = unsigned(each)
+        row = unsigned(rows[copy])
+        later = unsigned(min(copy + GROUP, len(rows) - 1))
+        prefetch_all(fleet.least[unsigned(rows[later]), unsigned(states.machines[later].position)])
+        if ended[copy]:
+            note_restart(results, copy)
+        else:
+            move(model_in(fleet, row), state_in(fleet, row, states, copy), results, copy)
+        position = unsigned(states.machines[copy].position)
+        prefetch_all(fleet.fixed_blocks[row, position, : unsigned(fleet.members[row].n_queues * BLOCK)])
+        prefetch_all(fleet.least[row, position])
+
+
+@kernel()
+def _look_at_all(
+    fleet: Fleet, rows: Ints, states: States, max_steps: int, ended: Bools, results: Results, copies: Span
+) -> None:
+    for each in range(*copies):
+        copy = unsigned(each)
+        row = unsigned(rows[copy])
+        state = state_in(fleet, row, states, copy)
+        observation = results.observations[copy]
+        mask = results.masks[copy]
+        lengths = state.queues["length"]
+        position = unsigned(state.machine.position)
+        guard = guard_in(fleet, row)
+        observe_blocks(lengths, position, guard, guard_table_in(fleet, row), fleet.fixed_blocks[row], observation, mask)
+        ended[copy] = finish(fleet.queues[row], state, (fleet.members[row].horizon, max_steps), results, copy)
 
 
 @kernel()
@@ -40,31 +120,21 @@ def _step_all(
     stop: int,
 ) -> None:
     """Step these copies. One that had `ended` has been restarted already, and is only observed."""
-    for copy in range(start, stop):
-        row = rows[copy]
-        member = fleet.members[row]
-        n = member.n_queues
-        shaping = shaping_in(fleet, row, sampled_cost)
-        machine = states.machines[copy]
-        state = State(states.queues[copy, :n], machine)
-        if ended[copy]:
-            note_outcome(results, copy, NO_STEP)
-        else:
-            scale = (member.reference_cost, member.reward_unit)
-            outcome = shaped_step(model_in(fleet, row), state, shaping, scale, within(actions[copy], n))
-            note_outcome(results, copy, outcome)
-            results.replaced[copy] |= actions[copy] >= SWITCH + n
-        observation = results.observations[copy]
-        fixed = fleet.fixed_blocks[row]
-        observe_blocks(state.queues["length"], machine.position, shaping.guard, fixed, observation, results.masks[copy])
-        ended[copy] = machine.steps >= max_steps or machine.clock >= member.horizon
+    for first in range(start, stop, GROUP):
+        copies = (first, min(first + GROUP, stop))
+        _decide_all(fleet, rows, states, actions, results, copies)
+        _move_all(fleet, rows, states, ended, results, copies)
+        _look_at_all(fleet, rows, states, max_steps, ended, results, copies)
+    if sampled_cost:
+        for copy in range(start, stop):
+            member = fleet.members[rows[copy]]
+            charge_sampled_cost((member.reference_cost, member.reward_unit), results, copy)
 
 
 @kernel(nogil=False)
 def _begin_episodes(fleet: Fleet, rows: Ints, states: States, copies: Ints) -> None:
     for copy in copies:
-        model = model_in(fleet, rows[copy])
-        begin_episode(model, State(states.queues[copy, : len(model.queues)], states.machines[copy]))
+        begin_episode(model_in(fleet, rows[copy]), state_in(fleet, rows[copy], states, copy))
 
 
 _STEP_ALL = FixedTypes(_step_all)
@@ -177,22 +247,22 @@ class SetupQueuesRandomVectorEnv(SetupQueuesShapedVectorEnv, VectorEnv):
             scales = self._fleet.members[["reference_cost", "horizon", "reward_unit"]][self._rows[0]]
             self.reference_cost, self.horizon, self.reward_unit = scales.item()
 
-    def _results(self, actions: Ints, ended: Bools) -> Results:
-        results = Results.blank(self.num_envs, self.max_queues * BLOCK, SWITCH + self.max_queues)
-        states = self._system.states
-        sampled_cost = self._settings.sampled_cost
-        arguments = (self._fleet, self._rows, states, actions, sampled_cost, self._max_steps, ended, results)
-        over_copies(_STEP_ALL.call, self.num_envs, *arguments)
+    def _results(self, rows: Ints, states: States, actions: Ints, ended: Bools) -> Results:
+        results = Results.blank(len(rows), self.max_queues * BLOCK, SWITCH + self.max_queues)
+        task = (self._fleet, rows, states, actions, self._settings.sampled_cost)
+        over_copies(_STEP_ALL.call, len(rows), *task, self._max_steps, ended, results)
         return results
 
-    def _observe(self) -> tuple[Singles, Bytes]:
-        results = self._results(np.zeros(self.num_envs, np.int64), self._all.copy())
+    def _observe(self, copies: Copies = EVERY_COPY) -> tuple[Singles, Bytes]:
+        rows = self._rows[copies]
+        ended = np.ones(len(rows), np.bool_)  # such copies are only observed
+        results = self._results(rows, self._system.states_of(copies), np.zeros(len(rows), np.int64), ended)
         return results.observations, results.masks
 
     def _advance(self, actions: Ints) -> tuple[Singles, Floats, Fields]:
         if self._ended.any():
             self._begin(self._ended, {})
-        return self._results(actions, self._ended).unpacked()
+        return self._results(self._rows, self._system.states, actions, self._ended).unpacked()
 
     def _alone(self, copy: int) -> System:
         """One copy as a system of its own."""

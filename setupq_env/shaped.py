@@ -1,6 +1,6 @@
 """The shaped environment, single and vector: the same task, in a form that stock algorithms can learn."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -8,62 +8,39 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from setupq_env.arrays import Bools, Bytes, Floats, Ints, Singles
+from setupq_env.arrays import Bools, Bytes, Floats, Ints, Records, Singles
 from setupq_env.env import DEFAULT_PROBLEM, SetupQueuesEnv
 from setupq_env.files.loading import ProblemSource
 from setupq_env.kernels import FixedTypes, kernel
+from setupq_env.kernels.hints import unsigned
 from setupq_env.model.problem import Problem
 from setupq_env.simulator.dynamics import Model, States, begin_episode, state_of
+from setupq_env.simulator.passes import (
+    COSTS,
+    GROUP,
+    Results,
+    Span,
+    charge,
+    charge_sampled_cost,
+    choose,
+    finish,
+    move,
+    note_restart,
+)
 from setupq_env.simulator.rewards import potential
 from setupq_env.simulator.shaping import (
     Outcome,
+    Scale,
     Settings,
     Shaping,
+    length_features,
     observe_shaped,
     shaped_observations,
     shaped_space,
     shaped_step,
 )
+from setupq_env.simulator.system import EVERY_COPY, Copies
 from setupq_env.vector import Fields, SetupQueuesVectorEnv, over_copies
-
-_COSTS = ("duration", "holding_cost", "setup_cost", "average_cost")
-
-
-class Results(NamedTuple):
-    """What a step of all the copies fills in. The rows of `outcomes` are the reward and the `_COSTS`."""
-
-    observations: Singles
-    masks: Bytes
-    outcomes: Floats
-    taken: Ints
-    replaced: Bools
-
-    @classmethod
-    def blank(cls, copies: int, observation_size: int, actions: int) -> "Results":
-        return cls(
-            observations=np.empty((copies, observation_size), np.float32),
-            masks=np.empty((copies, actions), np.int8),
-            outcomes=np.empty((1 + len(_COSTS), copies)),
-            taken=np.empty(copies, np.int64),
-            replaced=np.empty(copies, np.bool_),
-        )
-
-    def unpacked(self) -> tuple[Singles, Floats, Fields]:
-        """The observations, the rewards, and the fields of the infos."""
-        costs = dict(zip(_COSTS, self.outcomes[1:], strict=True))
-        fields = {"action_mask": self.masks, **costs, "action": self.taken, "replaced": self.replaced}
-        return self.observations, self.outcomes[0], fields
-
-
-@kernel(inline="always")
-def note_outcome(results: Results, copy: int, outcome: Outcome) -> None:
-    for row, figure in enumerate(outcome[:5]):
-        results.outcomes[row, copy] = figure
-    results.taken[copy] = outcome[5]
-    results.replaced[copy] = outcome[6]
-
-
-NO_STEP = (0.0, 0.0, 0.0, 0.0, 0.0, 0, False)  # the outcome of a restart
 
 
 @kernel(nogil=False)
@@ -71,15 +48,59 @@ def _step_one(
     model: Model,
     states: States,
     shaping: Shaping,
-    scale: tuple[float, float],
+    features: Singles,
+    scale: Scale,
     action: int,
     observation: Singles,
     mask: Bytes,
 ) -> tuple[Outcome, float]:
     state = state_of(states, 0)
     outcome = shaped_step(model, state, shaping, scale, action)
-    observe_shaped(state.queues["length"], state.machine.position, shaping.guard, observation, mask)
+    observe_shaped(state.queues["length"], state.machine.position, shaping, features, observation, mask)
     return outcome, state.machine.clock
+
+
+@kernel()
+def _decide_all(states: States, shaping: Shaping, scale: Scale, actions: Ints, results: Results, copies: Span) -> None:
+    guard, guard_table, tables, _ = shaping
+    for each in range(*copies):
+        copy = unsigned(each)
+        choose(state_of(states, copy), guard, guard_table, actions[copy], results, copy)
+    for each in range(*copies):
+        copy = unsigned(each)
+        charge(state_of(states, copy), tables, scale, results, copy)
+
+
+@kernel()
+def _move_all(model: Model, states: States, ended: Bools, results: Results, copies: Span) -> None:
+    for each in range(*copies):
+        copy = unsigned(each)
+        state = state_of(states, copy)
+        if ended[copy]:
+            begin_episode(model, state)
+            note_restart(results, copy)
+        else:
+            move(model, state, results, copy)
+
+
+@kernel()
+def _look_at_all(
+    parameters: Records,
+    states: States,
+    shaping: Shaping,
+    features: Singles,
+    limits: tuple[float, int],
+    ended: Bools,
+    results: Results,
+    copies: Span,
+) -> None:
+    for each in range(*copies):
+        copy = unsigned(each)
+        state = state_of(states, copy)
+        position = unsigned(state.machine.position)
+        observation = results.observations[copy]
+        observe_shaped(state.queues["length"], position, shaping, features, observation, results.masks[copy])
+        ended[copy] = finish(parameters, state, limits, results, copy)
 
 
 @kernel()
@@ -87,7 +108,8 @@ def _step_all(
     model: Model,
     states: States,
     shaping: Shaping,
-    scale: tuple[float, float],
+    features: Singles,
+    scale: Scale,
     actions: Ints,
     limits: tuple[float, int],
     ended: Bools,
@@ -96,18 +118,14 @@ def _step_all(
     stop: int,
 ) -> None:
     """Step these copies, or restart those that had `ended`."""
-    horizon, max_steps = limits
-    for copy in range(start, stop):
-        state = state_of(states, copy)
-        machine = state.machine
-        if ended[copy]:
-            begin_episode(model, state)
-            note_outcome(results, copy, NO_STEP)
-        else:
-            note_outcome(results, copy, shaped_step(model, state, shaping, scale, actions[copy]))
-        lengths = state.queues["length"]
-        observe_shaped(lengths, machine.position, shaping.guard, results.observations[copy], results.masks[copy])
-        ended[copy] = machine.steps >= max_steps or machine.clock >= horizon
+    for first in range(start, stop, GROUP):
+        copies = (first, min(first + GROUP, stop))
+        _decide_all(states, shaping, scale, actions, results, copies)
+        _move_all(model, states, ended, results, copies)
+        _look_at_all(model.queues, states, shaping, features, limits, ended, results, copies)
+    if shaping.sampled_cost:
+        for copy in range(start, stop):
+            charge_sampled_cost(scale, results, copy)
 
 
 _STEP_ONE = FixedTypes(_step_one)
@@ -167,6 +185,7 @@ class SetupQueuesShapedEnv(SetupQueuesEnv, gym.Env[Singles, Any]):
         scales = self._settings.applied_to(problem)
         super()._use(problem)
         self._shaping, self.reference_cost, self.horizon, self.reward_unit = scales
+        self._features = length_features(self._shaping.guard)
 
     def potential(self, observations: ArrayLike) -> Floats:
         """Ψ in money, for one observation of the plain env or a batch. A critic learns the true values less this."""
@@ -174,15 +193,15 @@ class SetupQueuesShapedEnv(SetupQueuesEnv, gym.Env[Singles, Any]):
 
     def _observations(self, lengths: Ints, positions: Ints) -> tuple[Singles, Bytes]:
         """The observation and the action mask in each of a batch of states."""
-        return shaped_observations(lengths, positions, self._shaping.guard)
+        return shaped_observations(lengths, positions, self._shaping, self._features)
 
     def _observe(self) -> tuple[Singles, Bytes]:
         return self._observations(self._system.queues["length"], self._system.machines["position"])
 
-    def _advance(
-        self, action: int, scale: tuple[float, float], observation: Singles, mask: Bytes
-    ) -> tuple[Outcome, float]:
-        return _STEP_ONE.call(self._system.model, self._system.states, self._shaping, scale, action, observation, mask)
+    def _advance(self, action: int, scale: Scale, observation: Singles, mask: Bytes) -> tuple[Outcome, float]:
+        return _STEP_ONE.call(
+            self._system.model, self._system.states, self._shaping, self._features, scale, action, observation, mask
+        )
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -237,10 +256,12 @@ class SetupQueuesShapedVectorEnv(SetupQueuesVectorEnv, VectorEnv):
         scales = self._settings.applied_to(problem)
         super()._use(problem)
         self._shaping, self.reference_cost, self.horizon, self.reward_unit = scales
+        self._features = length_features(self._shaping.guard)
 
-    def _observe(self) -> tuple[Singles, Bytes]:
-        system = self._system
-        return shaped_observations(system.queues["length"], system.machines["position"], self._shaping.guard)
+    def _observe(self, copies: Copies = EVERY_COPY) -> tuple[Singles, Bytes]:
+        lengths = self._system.queues["length"][copies]
+        positions = self._system.machines["position"][copies]
+        return shaped_observations(lengths, positions, self._shaping, self._features)
 
     def potential(self, observations: ArrayLike) -> Floats:
         """Ψ in money, for one observation of the plain env or a batch. A critic learns the true values less this."""
@@ -248,7 +269,7 @@ class SetupQueuesShapedVectorEnv(SetupQueuesVectorEnv, VectorEnv):
 
     def _no_step(self) -> Fields:
         count = self.num_envs
-        costs = dict(zip(_COSTS, np.zeros((len(_COSTS), count)), strict=True))
+        costs = dict(zip(COSTS, np.zeros((len(COSTS), count)), strict=True))
         return {**costs, "action": np.zeros(count, np.int64), "replaced": np.zeros(count, np.bool_)}
 
     def _advance(self, actions: Ints) -> tuple[Singles, Floats, Fields]:
@@ -256,6 +277,6 @@ class SetupQueuesShapedVectorEnv(SetupQueuesVectorEnv, VectorEnv):
         results = Results.blank(self.num_envs, 2 * system.n_queues + 1, system.n_queues + 2)
         scale = (float(self.reference_cost), float(self.reward_unit))
         limits = (float(self.horizon), self._max_steps)
-        arguments = (system.model, system.states, self._shaping, scale, actions, limits, self._ended, results)
-        over_copies(_STEP_ALL.call, self.num_envs, *arguments)
+        task = (system.model, system.states, self._shaping, self._features, scale)
+        over_copies(_STEP_ALL.call, self.num_envs, *task, actions, limits, self._ended, results)
         return results.unpacked()

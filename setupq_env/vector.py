@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import gymnasium as gym
@@ -22,7 +22,7 @@ from setupq_env.model.problem import Problem
 from setupq_env.rendering import render
 from setupq_env.simulator import spaces
 from setupq_env.simulator.dynamics import Model, States, begin_episode, observe, state_of, step
-from setupq_env.simulator.system import System, read_options, read_start
+from setupq_env.simulator.system import EVERY_COPY, Copies, System, read_options, read_start
 from setupq_env.specs import check_horizon, portable
 from setupq_env.tally import steps_taken
 
@@ -75,7 +75,8 @@ def over_copies(step_some: Callable[..., None], count: int, *arguments: Any) -> 
     if count < 2 * _COPIES_FOR_A_THREAD:
         step_some(*arguments, 0, count)
     else:
-        _threads(os.getpid()).split(lambda start, stop: step_some(*arguments, start, stop), count, _COPIES_FOR_A_THREAD)
+        threads = _threads(os.getpid())
+        threads.split(partial(step_some, *arguments), count, _COPIES_FOR_A_THREAD, _COPIES_FOR_A_THREAD // 2)
 
 
 @cache
@@ -89,11 +90,6 @@ def _infos(fields: Fields, present: Bools) -> dict[str, Any]:
     for key in fields:
         infos[_flag(key)] = present.copy()
     return infos
-
-
-def _only(fields: Fields, kept: Bools) -> Fields:
-    """With zeros for the other copies."""
-    return {key: (values.T * kept).T for key, values in fields.items()}
 
 
 class SetupQueuesVectorEnv(VectorEnv):
@@ -188,8 +184,8 @@ class SetupQueuesVectorEnv(VectorEnv):
                 self._max_steps = spec.max_episode_steps or self._max_steps
             check_horizon(self.problem, self.horizon, self._max_steps)
 
-    def _observe(self) -> tuple[Singles, Bytes]:
-        return self._system.observe()
+    def _observe(self, copies: Copies = EVERY_COPY) -> tuple[Singles, Bytes]:
+        return self._system.observe(copies)
 
     def _no_step(self) -> Fields:
         """What the infos hold at the start of an episode, besides the masks."""
@@ -251,24 +247,32 @@ class SetupQueuesVectorEnv(VectorEnv):
         observations, rewards, fields = self._advance(actions)
         truncated = self._ended.copy()
         if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
-            observations, infos = self._restart(observations, fields, truncated)
+            infos = self._restart(observations, fields, truncated)
         else:
             infos = _infos(fields, self._all)
         return observations, rewards, np.zeros(self.num_envs, np.bool_), truncated, infos
 
-    def _restart(self, final_observations: Singles, fields: Fields, ended: Bools) -> tuple[Singles, dict[str, Any]]:
+    def _restart(self, observations: Singles, fields: Fields, ended: Bools) -> dict[str, Any]:
         """Restart the copies that have just ended, and move their last step to `final_obs` and `final_info`."""
         self._begin(ended, {})
         self._ended[:] = False
-        observations, masks = self._observe()
-        infos = _infos(_only(fields, ~ended) | {"action_mask": masks}, self._all)
-        infos["final_obs"] = np.full(self.num_envs, None, dtype=object)
-        for copy in np.flatnonzero(ended):
-            infos["final_obs"][copy] = final_observations[copy]
-        infos["final_info"] = _infos(_only(fields, ended), ended)
+        copies = ended.nonzero()[0]
+        final_observations = np.empty(self.num_envs, dtype=object)
+        for copy, observation in zip(copies.tolist(), observations[copies], strict=True):
+            final_observations[copy] = observation
+        final_fields = {}
+        for key, values in fields.items():
+            final_fields[key] = np.zeros(values.shape, values.dtype)
+            final_fields[key][copies] = values[copies]
+            values[copies] = 0
+        observations[copies], fields["action_mask"][copies] = self._observe(copies)
+
+        infos = _infos(fields, self._all)
+        infos["final_obs"] = final_observations
+        infos["final_info"] = _infos(final_fields, ended)
         infos["_final_obs"] = ended.copy()
         infos["_final_info"] = ended.copy()
-        return observations, infos
+        return infos
 
     def plain_observation(self) -> Singles:
         """What each copy of `SetupQueues-v0` would show now, one to a row."""

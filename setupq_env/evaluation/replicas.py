@@ -172,7 +172,7 @@ class Replica:
         if not isinstance(self.env, SetupQueuesShapedEnv):
             return actions
         actions = np.where(actions < SWITCH + n, actions, SERVE)
-        return replaced_actions(actions, lengths, positions, self._spare["_shaping"].guard)
+        return replaced_actions(actions, lengths, positions, self._spare["_shaping"])
 
     def _restart(self, seed: int | None) -> None:
         with self._lent():

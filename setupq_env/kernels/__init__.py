@@ -86,9 +86,12 @@ class Threads(ThreadPoolExecutor):
         self.count = count or available_cores()
         super().__init__(self.count)
 
-    def split(self, work: Callable[[int, int], Any], size: int, grain: int = 1) -> list[Any]:
-        """Call `work(start, stop)` on slices of `range(size)`, none much below `grain`, and list the results."""
+    def split(self, work: Callable[[int, int], Any], size: int, grain: int = 1, head_start: int = 0) -> list[Any]:
+        """Call `work(start, stop)` on slices of `range(size)`, none much below `grain`, and list the results.
+
+        The caller's own slice is longer by `head_start`, which it does while the other threads wake.
+        """
         parts = max(1, min(self.count, size // grain))
-        edges = [size * part // parts for part in range(parts + 1)]
+        edges = [head_start + (size - head_start) * part // parts for part in range(parts + 1)]
         others = [self.submit(work, edges[part], edges[part + 1]) for part in range(1, parts)]
         return [work(0, edges[1]), *(other.result() for other in others)]

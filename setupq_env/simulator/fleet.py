@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from setupq_env.arrays import Floats, Ints, Record, Records, Singles
 from setupq_env.kernels import kernel
+from setupq_env.kernels.hints import unsigned
 from setupq_env.kernels.streams import Stream
 from setupq_env.model.distributions import Sampler
 from setupq_env.model.figures import Figures
@@ -26,8 +27,9 @@ from setupq_env.model.generator import (
     generate,
 )
 from setupq_env.simulator.blocks import BLOCK, fill_fixed_blocks
-from setupq_env.simulator.dynamics import Model, QueueParameters, Setup
+from setupq_env.simulator.dynamics import Model, QueueParameters, Setup, State, States
 from setupq_env.simulator.guard import Guard, QueueScales, fill_queue_scales
+from setupq_env.simulator.guard_table import CASES, GuardTable, Thresholds, fill_guard_table
 from setupq_env.simulator.rewards import (
     RewardTables,
     StepKind,
@@ -60,6 +62,8 @@ class Fleet(NamedTuple):
     setups: Records
     scales: Records
     next_hops: Ints
+    thresholds: Records
+    least: NDArray[np.uint32]
     slopes: Floats
     kinds: Records
     switches: Records
@@ -77,6 +81,8 @@ class Fleet(NamedTuple):
             setups=np.zeros((rows, n, n), Setup.dtype),
             scales=np.zeros((rows, n), QueueScales.dtype),
             next_hops=np.zeros((rows, n, n), np.int64),
+            thresholds=np.zeros((rows, n), Thresholds.dtype),
+            least=np.zeros((rows, n, CASES, n), np.uint32),
             slopes=np.zeros((rows, n + 2, n)),
             kinds=np.zeros((rows, n + 2), StepKind.dtype),
             switches=np.zeros((rows, n, n), Switch.dtype),
@@ -96,7 +102,7 @@ class Fleet(NamedTuple):
     def with_problem(self, row: int, model: Model, scaling: Scaling, fixed_blocks: Singles) -> "Fleet":
         """Put a problem in a row. The arrays are changed in place, unless its samples need more room."""
         fleet = self._with_room(row, len(model.samples))
-        guard, tables, _ = scaling.shaping
+        guard, guard_table, tables, *_ = scaling.shaping
         member = fleet.members[row]
         member["n_queues"] = len(model.queues)
         member["hop_columns"] = guard.next_hops.shape[1]
@@ -105,7 +111,7 @@ class Fleet(NamedTuple):
         member["reward_unit"] = scaling.reward_unit
         fleet.samples[member["first_sample"] :][: len(model.samples)] = model.samples
         arrays: tuple[NDArray[Any], ...] = fleet[2:]
-        corners: tuple[NDArray[Any], ...] = (model.queues, model.setups, *guard, *tables, fixed_blocks)
+        corners: tuple[NDArray[Any], ...] = (model.queues, model.setups, *guard, *guard_table, *tables, fixed_blocks)
         for rows, own in zip(arrays, corners, strict=True):
             rows[row][tuple(map(slice, own.shape))] = own
         return fleet
@@ -115,22 +121,35 @@ class Fleet(NamedTuple):
         member = self.members[0]
         n = member["n_queues"]
         guard = Guard(self.scales[0, :n], np.zeros((n, 0), np.int64))
-        shaping = Shaping(guard, RewardTables(self.slopes[0], self.kinds[0], self.switches[0]), sampled_cost)
+        tables = RewardTables(self.slopes[0], self.kinds[0], self.switches[0])
+        shaping = Shaping(guard, GuardTable(self.thresholds[0], self.least[0]), tables, sampled_cost)
         scaling = Scaling(shaping, *member[["reference_cost", "horizon", "reward_unit"]].item())
         return Model(self.queues[0, :n], self.setups[0, :n, :n].copy(), self.samples), scaling, self.fixed_blocks[0]
 
 
 @kernel(inline="always")
 def model_in(fleet: Fleet, row: int) -> Model:
-    member = fleet.members[row]
-    return Model(fleet.queues[row, : member.n_queues], fleet.setups[row], fleet.samples[member.first_sample :])
+    return Model(fleet.queues[row], fleet.setups[row], fleet.samples[fleet.members[row].first_sample :])
 
 
 @kernel(inline="always")
-def shaping_in(fleet: Fleet, row: int, sampled_cost: bool) -> Shaping:
-    member = fleet.members[row]
-    guard = Guard(fleet.scales[row, : member.n_queues], fleet.next_hops[row, :, : member.hop_columns])
-    return Shaping(guard, RewardTables(fleet.slopes[row], fleet.kinds[row], fleet.switches[row]), sampled_cost)
+def guard_in(fleet: Fleet, row: int) -> Guard:
+    return Guard(fleet.scales[row], fleet.next_hops[row, :, : fleet.members[row].hop_columns])
+
+
+@kernel(inline="always")
+def guard_table_in(fleet: Fleet, row: int) -> GuardTable:
+    return GuardTable(fleet.thresholds[row], fleet.least[row])
+
+
+@kernel(inline="always")
+def reward_tables_in(fleet: Fleet, row: int) -> RewardTables:
+    return RewardTables(fleet.slopes[row], fleet.kinds[row], fleet.switches[row])
+
+
+@kernel(inline="always")
+def state_in(fleet: Fleet, row: int, states: States, copy: int) -> State:
+    return State(states.queues[copy, : unsigned(fleet.members[row].n_queues)], states.machines[copy])
 
 
 @kernel()
@@ -190,5 +209,6 @@ def draw_rows(fleet: Fleet, rows: Ints, streams: NDArray[Stream], draft: Draft, 
         member.reward_unit = reward_unit(figures)
         _fill_model(figures, draft.queues, model_in(fleet, row))
         fill_queue_scales(figures, np.bool_(True), fleet.scales[row])
-        fill_reward_tables(figures, RewardTables(fleet.slopes[row], fleet.kinds[row], fleet.switches[row]))
+        fill_guard_table(fleet.scales[row], member.n_queues, guard_table_in(fleet, row))
+        fill_reward_tables(figures, reward_tables_in(fleet, row))
         fill_fixed_blocks(figures, fleet.fixed_blocks[row])

@@ -10,6 +10,7 @@ which keeps even the longest set-ups to a tenth of the spare time.
 A closed switch is never open. The next hop of its way round is open in its place, even if that queue is empty.
 """
 
+import math
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -157,18 +158,20 @@ def zone_of(lengths: Ints, queues: Records) -> int:
 
 
 @kernel(inline="always")
-def _allows_direct(target: int, lengths: Ints, position: int, zone: int, queues: Records) -> bool:
-    """Whether a switch to this other queue is open for that queue's own sake."""
-    busy = lengths[position] > 0
-    queue = queues[target]
-    length = lengths[target]
+def least_length(queue: QueueScales, present: QueueScales, busy: bool, zone: int) -> float:
+    """The length from which a switch to this other queue is open for that queue's own sake."""
     if zone == CALM or not queue.timed:
-        return length > 0 or (zone != FAR and queue.visit_empty > _NEVER_EMPTY)
+        return 0.0 if zone != FAR and queue.visit_empty > _NEVER_EMPTY else 1.0
     if zone == FAR:
-        return not busy and length >= queue.far
+        return math.inf if busy else queue.far
     if busy:
-        return queue.priority > queues[position].priority and length >= queue.interrupting
-    return length > 0 or queue.visit_empty == _WHILE_CROWDED
+        return queue.interrupting if queue.priority > present.priority else math.inf
+    return 0.0 if queue.visit_empty == _WHILE_CROWDED else 1.0
+
+
+@kernel(inline="always")
+def _allows_direct(target: int, lengths: Ints, position: int, zone: int, queues: Records) -> bool:
+    return lengths[target] >= least_length(queues[target], queues[position], lengths[position] > 0, zone)
 
 
 @kernel()

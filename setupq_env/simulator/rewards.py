@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from setupq_env.arrays import Floats, Ints, Record, Records
 from setupq_env.kernels import kernel
+from setupq_env.kernels.hints import short_loop, unsigned
 from setupq_env.model.features import Feature, require_handled
 from setupq_env.model.figures import Figures, QueueFigures
 from setupq_env.model.fluid import fill_step_costs, fluid_hessian
@@ -83,20 +84,20 @@ def reward_tables(problem: Problem) -> RewardTables:
     return tables
 
 
-@kernel(inline="always")
+@kernel(forceinline=True)
 def expected_step(action: int, lengths: Ints, position: int, tables: RewardTables) -> tuple[float, float]:
     """A step's expected duration, and its expected cost plus change of Ψ."""
     slopes, kinds, switches = tables
     n = len(lengths)
-    target = action - SWITCH if action >= SWITCH else position
+    target = unsigned(action - SWITCH if action >= SWITCH else position)
     switch = switches[position, target]
-    kind = n if action == IDLE or lengths[target] == 0 else target
-    units = 1.0
-    if switch.time > 0:
-        kind = n + 1
-        units = switch.time
+    idles = (action == IDLE) | (lengths[target] == 0)
+    sets_up = switch.time > 0
+    kind = unsigned(max(target, n * idles, (n + 1) * sets_up))
+    units = switch.time + (not sets_up)
     cost = kinds[kind].constant + kinds[kind].duration * kinds[target].growth
     for k in range(n):
+        short_loop()
         cost += slopes[kind, k] * lengths[k]
     moved_shares = kinds[position].share * lengths[position] - kinds[target].share * lengths[target]
     return units * kinds[kind].duration, units * cost + switch.constant + moved_shares

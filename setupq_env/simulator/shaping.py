@@ -10,13 +10,15 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from setupq_env.arguments import finite_number
-from setupq_env.arrays import Bytes, Ints, Singles
+from setupq_env.arrays import Bytes, Ints, Records, Singles
 from setupq_env.errors import SetupqError
 from setupq_env.kernels import kernel
+from setupq_env.kernels.hints import short_loop, unsigned
 from setupq_env.model.problem import Problem
 from setupq_env.model.scales import scaled_figures
-from setupq_env.simulator.dynamics import IDLE, SERVE, SWITCH, Model, State, step
-from setupq_env.simulator.guard import CALM, Guard, allows, guard_hops, queue_scales, zone_of
+from setupq_env.simulator.dynamics import SWITCH, Model, State, step
+from setupq_env.simulator.guard import Guard, guard_hops, queue_scales
+from setupq_env.simulator.guard_table import GuardTable, fill_mask, guard_table, replace
 from setupq_env.simulator.rewards import (
     RewardTables,
     episode_time,
@@ -30,10 +32,12 @@ from setupq_env.simulator.rewards import (
 # on example 82 were sharp by 200,000 steps, with every seed tried.
 GAIN = 3.0
 HIGHEST = 10.0  # reached at 27 batches, far past any threshold worth learning
+_TABULATED_LENGTHS = 256
 
 
 class Shaping(NamedTuple):
     guard: Guard
+    guard_table: GuardTable
     tables: RewardTables
     sampled_cost: bool
 
@@ -68,7 +72,7 @@ class Settings(NamedTuple):
         guard = Guard(queue_scales(problem, near=True), guard_hops(problem))
         figures = scaled_figures(problem)
         return Scaling(
-            shaping=Shaping(guard, reward_tables(problem), self.sampled_cost),
+            shaping=Shaping(guard, guard_table(guard.queues), reward_tables(problem), self.sampled_cost),
             reference_cost=rough_cost(figures) if self.reference_cost is None else self.reference_cost,
             horizon=episode_time(figures) if self.horizon is None else self.horizon,
             reward_unit=reward_unit(figures),
@@ -85,105 +89,99 @@ def length_feature(length: int, batch: float) -> float:
     return min(GAIN * math.log(np.float32(0.5 + length / batch)), HIGHEST)
 
 
-@kernel(inline="always")
-def fill_mask(lengths: Ints, position: int, guard: Guard, mask: Bytes) -> None:
-    """Mark the actions that are taken as they are."""
-    scales = guard.queues
-    next_hops = guard.next_hops[position]
-    zone = zone_of(lengths, scales)
-    for k in range(len(lengths)):
-        mask[SWITCH + k] = allows(SWITCH + k, lengths, position, zone, scales, next_hops)
-    busy = lengths[position] > 0
-    mask[SERVE] = busy
-    mask[IDLE] = (not busy) & (zone == CALM)
+@kernel()
+def _fill_length_features(scales: Records, out: Singles) -> None:
+    for k in range(len(out)):
+        for length in range(out.shape[1]):
+            out[k, length] = length_feature(length, scales[k].batch)
 
 
-@kernel(inline="always")
-def observe_shaped(lengths: Ints, position: int, guard: Guard, observation: Singles, mask: Bytes) -> None:
+def length_features(guard: Guard) -> Singles:
+    """`length_feature` for each queue's shorter lengths, since a logarithm takes longer than a look at a table."""
+    features = np.empty((len(guard.queues), _TABULATED_LENGTHS), np.float32)
+    _fill_length_features(guard.queues, features)
+    return features
+
+
+@kernel(forceinline=True)
+def observe_shaped(
+    lengths: Ints, position: int, shaping: Shaping, features: Singles, observation: Singles, mask: Bytes
+) -> None:
     """Fill in the observation and the mask."""
     n = len(lengths)
     for k in range(n):
-        observation[k] = length_feature(lengths[k], guard.queues[k].batch)
-        observation[n + k] = GAIN * (k == position)
-    observation[2 * n] = GAIN * ((lengths[position] > 0) - 0.5)
-    fill_mask(lengths, position, guard, mask)
-
-
-@kernel(inline="always")
-def replace(action: int, lengths: Ints, position: int, guard: Guard) -> tuple[int, bool]:
-    """The action to take, and whether it does anything else than the one asked for.
-
-    A closed switch becomes the next hop of its way round. An action that the guard does not allow becomes serve, else
-    idle, else the open switch to the queue with the most batches.
-    """
-    scales = guard.queues
-    next_hops = guard.next_hops[position]
-    busy = lengths[position] > 0
-    zone = zone_of(lengths, scales)
-    moves = (action >= SWITCH) & (action - SWITCH != position)
-    if moves:
-        hop = SWITCH + next_hops[action - SWITCH] if len(next_hops) else action
-        if allows(hop, lengths, position, zone, scales, next_hops):
-            return hop, hop != action
-    if busy:
-        return SERVE, moves | (action == IDLE)
-    if zone == CALM:
-        return IDLE, moves
-    most = -1.0
-    for k in range(len(lengths)):
-        batches = lengths[k] / scales[k].batch
-        if batches > most and allows(SWITCH + k, lengths, position, zone, scales, next_hops):
-            action = SWITCH + k
-            most = batches
-    return action, True
+        short_loop()
+        if lengths[k] < _TABULATED_LENGTHS:
+            observation[k] = features[k, unsigned(lengths[k])]
+        else:
+            observation[k] = length_feature(lengths[k], shaping.guard_table.queues[k].batch)
+        observation[unsigned(n + k)] = 0
+    observation[unsigned(n + position)] = GAIN
+    observation[unsigned(2 * n)] = GAIN * ((lengths[position] > 0) - 0.5)
+    fill_mask(lengths, position, shaping.guard, shaping.guard_table, mask)
 
 
 Outcome = tuple[float, float, float, float, float, int, bool]
+Scale = tuple[float, float]  # the reference cost and the reward's unit
+
+
+@kernel(forceinline=True)
+def reward_for(duration: float, cost: float, scale: Scale) -> float:
+    reference_cost, unit = scale
+    return (reference_cost * duration - cost) / unit
+
+
+@kernel(forceinline=True)
+def average_cost(parameters: Records, state: State) -> float:
+    """Over the episode so far."""
+    queues, machine = state
+    total = machine.setup_cost
+    for k in range(len(queues)):
+        short_loop()
+        total += parameters[k].holding_cost * queues[k].area
+    return total / machine.clock if machine.clock > 0 else 0.0
 
 
 @kernel(inline="always")
-def shaped_step(model: Model, state: State, shaping: Shaping, scale: tuple[float, float], action: int) -> Outcome:
+def shaped_step(model: Model, state: State, shaping: Shaping, scale: Scale, action: int) -> Outcome:
     """Returns the reward, the duration, the holding, set-up and average costs, and `replace`'s two results."""
-    machine = state.machine
+    position = state.machine.position
     lengths = state.queues["length"]
-    action, replaced = replace(action, lengths, machine.position, shaping.guard)
-    charged_time, charged_cost = expected_step(action, lengths, machine.position, shaping.tables)
+    action, replaced = replace(action, lengths, position, shaping.guard, shaping.guard_table)
+    charged_time, charged_cost = expected_step(action, lengths, position, shaping.tables)
     duration, holding_cost, setup_cost = step(model, state, action)
     if shaping.sampled_cost:
         charged_time = duration
         charged_cost = holding_cost + setup_cost
-    reference_cost, unit = scale
-    reward = (reference_cost * charged_time - charged_cost) / unit
-    total = machine.setup_cost
-    for k in range(len(lengths)):
-        total += model.queues[k].holding_cost * state.queues[k].area
-    average = total / machine.clock if machine.clock > 0 else 0.0
-    return reward, duration, holding_cost, setup_cost, average, action, replaced
+    reward = reward_for(charged_time, charged_cost, scale)
+    return reward, duration, holding_cost, setup_cost, average_cost(model.queues, state), action, replaced
 
 
 @kernel()
-def _observe_all(lengths: Ints, positions: Ints, guard: Guard, observations: Singles, masks: Bytes) -> None:
+def _observe_all(
+    lengths: Ints, positions: Ints, shaping: Shaping, features: Singles, observations: Singles, masks: Bytes
+) -> None:
     for row in range(len(positions)):
-        observe_shaped(lengths[row], positions[row], guard, observations[row], masks[row])
+        observe_shaped(lengths[row], positions[row], shaping, features, observations[row], masks[row])
 
 
 @kernel()
-def _replace_all(actions: Ints, lengths: Ints, positions: Ints, guard: Guard, out: Ints) -> None:
+def _replace_all(actions: Ints, lengths: Ints, positions: Ints, shaping: Shaping, out: Ints) -> None:
     for row in range(len(positions)):
-        out[row] = replace(actions[row], lengths[row], positions[row], guard)[0]
+        out[row] = replace(actions[row], lengths[row], positions[row], shaping.guard, shaping.guard_table)[0]
 
 
-def shaped_observations(lengths: Ints, positions: Ints, guard: Guard) -> tuple[Singles, Bytes]:
+def shaped_observations(lengths: Ints, positions: Ints, shaping: Shaping, features: Singles) -> tuple[Singles, Bytes]:
     """The observation and the action mask in each of a batch of states."""
     count, n = lengths.shape
     observations = np.empty((count, 2 * n + 1), np.float32)
     masks = np.empty((count, SWITCH + n), np.int8)
-    _observe_all(np.ascontiguousarray(lengths), np.ascontiguousarray(positions), guard, observations, masks)
+    _observe_all(np.ascontiguousarray(lengths), np.ascontiguousarray(positions), shaping, features, observations, masks)
     return observations, masks
 
 
-def replaced_actions(actions: Ints, lengths: Ints, positions: Ints, guard: Guard) -> Ints:
+def replaced_actions(actions: Ints, lengths: Ints, positions: Ints, shaping: Shaping) -> Ints:
     """The action taken in each of a batch of states."""
     taken = np.empty_like(actions)
-    _replace_all(actions, lengths, positions, guard, taken)
+    _replace_all(actions, lengths, positions, shaping, taken)
     return taken

@@ -29,6 +29,8 @@ from setupq_env.simulator.dynamics import (
     state_of,
 )
 
+Copies = Ints | slice
+EVERY_COPY = slice(None)
 MAX_START_LENGTH = 2**24  # float32 observations are exact up to here
 MAX_STEP_ARRIVALS = 10**8  # about a second's work, during which Ctrl-C is not heard
 
@@ -142,7 +144,7 @@ class System:
     def machines(self) -> Records:
         return self.states.machines
 
-    def seed(self, generator: np.random.Generator, copies: slice = slice(None)) -> None:
+    def seed(self, generator: np.random.Generator, copies: slice = EVERY_COPY) -> None:
         """Give these copies their streams. The first of them meets the jobs of a single env with this generator."""
         _assign_keys(self.machines[copies], generator.integers(2**64, dtype=np.uint64))
 
@@ -161,11 +163,15 @@ class System:
         queues["departures"][copies] = np.negative(lengths)  # these jobs are not in the arrival stream
         self.machines["position"][copies] = position
 
-    def observe(self) -> tuple[Singles, Bytes]:
-        """New arrays with each copy's observation and action mask."""
-        observations = np.empty((len(self.machines), 2 * self.n_queues), np.float32)
-        masks = np.empty((len(self.machines), self.n_queues + 2), np.int8)
-        _observe_all(self.model, self.states, observations, masks)
+    def states_of(self, copies: Copies) -> States:
+        return States(self.queues[copies], self.machines[copies])
+
+    def observe(self, copies: Copies = EVERY_COPY) -> tuple[Singles, Bytes]:
+        """New arrays with these copies' observations and action masks."""
+        states = self.states_of(copies)
+        observations = np.empty((len(states.machines), 2 * self.n_queues), np.float32)
+        masks = np.empty((len(states.machines), self.n_queues + 2), np.int8)
+        _observe_all(self.model, states, observations, masks)
         return observations, masks
 
     def ages(self) -> Floats:

@@ -247,10 +247,10 @@ def test_problems_that_cannot_be_drawn_from_are_refused(problems):
 @pytest.mark.parametrize("name", [PLAIN, SHAPED, RANDOM])
 def test_a_vector_env_gives_the_same_on_several_threads_and_suits_other_libraries(name, monkeypatch):
     def outcomes():
-        envs = gym.make_vec(name, 9, max_episode_steps=60, disable_env_checker=True)
+        envs = gym.make_vec(name, 200, max_episode_steps=60, disable_env_checker=True)
         assert VectorEnv in type(envs).__bases__
         envs.reset(seed=0)
-        return play(envs, plan(5, 9))
+        return play(envs, plan(5, 200))
 
     alone = outcomes()
     monkeypatch.setattr(vector, "_COPIES_FOR_A_THREAD", 2)
