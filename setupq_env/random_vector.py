@@ -141,14 +141,30 @@ _STEP_ALL = FixedTypes(_step_all)
 _BEGIN_EPISODES = FixedTypes(_begin_episodes)
 
 
+def _first_copys(name: str) -> Any:
+    """An attribute that each copy takes from its own problem, so that assigning to it would change nothing."""
+
+    def read(env: "SetupQueuesRandomVectorEnv") -> float:
+        return float(env._fleet.members[name][env._rows[0]])
+
+    def refuse(env: "SetupQueuesRandomVectorEnv", value: float) -> None:
+        if "_rows" in vars(env):  # the base classes set it while the env is being made
+            raise SetupqError(f"Each copy's {name} follows its own problem, so it cannot be assigned.")
+
+    return property(read, refuse, doc=f"Copy 0's `{name}`.")
+
+
 class SetupQueuesRandomVectorEnv(SetupQueuesShapedVectorEnv, VectorEnv):
     """`num_envs` copies of `SetupQueuesRandomEnv`. Each has its own problem, and draws a new one whenever it restarts.
 
     They seed and restart as `SetupQueuesVectorEnv`'s do. `options={"problem": other}` is for the copies that are reset.
 
     - `max_queues`: as given.
-    - `reference_cost`, `horizon`, `reward_unit`: copy 0's.
     """
+
+    reference_cost = _first_copys("reference_cost")
+    horizon = _first_copys("horizon")
+    reward_unit = _first_copys("reward_unit")
 
     def __init__(
         self,
@@ -243,9 +259,6 @@ class SetupQueuesRandomVectorEnv(SetupQueuesShapedVectorEnv, VectorEnv):
         _BEGIN_EPISODES.call(self._fleet, self._rows, system.states, copies)
         for copy, start in zip(copies.tolist(), starts, strict=False):
             system.place(copy, *start)
-        if chosen[0]:
-            scales = self._fleet.members[["reference_cost", "horizon", "reward_unit"]][self._rows[0]]
-            self.reference_cost, self.horizon, self.reward_unit = scales.item()
 
     def _results(self, rows: Ints, states: States, actions: Ints, ended: Bools) -> Results:
         results = Results.blank(len(rows), self.max_queues * BLOCK, SWITCH + self.max_queues)

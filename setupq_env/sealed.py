@@ -100,6 +100,9 @@ class SealedVectorEnv(_SealedTask, VectorEnv):  # type: ignore[misc]
     def step(self, actions: Any) -> tuple[Singles, Floats, Bools, Bools, dict[str, Any]]:
         return _CONTENTS[self].step(actions)
 
+    def call(self, name: str) -> tuple[Any, ...]:
+        return _CONTENTS[self].call(name)
+
 
 class SealedMaker(_Sealed):
     """Makes sealed envs of one problem."""

@@ -28,6 +28,7 @@ from setupq_env.tally import steps_taken
 
 Fields = dict[str, NDArray[Any]]  # the keys of an info, each with a row for every copy
 _COSTS = ("duration", "holding_cost", "setup_cost")
+_FOR_EACH_COPY = ("render", "action_masks", "plain_observation", "ages")
 _COPIES_FOR_A_THREAD = 2048  # with fewer, waking a thread takes as long as its work
 
 
@@ -285,6 +286,16 @@ class SetupQueuesVectorEnv(VectorEnv):
     def action_masks(self) -> Bytes:
         """Each copy's action mask, one to a row."""
         return self._observe()[1]
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each copy's result of `render`, `action_masks`, `plain_observation` or `ages`, as in `SyncVectorEnv`."""
+        if name not in _FOR_EACH_COPY:
+            raise SetupqError(
+                f"The copies step as one, so {name!r} cannot be called on each. Use it on the vector env itself, or "
+                "make the env with vectorization_mode='sync'."
+            )
+        results = getattr(self, name)(*args, **kwargs)
+        return (None,) * self.num_envs if results is None else tuple(results)
 
     def render(self) -> Any:
         if self.render_mode is None:

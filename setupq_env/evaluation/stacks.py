@@ -41,6 +41,16 @@ class Stack(NamedTuple):
     action_changes: list[Change]
 
 
+def comes_from(thing: object, library: str) -> bool:
+    """Whether its class is, or derives from, one of this library's, which need not be installed."""
+    return any(kind.__module__.partition(".")[0] == library for kind in type(thing).__mro__)
+
+
+def _is_class(thing: object, library: str, name: str) -> bool:
+    """A subclass does not count, since it may change what the model sees."""
+    return type(thing).__module__.partition(".")[0] == library and type(thing).__name__ == name
+
+
 def _vector_change(wrapper: VectorWrapper, method: str, space: gym.Space[Any]) -> Change:
     """A Gymnasium vector wrapper's `observations` or `actions`, for batches of any size."""
     spaces = [f"{each}{kind}_space" for each in ("", "single_") for kind in ("observation", "action")]
@@ -102,6 +112,14 @@ def stack_of(env: Any, assumed: Callable[[], SetupQueuesEnv] | None = None) -> S
             env = SetupQueuesRandomEnv(env.max_queues, [env.problem])
         elif isinstance(env, SealedVectorEnv):
             env = SetupQueuesEnv(stand_in(env.n_queues))
+        elif _is_class(env, "skrl", "GymnasiumWrapper") and len(env.observation_space.shape or ()) == 1:
+            env = own["_env"]  # it only turns flat arrays into tensors
+        elif _is_class(env, "tianshou", "DummyVectorEnv"):
+            env = env.workers[0].env
+        elif _is_class(env, "tianshou", "VectorEnvNormObs"):
+            normalise = frozen_copy(env.obs_rms, {}).norm
+            observation_changes.insert(0, lambda batch, _, normalise=normalise: normalise(batch))  # type: ignore[misc]
+            env = env.venv
         elif isinstance(env, VectorWrapper) or "venv" in own:
             if isinstance(env, VectorObservationWrapper) and steps_as(
                 env, "VectorObservationWrapper", "NormalizeObservation", "VectorizeTransformObservation"
@@ -125,7 +143,7 @@ def stack_of(env: Any, assumed: Callable[[], SetupQueuesEnv] | None = None) -> S
             return Stack(_remote_replica(env), observation_changes, action_changes)
         else:
             raise SetupqError(
-                f"Cannot see what a {type(env).__name__} does. Pass as_policy(model, env) with the env, vector env "
-                "or VecEnv that the model was trained on, made from 'SetupQueuesShaped-v0' or 'SetupQueues-v0'."
+                f"Cannot see what a {type(env).__name__} does. Pass as_policy(model, env) with an env from gym.make, "
+                "such as gym.make('SetupQueuesShaped-v0'), wrapped and normalised as in training."
             )
     return Stack(replica_of(env), observation_changes, action_changes)

@@ -14,7 +14,7 @@ from setupq_env.cautions import warn_caller
 from setupq_env.env import SetupQueuesEnv
 from setupq_env.errors import SetupqError
 from setupq_env.evaluation.replicas import Batch, picked, stacked
-from setupq_env.evaluation.stacks import stack_of
+from setupq_env.evaluation.stacks import comes_from, stack_of
 from setupq_env.files.loading import ProblemSource, load_problem
 from setupq_env.model.problem import Problem, without_names
 from setupq_env.policy import CompiledPolicy
@@ -32,6 +32,17 @@ class Model(Protocol):
 
 Policy = Model | Callable[[Singles], Any]
 Ask = Callable[[Batch, Bytes, Any, Any, bool], tuple[Batch, Any]]
+_OTHER_LIBRARIES = {
+    "tianshou": (
+        "A Tianshou policy is called with a Batch, so it cannot be used as it is. Pass its method for one observation, "
+        "with its env: as_policy(policy.compute_action, env). An algorithm holds its policy as algorithm.policy."
+    ),
+    "skrl": (
+        "A skrl agent or model takes a dict of tensors, so it cannot be used as it is. Pass a function from one "
+        "observation to an action, with its env: as_policy(lambda seen: int(agent.policy.compute({'observations': "
+        "torch.tensor(seen)[None]}, role='policy')[0].argmax()), env). Apply any observation_preprocessor in it too."
+    ),
+}
 
 
 def _parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
@@ -43,15 +54,13 @@ def _parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
 
 def asker(policy: Policy) -> Ask:
     """`ask(observations, masks, state, episode_start, deterministic)`, which passes on what the policy takes."""
+    for library, advice in _OTHER_LIBRARIES.items():
+        if not hasattr(policy, "predict") and comes_from(policy, library):
+            raise SetupqError(advice)
     if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
         raise SetupqError(
             f"{policy!r} is not a policy. Pass a function from an observation to an action, "
             "or an object with a predict method, such as PaperHeuristic(problem)."
-        )
-    if not hasattr(policy, "predict") and any(kind.__module__.startswith("tianshou.") for kind in type(policy).__mro__):
-        raise SetupqError(
-            "A Tianshou policy is called with a Batch, so it cannot be used as it is. Pass a function from one "
-            "observation to an action, with its env: as_policy(lambda seen: policy.compute_action(seen), env)."
         )
     call: Any = getattr(policy, "predict", policy)
     accepted = _parameters(call)
@@ -90,8 +99,10 @@ def _from_stable_baselines(thing: object) -> bool:
 def _check_spaces(model: Policy, env: Any) -> None:
     for kind in ("observation_space", "action_space"):
         own = getattr(model, kind, None)
+        if own is None:
+            continue
         given = getattr(env, f"single_{kind}", None) or getattr(env, kind)
-        if own is not None and (own.shape, getattr(own, "n", None)) != (given.shape, getattr(given, "n", None)):
+        if (own.shape, getattr(own, "n", None)) != (given.shape, getattr(given, "n", None)):
             raise SetupqError(
                 f"The model's {kind} is {own}, but the env's is {given}. Pass the env that it was trained on, "
                 "with the same problem and all its wrappers."

@@ -82,17 +82,21 @@ def read_observations(observation: ArrayLike, n_queues: int) -> tuple[Ints, Ints
 
 def observations_of(lengths: ArrayLike, positions: ArrayLike) -> Singles:
     """The observation for `lengths[..., queue]`, with the server at one position or at one for each row."""
-    lengths = np.asarray(lengths, np.float32)
-    present = np.arange(lengths.shape[-1]) == np.asarray(positions)[..., None]
-    return np.concatenate(np.broadcast_arrays(lengths, present), axis=-1)
+    lengths = np.asarray(lengths)
+    n = lengths.shape[-1]
+    present = np.arange(n) == np.asarray(positions)[..., None]
+    observations = np.empty((*np.broadcast(lengths, present).shape[:-1], 2 * n), np.float32)
+    observations[..., :n] = lengths
+    observations[..., n:] = present
+    return observations
 
 
 def masks_of(lengths: ArrayLike, positions: ArrayLike, never: Bools | None = None) -> Bytes:
     """The env's action masks in the same states, given the switches that are marked `never[from, to]`."""
-    lengths, present = np.split(observations_of(lengths, positions), 2, axis=-1)
-    switches = present == 0
-    if never is not None:
-        switches &= ~never[np.asarray(positions)]
-    masks = np.concatenate([np.ones((*present.shape[:-1], SWITCH), np.int8), switches], axis=-1)
+    lengths = np.asarray(lengths)
+    n = lengths.shape[-1]
+    present = np.arange(n) == np.asarray(positions)[..., None]
+    masks = np.ones((*np.broadcast(lengths, present).shape[:-1], SWITCH + n), np.int8)
     masks[..., SERVE] = (lengths * present).any(axis=-1)
+    masks[..., SWITCH:] = ~present if never is None else ~(present | never[np.asarray(positions)])
     return masks

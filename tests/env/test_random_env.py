@@ -1,7 +1,9 @@
 """Changing an env's problem, and the env that draws a new one for each episode."""
 
+import copy
 import pickle
 import warnings
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -54,6 +56,9 @@ def test_an_assigned_problem_takes_effect_at_the_next_reset_or_is_refused():
     native.reset()
     with pytest.raises(SetupqError, match="cannot be assigned"):
         native.problem = "paper-39"
+    for name, value in (("problem", "paper-39"), ("reference_cost", 1.0), ("horizon", 5.0)):
+        with pytest.raises(SetupqError, match="cannot be assigned"):
+            setattr(gym.make_vec(RANDOM, 2), name, value)
     with pytest.raises(SetupqError, match="reset all of them"):
         native.reset(options={"problem": "paper-39", "reset_mask": np.array([True, False])})
 
@@ -64,7 +69,9 @@ def test_both_checkers_pass_with_no_warning():
 
     with warnings.catch_warnings(action="error"):
         check_env(gym.make(RANDOM).unwrapped)
-        check_for_sb3(gym.make(RANDOM, max_queues=3))
+        check_env(gym.make(RANDOM, problems=["paper-4", "paper-25"]).unwrapped, skip_render_check=True)
+        for max_queues in (1, 3, 6):
+            check_for_sb3(gym.make(RANDOM, max_queues=max_queues))
 
 
 def test_each_reset_draws_a_new_problem_and_the_seed_fixes_them():
@@ -191,8 +198,9 @@ def test_the_native_vector_env_is_a_list_of_single_ones(mode, source):
     assert ends > 10 and tuple(native.problems) == singles.get_attr("problem")
     for method in ("plain_observation", "ages"):
         assert data_equivalence(tuple(getattr(native, method)()), singles.call(method))
-    twin = pickle.loads(pickle.dumps(native))
-    assert data_equivalence(twin.step(actions)[:4], native.step(actions)[:4])
+    twins = (pickle.loads(pickle.dumps(native)), copy.deepcopy(native), native)
+    futures = [[step[:4] for step in play(each, plan(7, 3)[:40])] for each in twins]
+    assert data_equivalence(futures[:2], futures[1:], exact=True)
 
 
 def test_the_observation_does_not_depend_on_the_units():
@@ -217,6 +225,7 @@ def fullest(blocks):
     return IDLE if own[0, 3] > 0 or own[:, 0].max() <= 0 else SWITCH + int(np.argmax(own[:, 0] + 9 * own[:, 4]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", ["paper-4", "paper-82"])
 @pytest.mark.filterwarnings("ignore:overflow encountered in cast")
 def test_a_model_from_the_random_env_is_scored_on_any_problem_that_fits(problem):
@@ -244,6 +253,7 @@ def test_problems_that_cannot_be_drawn_from_are_refused(problems):
         gym.make(RANDOM, problems=problems)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [PLAIN, SHAPED, RANDOM])
 def test_a_vector_env_gives_the_same_on_several_threads_and_suits_other_libraries(name, monkeypatch):
     def outcomes():
@@ -278,7 +288,40 @@ def test_gymnasiums_vector_wrappers_are_applied(wrapper, arguments):
     assert data_equivalence(shown[0], expected[0])
 
 
-def test_a_tianshou_policy_gets_advice():
-    policy = type("Policy", (), {"__module__": "tianshou.algorithm", "__call__": lambda self, batch: batch.obs})
-    with pytest.raises(SetupqError, match="compute_action"):
-        evaluate("paper-4", type("Mine", (policy,), {})())
+def foreign(module, name, **attributes):
+    """A stand-in for an object of a library that the tests do not install."""
+    thing = type(name, (), {"__module__": module, "__call__": lambda self, batch: batch.obs})()
+    vars(thing).update(attributes)
+    return thing
+
+
+@pytest.mark.parametrize(("module", "advice"), [("tianshou.algorithm", "compute_action"), ("skrl.models", "compute")])
+def test_another_librarys_policy_gets_advice(module, advice):
+    with pytest.raises(SetupqError, match=advice):
+        evaluate("paper-4", type("Mine", (type(foreign(module, "Policy")),), {})())
+
+
+def test_the_envs_of_skrl_and_tianshou_are_seen_through():
+    env = gym.make(SHAPED)
+    expected, _ = env.reset(options={"queue_lengths": [4, 0, 9]})
+    skrl = foreign("skrl.envs", "GymnasiumWrapper", _env=env, observation_space=env.observation_space)
+    dummy = foreign("tianshou.env", "DummyVectorEnv", workers=[SimpleNamespace(env=env)])
+    doubled = foreign("tianshou.env", "VectorEnvNormObs", venv=dummy, obs_rms=SimpleNamespace(norm=lambda x: 2 * x))
+    shown = []
+    for each in (skrl, dummy, doubled):
+        as_policy(lambda seen: shown.append(seen) or IDLE, each).predict(env.unwrapped.plain_observation())
+    assert data_equivalence(shown, [expected, expected, 2 * expected])
+
+
+@pytest.mark.parametrize("name", [PLAIN, SHAPED, RANDOM])
+@pytest.mark.parametrize("render_mode", [None, "ansi"])
+def test_call_gives_each_copys_result_as_in_gymnasiums_vector_env(name, render_mode):
+    native = gym.make_vec(name, 2, render_mode=render_mode)
+    singles = gym.make_vec(name, 2, vectorization_mode="sync", render_mode=render_mode)
+    for envs in (native, singles):
+        envs.reset(seed=[1, 2])
+        play(envs, plan(5, 2)[:9])
+    for method in ("render", "action_masks", "plain_observation", "ages"):
+        assert data_equivalence(native.call(method), singles.call(method))
+    with pytest.raises(SetupqError, match="step as one"):
+        native.call("reset")
