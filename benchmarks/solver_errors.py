@@ -1,18 +1,19 @@
 """Is the solver's error honest, and does it converge, on awkward problems of two and three queues?
 
-    python -m benchmarks.solver_errors [--problems 2000] [--first 100000] [--out FILE]
+    python -m benchmarks.solver_errors [--problems 2000] [--first 200000] [--out FILE]
     python -m benchmarks.solver_errors --search 60 [--out FILE]
 
 The problems come from each of the families in `setupq_baselines.solver.families` in turn, and a third have three
 queues. Each solve has 10 CPU seconds on one thread. Its result is compared with a reference on many more states:
 
 - `mdp`: textbook policy iteration on `as_mdp`, in a box around the solver's region and a tenth wider.
-- `larger`, where those arrays would be too large: the solver's own sweeps, from scratch, on its region stretched in
-  every direction. That checks the estimate of the truncation error, but not the arithmetic.
+- `larger`, where those arrays would be too large: the solver's own sweeps, on its region stretched in every
+  direction. That checks the estimate of the truncation error, but not the arithmetic.
+- Both, for three queues, if `as_mdp` has room at least for the lengths that the policy visits.
 
 Rows are added to FILE as they finish, and a second run does only those that are missing. `--search` starts from each
 family's worst problem in FILE, and moves its figures for that many steps to make the error worse.
-Problems numbered below 100,000 were used in development.
+Problems numbered below 200,000 were used in development.
 """
 
 import argparse
@@ -21,6 +22,7 @@ import math
 import time
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
@@ -29,8 +31,10 @@ from benchmarks.timing import print_table
 from setupq_baselines import ProblemTooLargeError, Solution, as_mdp, solve
 from setupq_baselines.solver.families import FAMILIES, family_problem, family_uniforms, problem_from
 from setupq_baselines.solver.iteration import StageSolver
+from setupq_baselines.solver.mdp import _visit_prices
 from setupq_baselines.solver.model import Model
 from setupq_baselines.solver.stage import Stage
+from setupq_baselines.solver.values import ValueTable
 from setupq_env import Problem
 from setupq_env.arrays import Floats
 from setupq_env.kernels import Threads
@@ -38,6 +42,8 @@ from setupq_env.kernels import Threads
 SECONDS = 10
 _MDP_MEMORY = 5e7
 _ROUNDING = 1e-8  # as a share of the cost
+_UNSEEN = 2e-5
+Interval = tuple[float, float]
 
 
 class Check(NamedTuple):
@@ -62,29 +68,65 @@ def case(number: int) -> tuple[str, int, Floats]:
     return family, n_queues, family_uniforms(family, n_queues, number)
 
 
-def _by_policy_iteration(solution: Solution, goal: float, stretch: float, memory: float) -> tuple[float, float] | None:
-    caps = np.ceil(stretch * solution.policy.region.caps).astype(int)
-    cross_section = (caps + 1).prod() / (caps.max() + 1)
-    if cross_section**2 * (caps + 1).prod() > 2 * memory:  # The factorisations would take too long.
+def _by_policy_iteration(solution: Solution, caps: Floats, goal: float, memory: float) -> Interval | None:
+    whole_caps = np.ceil(caps).astype(int)
+    cross_section = (whole_caps + 1).prod() / (whole_caps.max() + 1)
+    if cross_section**2 * (whole_caps + 1).prod() > 2 * memory:  # The factorisations would take too long.
         return None
     try:
-        mdp = as_mdp(solution.problem, caps.tolist(), max_memory=memory)
+        mdp = as_mdp(solution.problem, whole_caps.tolist(), max_memory=memory)
     except ProblemTooLargeError:
         return None
     lower, upper, _ = policy_iteration(mdp, solution.policy.predict(mdp.observations)[0], goal)
     return (lower, upper) if upper - lower <= 2 * goal * lower else None
 
 
-def _on_a_larger_region(solution: Solution, goal: float) -> tuple[float, float]:
-    region = solution.policy.region
+def _in_a_box(solution: Solution, stage: Stage, caps: Floats, goal: float) -> Interval | None:
+    """The box has a truncation error too. So if the two are far apart, a larger box with fairer prices decides."""
+    bounds = _by_policy_iteration(solution, caps, goal, _MDP_MEMORY)
+    if bounds is None or _ratio(solution, *bounds) <= 0.5:
+        return bounds
+    larger = caps * 3 ** (1 / len(caps))
+    prices = np.where(stage.next_prices != 0, stage.next_prices, _visit_prices(solution.problem, larger.astype(int)))
+    with patch("setupq_baselines.solver.mdp._visit_prices", return_value=prices):
+        return _by_policy_iteration(solution, larger, goal, 10 * _MDP_MEMORY) or bounds
+
+
+def _visited_caps(stage: Stage) -> Floats:
+    """A little above the lengths that each queue passes for under a millionth of the time."""
+    lengths = stage.layout.lengths(np.arange(stage.region.size))
+    time_beyond = [np.bincount(own, stage.occupancy)[::-1].cumsum() for own in lengths.T]
+    return np.array([(shares > 1e-6).sum() + 2.0 for shares in time_beyond])
+
+
+def _on_a_larger_region(solution: Solution, stage: Stage, goal: float) -> Interval:
+    """Its bounds are proven whatever the values start from, so they start from the solver's."""
+    region = stage.region
     n = solution.problem.n_queues
     growth = min(1.5**n, max(1.8, 15_000 / region.size))
-    larger = region.grown(region.lengths(), np.full(n, growth ** (1 / n)))
+    stretched = region.grown(stage.edge.lengths, np.full(n, growth ** (1 / n)))
     with Threads(1) as threads:
-        stage = Stage(Model(solution.problem, 10 * goal), larger, solution.cost, threads)
+        model = Model(solution.problem, 10 * goal)
+        larger = Stage(model, stretched, solution.cost, threads, prices=stage.next_prices)
+        larger.continue_from(stage)
         deadline = time.process_time() + 3 * SECONDS
-        StageSolver(stage, lambda: time.process_time() < deadline).converge(goal)
-    return stage.bounds.lower, stage.bounds.upper
+        StageSolver(larger, lambda: time.process_time() < deadline).converge(goal)
+    return larger.bounds.lower, larger.bounds.upper
+
+
+def _references(solution: Solution, stage: Stage) -> dict[str, Interval]:
+    # A reference's own bounds are closer together than the solver's, but a miss by under 0.002% may go unseen.
+    goal = max(_UNSEEN, (solution.upper - solution.lower) / solution.cost / 5)
+    bounds = _in_a_box(solution, stage, 1.1 * stage.region.caps, goal)
+    if bounds:
+        return {"mdp": bounds}
+    references = {}
+    if solution.problem.n_queues > 2 and (bounds := _in_a_box(solution, stage, _visited_caps(stage), goal)):
+        references["mdp"] = (bounds[0] * (1 - _UNSEEN), bounds[1] * (1 + _UNSEEN))  # This allows for its own edge.
+    bounds = _on_a_larger_region(solution, stage, goal)
+    if bounds[1] - bounds[0] <= 2 * goal * solution.cost:
+        references["larger"] = bounds
+    return references
 
 
 def _ratio(solution: Solution, lower: float, upper: float) -> float:
@@ -101,8 +143,16 @@ def check(problem: Problem, seconds: float = SECONDS) -> Check:
         if time.process_time() - start > seconds:
             raise _TooSlowError(states)
 
+    kept: list[Stage] = []  # the stage that the solution comes from
+    value_table = Stage.value_table
+
+    def keep(stage: Stage) -> ValueTable:
+        kept[:] = [stage]
+        return value_table(stage)
+
     try:
-        solution = solve(problem, max_seconds=None, threads=1, progress=watch)
+        with patch.object(Stage, "value_table", keep):
+            solution = solve(problem, max_seconds=None, threads=1, progress=watch)
     except _TooSlowError as error:
         return Check(time.process_time() - start, error.args[0], "too slow")
     except ProblemTooLargeError:
@@ -111,17 +161,10 @@ def check(problem: Problem, seconds: float = SECONDS) -> Check:
     if not solution.converged or used > seconds:
         return Check(used, solution.states, solution.reason or "too slow")
 
-    # The reference's own bounds are closer together than the solver's, but a miss by under 0.002% may go unseen.
-    goal = max(2e-5, (solution.upper - solution.lower) / solution.cost / 5)
-    reference = "mdp"
-    bounds = _by_policy_iteration(solution, goal, 1.1, _MDP_MEMORY)
-    if bounds and _ratio(solution, *bounds) > 0.5:  # The box has a truncation error too, so a larger one decides.
-        bounds = _by_policy_iteration(solution, goal, 2, 20 * _MDP_MEMORY) or bounds
-    if bounds is None:
-        bounds = _on_a_larger_region(solution, goal)
-        reference = "larger" if bounds[1] - bounds[0] <= 2 * goal * solution.cost else "none"
-    true_error = max(0.0, bounds[0] - solution.cost, solution.cost - bounds[1]) / solution.cost
-    return Check(used, solution.states, "", reference, _ratio(solution, *bounds), true_error)
+    references = _references(solution, kept[0])
+    ratio = max((_ratio(solution, *bounds) for bounds in references.values()), default=0.0)
+    distances = [max(lower - solution.cost, solution.cost - upper) for lower, upper in references.values()]
+    return Check(used, solution.states, "", " ".join(references), ratio, max([0.0, *distances]) / solution.cost)
 
 
 def _compile() -> None:
@@ -157,7 +200,7 @@ def summarise(checks: dict[int, Check]) -> None:
     for name, group in groups.items():
         if group:
             converged = sum(not each.failure for each in group)
-            references = [sum(each.reference == kind for each in group) for kind in ("mdp", "larger")]
+            references = [sum(kind in each.reference for each in group) for kind in ("mdp", "larger")]
             misses = sum(each.ratio > 1 for each in group)
             worst = f"{max(each.ratio for each in group):.2f}"
             median = f"{np.median([each.seconds for each in group]):.2f}"
@@ -165,7 +208,7 @@ def summarise(checks: dict[int, Check]) -> None:
     header = ("Family", "Problems", "Converged", "By mdp", "By larger", "Misses", "Worst ratio", "Median CPU s")
     print_table("The solver on awkward problems", header, rows)
     for number, each in checks.items():
-        if each.failure or each.ratio > 1 or each.reference == "none":
+        if each.failure or each.ratio > 1 or not each.reference:
             print(number, *case(number)[:2], each)
 
 
@@ -192,7 +235,7 @@ def search(checks: dict[int, Check], steps: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--problems", type=int, default=2000)
-    parser.add_argument("--first", type=int, default=100_000, help="the number of the first problem")
+    parser.add_argument("--first", type=int, default=200_000, help="the number of the first problem")
     parser.add_argument("--search", type=int, metavar="STEPS")
     parser.add_argument("--out", type=Path, default=Path("solver-errors.csv"))
     options = parser.parse_args()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from benchmarks.second_method import policy_iteration
 from benchmarks.solver_errors import check
@@ -9,6 +10,7 @@ from closed_forms import cobham_cost, make_problem
 from setupq_baselines import CMu, ProblemTooLargeError, as_mdp, evaluate_exactly, solve
 from setupq_baselines.solver.aggregation import CoarseChain, Coarsening
 from setupq_baselines.solver.anderson import Anderson
+from setupq_baselines.solver.arrivals import arrivals_during
 from setupq_baselines.solver.families import FAMILIES, family_problem
 from setupq_baselines.solver.iteration import StageSolver
 from setupq_baselines.solver.model import Model
@@ -16,6 +18,7 @@ from setupq_baselines.solver.region import Region
 from setupq_baselines.solver.stage import Stage
 from setupq_env import SWITCH, evaluate, load_problem
 from setupq_env.kernels import Threads
+from setupq_env.model.distributions import distribution
 
 pytestmark = pytest.mark.slow
 
@@ -80,6 +83,73 @@ def test_the_coarse_chain_gives_the_edge_cost_of_the_exact_chain(preemptive):
             assert solver.converge(1e-5) and solver.find_occupancy(1e-9)
             found.append(stage.edge_cost)
     assert found[1] == pytest.approx(found[0], rel=0.3)
+
+
+def test_a_cell_that_the_mass_has_not_yet_crossed_is_no_trap():
+    model = Model(make_problem([0.4, 0.004], [1, 0.01], [1, 1], 50), 1e-3)
+    region = Region(np.full((1, 20), 400), 0)
+    with Threads(1) as threads:
+        stage = Stage(model, region, 30.0, threads)
+        solver = StageSolver(stage, lambda: True)
+        solver.chain = CoarseChain(model, region, stage.layout, Coarsening.of(model, region, 16))
+        assert solver.converge(1e-3) and solver.find_occupancy(1e-9)
+    lengths = stage.layout.lengths(np.arange(region.size))[:, 0].reshape(-1, 1, 8)
+    bottom = solver.chain.coarsening.starts[0][-12]
+
+    def share_far_out():
+        return (stage.mass[:-1] * (lengths > bottom)).sum() / stage.mass.sum()
+
+    true_share = share_far_out()
+    stage.mass[:-1] *= lengths != bottom
+    solver.chain.correct_mass(stage.steps, stage.bellman.actions, stage.mass, stage.occupancy, 1e7)
+    assert true_share / 2 < share_far_out() < 4 * true_share
+
+
+@pytest.mark.parametrize(("mean", "scv"), [(36, 2), (1.3, 26), (0.3, 2), (20, 0.4)])
+def test_the_arrivals_during_a_gamma_time_are_negative_binomial_in_few_terms(mean, scv):
+    exact, rough, error = arrivals_during(distribution("gamma", mean, scv), 1.0, 1e-6, 1e-2)
+    counts = np.arange(5000)
+    true = stats.nbinom.sf(counts, 1 / scv, 1 / (1 + mean * scv))
+
+    def more_than(law):
+        series = law.ratios ** counts[:, None] @ (law.weights * (1 - law.ratios))
+        return np.append(law.head, series)[::-1].cumsum()[::-1][1 : len(counts) + 1]
+
+    def beyond(chances):
+        return chances[::-1].cumsum()[::-1]
+
+    jobs = max(1, mean)
+    assert np.abs(more_than(exact)[:4000] - true[:4000]).sum() <= 1.05 * error * jobs
+    assert error <= 1e-6
+    assert (beyond(more_than(rough)[:4000]) >= 0.89 * beyond(true[:4000]) - 2e-6 * jobs).all()
+    assert scv < 1 or (rough.work <= 12 and exact.work <= 24)
+
+
+@pytest.mark.parametrize(("service", "scv"), [("lognormal", 10), ("gamma", 30)])
+def test_a_price_on_lost_jobs_gives_cobhams_cost_for_a_heavy_tail_on_few_states(service, scv, monkeypatch):
+    monkeypatch.setattr("setupq_baselines.solver.growth.checking_region", lambda stage: None)
+    problem = make_problem([0.2, 0.35], [1, 1], [3, 1], 0, service=service, service_scv=scv)
+    priced = solve(problem, 2e-3)
+    monkeypatch.setattr("setupq_baselines.solver.edge.Edge.fair_prices", lambda *arguments: np.zeros(2))
+    unpriced = solve(problem, 2e-3)
+    assert_contains(priced, cobham_cost(problem))
+    assert priced.cost == pytest.approx(cobham_cost(problem), rel=1e-4)
+    assert priced.states < 0.7 * unpriced.states
+
+
+def test_a_rare_queue_with_a_huge_set_up_cost_is_served_in_economic_batches_on_few_states():
+    solution = solve(make_problem([1.5, 0.001], [2.2, 1.2], [0.5, 5], [0, 1e6]))
+    assert solution.converged and solution.states < 30_000
+    assert solution.cost == pytest.approx(np.sqrt(2 * 1e6 * 0.001 * 5), rel=0.03)
+
+
+def test_long_set_up_times_are_given_their_batches_from_the_start():
+    problem = make_problem([0.011, 0.22], [0.12, 0.41], [4.6, 72], 0, setup_time=[20, 45])
+    regions = set()
+    solution = solve(problem, progress=lambda states, error: regions.add(states))
+    result = evaluate(problem, solution.policy, jobs=1_000_000)
+    assert solution.converged and len(regions) <= 5
+    assert solution.lower - 1.3 * result.ci <= result.cost <= solution.upper + 1.3 * result.ci
 
 
 @pytest.mark.parametrize("coarse_chain_works", [True, False])
@@ -149,4 +219,4 @@ def test_the_simulator_agrees(family, n_queues, seed):
 @pytest.mark.parametrize(("n_queues", "seed"), [(2, 2), (3, 0)])
 def test_a_slice_of_the_wide_check(family, n_queues, seed):
     found = check(family_problem(family, n_queues, seed), seconds=np.inf)
-    assert found.reference in ("mdp", "larger") and found.ratio <= 1
+    assert found.reference and found.ratio <= 1

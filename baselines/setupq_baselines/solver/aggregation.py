@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from setupq_baselines.solver import cells as by_cell
-from setupq_baselines.solver.cells import SERVE_ACROSS, SERVE_WITHIN, SET_UP, WAIT, cell_starts, count_cells, make_cells
+from setupq_baselines.solver.cells import SERVE_ACROSS, SERVE_WITHIN, SET_UP, WAIT
 from setupq_baselines.solver.corrections import Advantages
 from setupq_baselines.solver.grid import Layout
 from setupq_baselines.solver.model import Model, Steps
@@ -30,6 +30,7 @@ class Coarsening(NamedTuple):
     widest: int  # the width of the busiest queue's cells; a rarer queue's are narrower in proportion
     starts: list[Ints]  # [queue][cell]
     phases: Phases
+    ordering: str  # of the unknowns, as SuperLU names it
     seconds: float
     memory: float  # in bytes
 
@@ -38,13 +39,23 @@ class Coarsening(NamedTuple):
         rates = model.problem.arrival_rates
         growth = 1.0 if widest > 32 else min(0.5, widest / 16)
         widths = widest * rates / rates.max()
-        starts = [cell_starts(cap, width, growth) for cap, width in zip(region.caps, widths, strict=True)]
+        starts = [by_cell.cell_starts(cap, width, growth) for cap, width in zip(region.caps, widths, strict=True)]
         phases = phases_of(model.rough_laws, np.array(model.positions), len(rates), merge=widest > 1)
-        count = count_cells(region, starts)
-        cross_section = 1.5 * count / max(map(len, starts))
-        unknowns = count * (len(rates) + len(phases.endings))
-        seconds = 1e-3 + unknowns * 1e-6 * (0.4 + cross_section / 50 + (cross_section / 130) ** 2)
-        return cls(widest, starts, phases, seconds, unknowns * (400 + 25 * cross_section) + 24 * region.size)
+        sections = by_cell.cross_sections(region, starts)
+        count = int(sections.sum())
+        cross_section = float(sections @ sections) / count
+        slots = len(rates) + len(phases.endings)
+        unknowns = count * slots
+
+        # The cells' own order fills in little, unless there are many phases, or a rare queue gives a long side to
+        # three or more. Another order then does better, though it is still slow.
+        longest = by_cell.longest_side(starts)
+        long_and_rare = len(rates) > 2 and len(starts[longest]) >= 24 and rates[longest] < 0.03 * rates.sum()
+        ordering = "MMD_AT_PLUS_A" if long_and_rare else "NATURAL"
+        fill = max(1.0, slots / (3 * len(rates))) ** 1.5 * (2.5 if long_and_rare else 1)
+        seconds = 1e-3 + unknowns * fill * 1e-6 * (0.4 + cross_section / 50 + (cross_section / 130) ** 2)
+        memory = unknowns * (400 + 25 * cross_section) + 24 * region.size
+        return cls(widest, starts, phases, ordering, seconds, memory)
 
 
 class _Entries:
@@ -86,7 +97,7 @@ class CoarseChain:
     def __init__(self, model: Model, region: Region, layout: Layout, coarsening: Coarsening) -> None:
         self.coarsening = coarsening
         self.phases = coarsening.phases
-        self.cells = make_cells(layout, region.caps, coarsening.starts)
+        self.cells = by_cell.make_cells(layout, region.caps, coarsening.starts)
         self.shares = model.problem.arrival_rates / model.total_rate
         self.total_rate = model.total_rate
         self.slots = len(self.shares) + len(self.phases.endings)
@@ -129,10 +140,10 @@ class CoarseChain:
         size = len(own) * self.slots
         places = (np.concatenate(entries.columns), np.concatenate(entries.rows))
         transposed = sparse.csc_array((np.concatenate(entries.chances), places), (size, size))
-        # The cells' own order fills in little, and the diagonal dominates, so SuperLU is told to reorder nothing.
+        # The diagonal dominates, so SuperLU need not pivot.
         options = {"SymmetricMode": True, "Equil": False}
         matrix = sparse.eye_array(size, format="csc") - transposed
-        return splu(matrix, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=4, options=options)
+        return splu(matrix, self.coarsening.ordering, diag_pivot_thresh=0, relax=1, panel_size=4, options=options)
 
     def follow_policy(self, steps: Steps, actions: Bytes, horizon: float) -> bool:
         """Prepare `correct_values`. Returns false if the last factors were near enough to be kept.
@@ -189,6 +200,11 @@ class CoarseChain:
         crossings = np.zeros((count, n))
         by_cell.tally_arrivals(self.cells, occupancy.reshape(-1, WIDTH), totals, crossings)
         step_shares = self._step_shares(steps, actions, mass)
+        # While mass is still on its way down through a cell, none has reached the bottom. That must not make a trap.
+        serving = step_shares[..., SERVE_WITHIN] + step_shares[..., SERVE_ACROSS]
+        least_across = 0.5 * serving * self.cells.inverse_gaps_down[:, None, :]
+        step_shares[..., SERVE_ACROSS] = np.maximum(step_shares[..., SERVE_ACROSS], least_across)
+        step_shares[..., SERVE_WITHIN] = serving - step_shares[..., SERVE_ACROSS]
         factors = self._factorise(steps, step_shares, crossings / totals[:, None], horizon)
 
         present = np.zeros((count, self.slots))

@@ -29,10 +29,19 @@ def cell_starts(cap: int, widest: float, growth: float) -> Ints:
     return np.append(starts[:-1], np.arange(starts[-1], cap + 1, int(widest)))
 
 
-def count_cells(region: Region, starts: list[Ints]) -> int:
-    """A cell exists if its lowest corner is in the region."""
+def longest_side(starts: list[Ints]) -> int:
+    """The queue that has the most cells, or the last such queue."""
+    return int(np.argsort([len(own) for own in starts], kind="stable")[-1])
+
+
+def cross_sections(region: Region, starts: list[Ints]) -> Ints:
+    """The number of cells at each place along the longest side. A cell exists if its lowest corner is in the region."""
     columns = [[0] if k == region.axis else own for k, own in enumerate(starts)]
-    return int(np.searchsorted(starts[region.axis], region.heights[np.ix_(*columns)]).sum())
+    heights = np.searchsorted(starts[region.axis], region.heights[np.ix_(*columns)])
+    longest = longest_side(starts)
+    if longest == region.axis:
+        return heights.size - np.bincount(heights.ravel()).cumsum()[:-1]
+    return np.moveaxis(heights, longest, 0).reshape(heights.shape[longest], -1).sum(axis=1)
 
 
 class Cells(NamedTuple):

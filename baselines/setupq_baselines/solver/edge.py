@@ -5,6 +5,8 @@ before the batch is full. And it makes the policy give up waiting at a queue tha
 are safety margins, which `benchmarks.solver_errors` checks.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from setupq_baselines.solver.bellman import Bellman
@@ -22,6 +24,13 @@ def _values_at(values: Floats, states: Ints) -> Floats:
     return values[states // WIDTH, :, states % WIDTH]
 
 
+class Worth(NamedTuple):
+    """The range of the readings of one more job's worth beyond its fluid cost, as `[state on the edge, queue]`."""
+
+    least: Floats
+    most: Floats
+
+
 class Edge:
     """`states` are the numbers of the states on it. `lengths` and `loss_rates` are indexed [state on it, queue]."""
 
@@ -33,24 +42,39 @@ class Edge:
         full = [layout.above(self.states, k) == self.states for k in range(model.problem.n_queues)]
         self.loss_rates = np.stack(full, axis=1) * model.problem.arrival_rates
 
-    def loss_costs(self, values: Floats, penalties: Floats, gain: float) -> Floats:
-        """For each state on the edge, the error that its lost jobs make in a unit of time there.
+    def worth(self, values: Floats, charges: Floats) -> Worth:
+        """What a job that is lost would have added to the values, which are net of the `charges`.
 
-        A lost job takes with it what it would have added to the values. The edge flattens the values near it, so they
-        are read further in. A penalty also keeps the policy away from the edge, which hides losses, and more so the
-        longer the queue is.
+        The edge flattens the values near it, so they are read further in.
         """
-        worth = np.zeros(self.lengths.shape)
+        least = np.full(self.lengths.shape, np.inf)
+        most = -least
         # Halving alone would empty a short queue, so the values are also read a quarter of the way in.
         for inwards in (self.lengths // 2, self.lengths - self.lengths // 4):
             inner, places = np.unique(self.layout.states(inwards), return_inverse=True)
             here = _values_at(values, inner)
-            for k, own in enumerate(worth.T):
-                above = self.layout.above(inner, k)
-                rises = _values_at(values, above) - here + penalties[k]
-                np.maximum(own, np.abs(rises).max(axis=1)[places], out=own)
-        least_worth = 0.02 * gain * self.model.job_weights
-        return (self.loss_rates * (3 * worth + 0.3 * penalties * self.lengths + least_worth)).sum(axis=1)
+            for k, charge in enumerate(charges):
+                rises = _values_at(values, self.layout.above(inner, k)) - here + charge
+                least[:, k] = np.minimum(least[:, k], rises.min(axis=1)[places])
+                most[:, k] = np.maximum(most[:, k], rises.max(axis=1)[places])
+        return Worth(least, most)
+
+    def loss_costs(self, worth: Worth, prices: Floats, penalties: Floats, gain: float) -> Floats:
+        """For each state on the edge and each queue, the error that the lost jobs make in a unit of time there.
+
+        A lost job takes with it as much as its worth differs from its price. A price leaves less of a margin for how
+        the worth changes beyond the edge, so its factor is greater. A penalty keeps the policy away from the edge,
+        which hides losses, and more so the longer the queue is.
+        """
+        unpaid = np.maximum(worth.most - prices, prices - worth.least)
+        errors = np.where(prices == 0, 3, 5) * unpaid + 0.5 * np.abs(prices)
+        least_error = 0.02 * gain * self.model.job_weights
+        return self.loss_rates * (errors + 0.3 * penalties * self.lengths + least_error)
+
+    def fair_prices(self, worth: Worth, occupancy: Floats) -> Floats:
+        """For each queue, the mean worth of the jobs that it loses."""
+        flows = occupancy[self.states, None] * self.loss_rates
+        return (flows * (worth.least + worth.most)).sum(axis=0) / (2 * flows.sum(axis=0) + 1e-300)
 
     def slopes(self, values: Floats) -> Floats:
         """For each queue, the usual rise in the values for one job more, read a quarter of the way in from its edge."""

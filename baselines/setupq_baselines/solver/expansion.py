@@ -20,7 +20,7 @@ from setupq_baselines.solver.stage import FixedActions, Stage
 from setupq_baselines.solver.values import ValueTable
 from setupq_env import Problem
 from setupq_env.arguments import whole_number
-from setupq_env.arrays import Bools, Bytes
+from setupq_env.arrays import Bools, Bytes, Floats
 from setupq_env.kernels import Threads
 from setupq_env.model.features import Feature, require_handled
 
@@ -82,6 +82,7 @@ class _Earlier(NamedTuple):
 
     bounds: Bounds
     edge_cost: float
+    losses: float
     states: int
     in_check: bool  # whether the present stage checks it
 
@@ -109,7 +110,7 @@ class Expansion:
         require_handled(problem, "the solver", _HANDLED)
         self.tolerance = float(budget.tolerance)
         self.meter = Meter(budget)
-        self.outline = Outline.of(problem)
+        self.outline = Outline.of(problem).with_trips_from_home(problem)
         self.meter.check(self.outline, _FIRST_DEPTH, self.tolerance)
         self.model = Model(problem, self.tolerance, policy.left_out if policy else None)
         self.progress = progress
@@ -158,13 +159,14 @@ class Expansion:
                 return
 
             bounds = stage.bounds._replace(estimate=stage.gain)
-            self._earlier = _Earlier(bounds, stage.edge_cost, stage.region.size, met_tolerance or check_failed)
-            larger = self._new_stage(region, stage.gain)
+            in_check = met_tolerance or check_failed
+            self._earlier = _Earlier(bounds, stage.edge_cost, float(stage.losses.sum()), stage.region.size, in_check)
+            larger = self._new_stage(region, stage.gain, stage.next_prices)
             larger.continue_from(stage)
             stage = larger
 
-    def _new_stage(self, region: Region, gain: float) -> Stage:
-        return Stage(self.model, region, gain, self._threads, self.policy.actions_of if self.policy else None)
+    def _new_stage(self, region: Region, gain: float, prices: Floats | None = None) -> Stage:
+        return Stage(self.model, region, gain, self._threads, self.policy.actions_of if self.policy else None, prices)
 
     def _spare_memory(self, region: Region) -> float:
         return self.meter.spare_memory(region, self.model, self._threads.count)
@@ -271,14 +273,16 @@ class Expansion:
     def _region_towards_tolerance(self, stage: Stage) -> Region:
         """The region that should meet the tolerance, or a step towards it. It is smaller if memory is short."""
         error = self._truncation_error(stage) / stage.gain
-        earlier = (self._earlier.states, self._earlier.edge_cost) if self._earlier else None
+        earlier = (self._earlier.states, self._earlier.losses) if self._earlier else None
         factor, self._expected_error = growth.plan_growth(stage, error, self.tolerance, earlier)
+        thrifty = False
         while True:
-            region = growth.grown_region(stage, factor)
+            region = growth.grown_region(stage, factor, self.tolerance, thrifty)
             if self._spare_memory(region) >= 0:
                 return region
-            if factor <= growth.LEAST_GROWTH:
+            if thrifty and factor <= growth.LEAST_GROWTH:
                 raise self._out_of_memory()
+            thrifty = True
             factor = max(growth.LEAST_GROWTH, 0.8 * factor)
 
     def _is_trapped(self, stage: Stage) -> bool:

@@ -74,8 +74,7 @@ class StageSolver:
         filling = caps[rates > 0] * model.total_rate / rates[rates > 0]
         self.crossing = float(max(caps.sum() / (1 - model.problem.load), filling.max()))
         self._patience = _PATIENCE + 2 * self.crossing / _BATCH
-        terms = 4 * len(caps) + len(model.rough_laws.weights)
-        self._sweep_seconds = 0.25e-9 * terms * stage.region.size + 5e-6
+        self._sweep_seconds = 0.25e-9 * model.sweep_terms(stage.steps.period) * stage.region.size + 5e-6
 
     @cached_property
     def _coarsening(self) -> Coarsening | None:
@@ -134,10 +133,12 @@ class StageSolver:
         def finished() -> bool:
             return self.stage.span <= goal or not self.go_on()
 
-        if self.chain is None and not self._coarse_is_quicker_than(2 * self.crossing):
+        expected_sweeps = math.inf if self.stage.sweeps_are_slow else 2 * self.crossing
+        if self.chain is None and not self._coarse_is_quicker_than(expected_sweeps):
             self._iterate_with_mixing(goal, depth=8)
             if finished():
                 return
+            self.stage.sweeps_are_slow = True
         if self.chain is None:
             self._use(self._coarsening)
         while self.chain is not None:
@@ -220,6 +221,9 @@ class StageSolver:
         longest_horizon = _HORIZON * self.crossing
         horizon = longest_horizon
         setbacks = 0
+        # Batches lengthen while the bounds close slowly, until one takes as long as a factorisation.
+        batch = _CORRECTED_BATCH
+        longest_batch = _CORRECTED_BATCH * math.ceil(chain.coarsening.seconds / self._sweep_seconds / _CORRECTED_BATCH)
         width = self._width()
         if self.value_sweeps < _FIRST_SWEEPS:
             width = self._sweep_and_add(iteration, 0.0, _FIRST_SWEEPS, from_zero=True)
@@ -232,7 +236,10 @@ class StageSolver:
             rise = chain.correct_values(bellman.advantages, bellman.actions, iteration.changes)
             if stage.gain + rise > 0:
                 stage.gain += rise
-            width = self._sweep_and_add(iteration, rise, _CORRECTED_BATCH, from_zero=False)
+            width_before = width
+            width = self._sweep_and_add(iteration, rise, batch, from_zero=False)
+            if not width < 0.5 * width_before:
+                batch = min(2 * batch, longest_batch)
 
             # Policy iteration on single states converges even though its bounds widen for a while.
             allowed = math.inf if chain.coarsening.widest == 1 else _SETBACK * progress.narrowest
@@ -262,7 +269,8 @@ class StageSolver:
         """
         stage = self.stage
         bellman = stage.bellman
-        loss_costs = stage.edge.loss_costs(bellman.values, stage.penalties, stage.gain)
+        worth = stage.edge.worth(bellman.values, stage.charges)
+        loss_costs = stage.edge.loss_costs(worth, stage.prices, stage.penalties, stage.gain).sum(axis=1)
         grid = stage.layout.single_grid
         power = PowerIteration(stage.model, grid, stage.steps, stage.pipeline, bellman.actions, stage.mass)
         if self.chain is None and stage.fixed and self._coarse_is_quicker_than(2 * self.crossing):
@@ -306,4 +314,5 @@ class StageSolver:
         if not stage.fixed:
             stage.forced += stage.edge.forced_departures(bellman, stage.mass, stage.occupancy, stage.gain)
         stage.edge_cost = max(recent) + float(stage.forced.sum())
+        stage.review_prices(worth)
         return True

@@ -60,12 +60,6 @@ class Steps(NamedTuple):
     period: int  # The laws of set-up times are applied once in this many sweeps.
 
 
-def _rougher(law: Law, rough: Law) -> Law:
-    """The rough law, if it is shorter and its tail no lighter, so that it hides no loss at the edge."""
-    shorter = len(rough.head) + len(rough.weights) < len(law.head) + len(law.weights)
-    return rough if shorter and rough.ratios.max() >= law.ratios.max() else law
-
-
 def _brief_setups(costs: Floats, times: Floats, rate: float) -> Bools:
     """The set-ups, as `[from, to]`, that are so short that a loop of them lets almost no time pass.
 
@@ -127,36 +121,30 @@ class Model:
                 times.append(setup_law(mean, changeovers.time_scvs[j]))
                 self.positions.append(j)
 
-        laws = []
-        rough_laws = []
-        errors = np.zeros(len(times))
-        for number, time in enumerate(times):
-            law, errors[number] = arrivals_during(time, self.total_rate, tolerance / (100 * sensitivity))
-            rough, _ = arrivals_during(time, self.total_rate, _ROUGH_ERROR / sensitivity)
-            laws.append(law)
-            rough_laws.append(_rougher(law, rough))
-        self.laws = _end_to_end(laws, n, np.float64)
-        self.rough_laws = _end_to_end(rough_laws, n)
-        self.exposures = _end_to_end([law.survival() for law in rough_laws], n)
+        allowed = (tolerance / (100 * sensitivity), _ROUGH_ERROR / sensitivity)
+        fits = {time: arrivals_during(time, self.total_rate, *allowed) for time in set(times)}
+        self.laws = _end_to_end([fits[time].exact for time in times], n, np.float64)
+        self.rough_laws = _end_to_end([fits[time].rough for time in times], n)
+        self.exposures = _end_to_end([fits[time].rough.survival() for time in times], n)
+        errors = np.array([fits[time].error for time in times])
         self.law_error = sensitivity * float(errors[:n].max(initial=0) + errors[n:].max(initial=0))
+
+    def sweep_terms(self, period: int) -> float:
+        """A sweep's work for each state, if it applies the laws of set-up times once in this many sweeps."""
+        n = self.problem.n_queues
+        service_terms = 0 if self.problem.preemptive else int(self.rough_laws.starts[2 * n])
+        setup_terms = len(self.rough_laws.weights) - service_terms
+        return 4 * n + service_terms + setup_terms / period  # The rest costs about four terms for each queue.
 
     def _period(self) -> int:
         """Set-up times have long laws and are few among the steps, so those laws need not be applied in every sweep."""
         if not self._switch_times.any():
             return 1
         n = self.problem.n_queues
-        service_terms = int(self.laws.starts[2 * n])
-        setup_terms = len(self.laws.weights) - service_terms
         setup_share = n / (n + round_arrivals(self.problem).sum())  # of all the steps
+        return min((1, 2, 4, 8), key=lambda period: self.sweep_terms(period) * (1 + setup_share * (period - 1)))
 
-        def work(period: int) -> float:
-            # The rest of a sweep costs about as much as four terms for each queue.
-            each_sweep = 4 * n + service_terms + setup_terms / period
-            return each_sweep * (1 + setup_share * (period - 1))
-
-        return min((1, 2, 4, 8), key=work)
-
-    def loss_penalties(self, lengths: NDArray[np.int32], loss_rates: Floats, cost: float) -> Floats:
+    def loss_penalties(self, lengths: NDArray[np.int32], loss_rates: Floats, cost: Floats | float) -> Floats:
         """What a lost job must pay, beyond its fluid cost, so that no state on the edge is cheaper than `cost`.
 
         Otherwise a policy could gain by staying there: by giving up on a queue, or by keeping one so long that the
@@ -173,13 +161,13 @@ class Model:
             penalties += np.max(unpaid[:, None] * (rates > 0), axis=0, initial=0.0)
         return penalties
 
-    def steps(self, penalties: Floats, joined: bool = False) -> Steps:
-        """Adding `penalties @ x` to Φ changes no stable policy's cost, but a lost job is never paid back."""
-        constants = self.costs.constants + self.costs.drifts @ penalties
-        return self._without_penalties._replace(constants=constants, joined=self.brief & joined)
+    def steps(self, charges: Floats, joined: bool = False) -> Steps:
+        """Adding `charges @ x` to Φ changes no stable policy's cost, but a lost job is never paid back."""
+        constants = self.costs.constants + self.costs.drifts @ charges
+        return self._without_charges._replace(constants=constants, joined=self.brief & joined)
 
     @cached_property
-    def _without_penalties(self) -> Steps:
+    def _without_charges(self) -> Steps:
         problem = self.problem
         switch_costs = np.where(self.left_out, np.inf, problem.changeovers.costs + self.costs.setup_constants)
         return Steps(

@@ -109,8 +109,23 @@ class Region:
         sources = []  # For each queue and each of its new lengths, this is the length that was stretched to give it.
         for size, old_size, factor in zip(heights.shape, self.heights.shape, factors, strict=True):
             stretched = math.ceil(factor * size) if old_size > 1 else 1
-            sources.append((np.arange(stretched) / factor).astype(np.int64))
+            sources.append((np.arange(stretched) / factor).astype(np.int64).clip(max=size - 1))
         return self._with_heights(_whole_blocks(factors[self.axis] * heights[np.ix_(*sources)]))
+
+
+def _home(problem: Problem) -> tuple[int, Floats]:
+    """The queue at which it is cheapest to wait, and each other queue's part of the cost of a trip from there.
+
+    One trip can visit several queues. They share its cost as they do the cost of waiting for it.
+    """
+    inflows = problem.holding_costs * problem.arrival_rates * ~np.eye(problem.n_queues, dtype=bool)  # [home, queue]
+    shares = inflows / np.maximum(inflows.sum(axis=1, keepdims=True), 1e-300)
+    changeovers = ordinary(problem).changeovers
+    times = changeovers.times + changeovers.times.T
+    waiting = problem.holding_costs @ problem.arrival_rates * times**2 / (2 * (1 - problem.load))
+    trips = shares * (changeovers.costs + changeovers.costs.T + waiting)
+    home = int((economic_batches(problem, trips) @ problem.holding_costs).argmin())
+    return home, trips[home]
 
 
 class Outline(NamedTuple):
@@ -138,6 +153,19 @@ class Outline(NamedTuple):
         load_ahead = (priorities > priorities[:, None]) @ problem.loads
         waiting = rates * residual_work / ((1 - load_ahead) * (1 - load_ahead - problem.loads))
         return cls(batches, (waiting + 0.5) * (rates > 0))
+
+    def with_trips_from_home(self, problem: Problem) -> "Outline":
+        """The batches of `of` suppose the cheapest round trips. These allow for where the machine waits."""
+        home, trips = _home(problem)
+        batches = np.maximum(self.batches, economic_batches(problem, trips))
+
+        # Jobs gather at home while the others' batches are served, or until they cost as much as those batches do.
+        away = math.sqrt(2) * np.where(np.arange(problem.n_queues) == home, 0, batches)
+        while_away = problem.arrival_rates[home] * (away / problem.service_rates).sum() / (1 - problem.load)
+        at_equal_cost = problem.holding_costs @ away / problem.holding_costs[home]
+        in_a_round = (1 - problem.loads[home]) * round_arrivals(problem)[home]
+        batches[home] = min(self.batches[home], max(while_away, at_equal_cost) + in_a_round)
+        return self._replace(batches=batches)
 
     def log_size(self, depth: float) -> float:
         """The logarithm of about how many states `region(depth)` has."""

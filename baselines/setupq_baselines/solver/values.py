@@ -71,9 +71,9 @@ def _price_switches_left_out(model: Model, gain: float, lengths: Lengths, values
 
 
 def value_table(
-    model: Model, region: Region, layout: Layout, bellman: Bellman, penalties: Floats, gain: float
+    model: Model, region: Region, layout: Layout, bellman: Bellman, charges: Floats, gain: float
 ) -> ValueTable:
-    """Read the last backup. Its values are net of the fluid cost and the `penalties`, so these are added back."""
+    """Read the last backup. Its values are net of the fluid cost and the `charges`, so these are added back."""
     n = model.problem.n_queues
     lengths = region.lengths()
     values = layout.listed(bellman.values)
@@ -93,5 +93,5 @@ def value_table(
     regrets -= least[:, :, None]
 
     fluid_costs = 0.5 * np.einsum("ij,ij->i", lengths @ model.hessian, lengths)
-    values += (fluid_costs + lengths @ penalties - values[0, 0])[:, None]
+    values += (fluid_costs + lengths @ charges - values[0, 0])[:, None]
     return ValueTable(region, values, regrets)
