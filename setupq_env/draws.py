@@ -17,13 +17,14 @@ from setupq_env.model.generator import Draft, drawn_problem
 from setupq_env.model.problem import Problem
 from setupq_env.simulator.blocks import fixed_blocks
 from setupq_env.simulator.dynamics import PROBLEM_STREAM, Model
-from setupq_env.simulator.fleet import Fleet, draw_rows
+from setupq_env.simulator.fleet import EPISODE_SHARE, Fleet, draw_rows
 from setupq_env.simulator.shaping import Scaling, Settings
 from setupq_env.simulator.system import model_of
 
 Problems = Sequence[ProblemSource] | Callable[[np.random.Generator], ProblemSource] | None
 Streams = NDArray[Stream]
 _MOST_QUEUES = 100  # each copy holds its observation at every position
+_EPISODES_AHEAD = 16
 _DRAW_ROWS = FixedTypes(draw_rows)
 
 
@@ -71,6 +72,7 @@ class ProblemDraws:
             self.listed = [self.fitting(each) for each in problems]
         self._settings = settings
         self._prepared: dict[int, Prepared] = {}  # by their places in the list
+        self._ahead: dict[int, Prepared] = {}  # by their streams
         self._draft = Draft.blank(self.max_queues)
 
     def fitting(self, source: ProblemSource) -> Problem:
@@ -84,6 +86,8 @@ class ProblemDraws:
 
     def prepare(self, problem: Problem) -> Prepared:
         scaling = self._settings.applied_to(problem)
+        if self._settings.horizon is None:
+            scaling = scaling._replace(horizon=EPISODE_SHARE * scaling.horizon)
         return Prepared(model_of(problem), scaling, fixed_blocks(problem, self.max_queues), problem)
 
     def places(self, streams: Streams) -> Ints:
@@ -106,7 +110,24 @@ class ProblemDraws:
             return self.from_list(int(self.places(streams)[0]))
         if self.function is not None:
             return self.prepare(self.fitting(self.function(np.random.default_rng(int(stream)))))
-        fleet = Fleet.empty(1, self.max_queues)
-        self.generate(fleet, np.zeros(1, np.int64), streams)
-        source = partial(drawn_problem, self.max_queues, streams[0])
-        return Prepared(*fleet.only_problem(self._settings.sampled_cost), source)
+        return self._generated(streams)[0]
+
+    def _generated(self, streams: Streams) -> list[Prepared]:
+        fleet = Fleet.empty(len(streams), self.max_queues)
+        self.generate(fleet, np.arange(len(streams)), streams)
+        return [
+            Prepared(*fleet.drawn_in(row, self._settings.sampled_cost), partial(drawn_problem, self.max_queues, stream))
+            for row, stream in enumerate(streams)
+        ]
+
+    def for_next_episode(self, machines: Records) -> Prepared:
+        """The problem of a single env. The generator draws those of several episodes at once, which is quicker."""
+        stream = int(problem_streams(machines, np.zeros(1, np.int64))[0])
+        if self.listed or self.function is not None:
+            return self.draw(stream)
+        if stream not in self._ahead:
+            later = machines.repeat(_EPISODES_AHEAD)
+            later["episode"] += np.arange(_EPISODES_AHEAD)
+            streams = problem_streams(later, np.arange(_EPISODES_AHEAD))
+            self._ahead = dict(zip(streams.tolist(), self._generated(streams), strict=True))
+        return self._ahead[stream]

@@ -146,9 +146,9 @@ class SetupQueuesEnv(gym.Env[Singles, Any]):
             system.machines[:] = self._system.machines
         self._system: System = system
 
-    def _choose_problem(self, named: Problem | None, options: dict[str, Any]) -> tuple[list[int], int]:
+    def _choose_problem(self, named: Problem | None, options: dict[str, Any]) -> tuple[list[int], int] | None:
         """Change to the next episode's problem, if `reset`'s options suit it. Returns the start that they ask for."""
-        start = read_start(options, self._most_queues)
+        start = read_start(options, self._most_queues) if options else None
         if named is not None and named is not self.problem:
             self._use(named)
         return start

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from setupq_env.arrays import Bytes, Ints, Singles
-from setupq_env.draws import Prepared, ProblemDraws, Problems, problem_streams
+from setupq_env.draws import Prepared, ProblemDraws, Problems
 from setupq_env.files.loading import ProblemSource
 from setupq_env.kernels import FixedTypes, kernel
 from setupq_env.model.problem import Problem
@@ -73,7 +73,8 @@ class SetupQueuesRandomEnv(SetupQueuesShapedEnv, gym.Env[Singles, Any]):
     - `max_queues`: the most queues that a problem may have.
     - `problems`: a list to draw from, or a function from a numpy `Generator` to a problem. By default they are
       like `random_problem`'s, with 2 to `max_queues` queues, a load from 0.3 to 0.85 and batches of a few jobs.
-    - `horizon`, `render_mode`, `sampled_cost`: as for the shaped env.
+    - `horizon`: by default a quarter of the shaped env's, so that a rollout holds several problems.
+    - `render_mode`, `sampled_cost`: as for the shaped env.
 
     The seed fixes the problems too. `reset(options={"problem": other})` names the problem for one episode.
     """
@@ -116,12 +117,12 @@ class SetupQueuesRandomEnv(SetupQueuesShapedEnv, gym.Env[Singles, Any]):
         self._shaping, self.reference_cost, self.horizon, self.reward_unit = prepared.scaling
         self._fixed_blocks = prepared.fixed_blocks
 
-    def _choose_problem(self, named: Problem | None, options: dict[str, Any]) -> tuple[list[int], int]:
+    def _choose_problem(self, named: Problem | None, options: dict[str, Any]) -> tuple[list[int], int] | None:
         if named is None:
-            prepared = self._draws.draw(problem_streams(self._system.machines, np.zeros(1, np.int64))[0])
+            prepared = self._draws.for_next_episode(self._system.machines)
         else:
             prepared = self._prepared if named is self.problem else self._draws.prepare(named)
-        start = read_start(options, len(prepared.model.queues))
+        start = read_start(options, len(prepared.model.queues)) if options else None
         if prepared is not self._prepared:
             self._adopt(prepared)
         return start

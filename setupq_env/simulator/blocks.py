@@ -42,25 +42,31 @@ def fill_fixed_blocks(figures: Figures, out: Singles) -> None:
     for k in range(n):
         mean_log_priority += math.log(queues[k].priority) / n
 
+    common = out[0]
+    for entry in range(len(common)):
+        common[entry] = 0
+    for k in range(n):
+        queue = queues[k]
+        first = k * BLOCK
+        common[first + EXISTS] = 1
+        common[first + BATCH] = min(math.log(queue.batch), HIGHEST)
+        common[first + PRIORITY] = 2 * math.tanh((math.log(queue.priority) - mean_log_priority) / 2)
+        common[first + LOAD] = GAIN * queue.load
+        common[first + TOTAL_LOAD] = min(-math.log1p(-totals.load), HIGHEST)
+        common[first + VARIABILITY] = min(math.log(queue.second_moment * queue.service_rate**2), HIGHEST)
+
     for position in range(n):
         seen = out[position]
         for entry in range(len(seen)):
-            seen[entry] = 0
+            seen[entry] = common[entry]
         for k in range(n):
             queue = queues[k]
             first = k * BLOCK
+            setup_batches = economic_batch(queue, 2 * costs[position, k]) / queue.batch
             seen[first + HERE] = GAIN * (k == position)
-            seen[first + EXISTS] = 1
-            seen[first + BATCH] = math.log(queue.batch)
-            seen[first + PRIORITY] = 2 * math.tanh((math.log(queue.priority) - mean_log_priority) / 2)
             seen[first + GAIN_IN_PRIORITY] = 2 * math.tanh(math.log(queue.priority / queues[position].priority))
-            seen[first + LOAD] = GAIN * queue.load
-            seen[first + TOTAL_LOAD] = -math.log1p(-totals.load)
-            seen[first + VARIABILITY] = math.log(queue.second_moment * queue.service_rate**2)
-            seen[first + SETUP_COST] = 2 * math.log1p(economic_batch(queue, 2 * costs[position, k]) / queue.batch)
-            seen[first + SETUP_TIME] = math.log1p(times[position, k] * spare_rate)
-        for entry in range(n * BLOCK):
-            seen[entry] = min(seen[entry], np.float32(HIGHEST))
+            seen[first + SETUP_COST] = min(2 * math.log1p(setup_batches), HIGHEST)
+            seen[first + SETUP_TIME] = min(math.log1p(times[position, k] * spare_rate), HIGHEST)
 
 
 def fixed_blocks(problem: Problem, max_queues: int) -> Singles:

@@ -41,6 +41,9 @@ from setupq_env.simulator.rewards import (
 )
 from setupq_env.simulator.shaping import Scaling, Shaping
 
+# The random env's episodes are shorter than the shaped env's, so that a learner's rollout holds several problems.
+EPISODE_SHARE = 0.25
+
 
 class Member(Record):
     """One problem's figures that are not for each queue."""
@@ -116,15 +119,17 @@ class Fleet(NamedTuple):
             rows[row][tuple(map(slice, own.shape))] = own
         return fleet
 
-    def only_problem(self, sampled_cost: bool) -> tuple[Model, Scaling, Singles]:
-        """What `with_problem` would take, for the one drawn problem in a fleet with one row."""
-        member = self.members[0]
+    def drawn_in(self, row: int, sampled_cost: bool) -> tuple[Model, Scaling, Singles]:
+        """What `with_problem` would take, for a row that the generator has filled."""
+        member = self.members[row]
         n = member["n_queues"]
-        guard = Guard(self.scales[0, :n], np.zeros((n, 0), np.int64))
-        tables = RewardTables(self.slopes[0], self.kinds[0], self.switches[0])
-        shaping = Shaping(guard, GuardTable(self.thresholds[0], self.least[0]), tables, sampled_cost)
-        scaling = Scaling(shaping, *member[["reference_cost", "horizon", "reward_unit"]].item())
-        return Model(self.queues[0, :n], self.setups[0, :n, :n].copy(), self.samples), scaling, self.fixed_blocks[0]
+        samples = self.samples[member["first_sample"] :][: n * SAMPLES]
+        model = Model(self.queues[row, :n], self.setups[row, :n, :n].copy(), samples)
+        guard = Guard(self.scales[row, :n], np.zeros((n, 0), np.int64))
+        tables = RewardTables(self.slopes[row], self.kinds[row], self.switches[row])
+        shaping = Shaping(guard, GuardTable(self.thresholds[row], self.least[row]), tables, sampled_cost)
+        scaling = Scaling(shaping, *(float(member[name]) for name in Scaling._fields[1:]))
+        return model, scaling, self.fixed_blocks[row]
 
 
 @kernel(inline="always")
@@ -205,7 +210,7 @@ def draw_rows(fleet: Fleet, rows: Ints, streams: NDArray[Stream], draft: Draft, 
         member.n_queues = figures.totals.n_queues
         member.hop_columns = 0
         member.reference_cost = rough_cost(figures)
-        member.horizon = horizon if horizon > 0 else episode_time(figures)
+        member.horizon = horizon if horizon > 0 else EPISODE_SHARE * episode_time(figures)
         member.reward_unit = reward_unit(figures)
         _fill_model(figures, draft.queues, model_in(fleet, row))
         fill_queue_scales(figures, np.bool_(True), fleet.scales[row])

@@ -131,6 +131,12 @@ def _waiting(queue: QueueFigures) -> float:
     return queue.arrival_rate * (queue.holding_cost * (1 - queue.load)) / 2
 
 
+@kernel(forceinline=True)
+def _cycle(queue: QueueFigures, price: float) -> float:
+    """The economic time between its visits, at this price of set-up time."""
+    return max(math.sqrt((queue.entry_cost + price * queue.entry_time) / _waiting(queue)), 1 / queue.arrival_rate)
+
+
 @kernel()
 def _batching_cost(figures: Figures) -> float:
     """The cost of visiting each queue at its economic cycle, with set-ups in at most 80% of the spare time."""
@@ -148,21 +154,27 @@ def _batching_cost(figures: Figures) -> float:
             if queues[origin].arrival_rate > 0:
                 queue.entry_cost += costs[origin, k]
                 queue.entry_time += times[origin, k]
+    for k in range(n):
+        queues[k].entry_cost /= max(1, others)
+        queues[k].entry_time /= max(1, others)
 
     price = 0.0  # of set-up time, which rises until the set-ups fit
     while True:
-        setup_share = total = 0.0
+        setup_share = 0.0
         for k in range(n):
-            queue = queues[k]
-            if queue.arrival_rate > 0:
-                cost = queue.entry_cost / max(1, others)
-                time = queue.entry_time / max(1, others)
-                cycle = max(math.sqrt((cost + price * time) / _waiting(queue)), 1 / queue.arrival_rate)
-                setup_share += time / cycle
-                total += cost / cycle + _waiting(queue) * (cycle - 1 / queue.arrival_rate)
+            if queues[k].arrival_rate > 0:
+                setup_share += queues[k].entry_time / _cycle(queues[k], price)
         if not setup_share > 0.8 * (1 - totals.load):
-            return total
+            break
         price = price * 2**0.1 if price > 0 else max(least_holding_cost / 1024, 1e-300)
+
+    total = 0.0
+    for k in range(n):
+        queue = queues[k]
+        if queue.arrival_rate > 0:
+            cycle = _cycle(queue, price)
+            total += queue.entry_cost / cycle + _waiting(queue) * (cycle - 1 / queue.arrival_rate)
+    return total
 
 
 @kernel()

@@ -159,6 +159,7 @@ def test_an_episode_is_that_of_the_shaped_env_on_its_problem(seed):
     shaped = gym.make(SHAPED, problem=env.unwrapped.problem)
     shaped.reset(seed=seed)
     n = shaped.unwrapped.problem.n_queues
+    assert env.unwrapped.horizon == pytest.approx(shaped.unwrapped.horizon / 4)
     for action in plan(8):
         blocks, reward, _, truncated, info = env.step(action)
         seen, own_reward, _, own_truncated, own = shaped.step(action if action < SWITCH + n else 0)
