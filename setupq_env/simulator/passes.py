@@ -18,7 +18,7 @@ from setupq_env.simulator.guard_table import GuardTable, replace
 from setupq_env.simulator.rewards import RewardTables, expected_step
 from setupq_env.simulator.shaping import Scale, average_cost, reward_for
 
-GROUP = 64  # so few copies stay in the processor's cache from one pass to the next
+GROUP = 128  # so few copies stay in the processor's cache from one pass to the next
 COSTS = ("duration", "holding_cost", "setup_cost", "average_cost")
 _REWARD, _DURATION, _HOLDING_COST, _SETUP_COST, _AVERAGE_COST = range(1 + len(COSTS))
 Span = tuple[int, int]  # the first copy of a group, and the one after its last
