@@ -54,7 +54,7 @@ class _SealedTask(_Sealed):
         self.n_queues = env.problem.n_queues
         self.observation_space = env.observation_space
         self.action_space = env.action_space
-        self.metadata = env.metadata | {"render_modes": []}
+        self.metadata: dict[str, Any] = env.metadata | {"render_modes": []}
 
     @property
     def problem(self) -> Problem:
@@ -79,7 +79,7 @@ class _SealedTask(_Sealed):
         return _CONTENTS[self].action_masks()
 
 
-class SealedEnv(_SealedTask, gym.Env[Singles, Any]):  # type: ignore[misc]
+class SealedEnv(_SealedTask, gym.Env[Singles, Any]):
     """`SetupQueues-v0`, with no problem, spec or picture."""
 
     _apply_to_stack = SetupQueuesEnv._apply_to_stack
@@ -88,7 +88,7 @@ class SealedEnv(_SealedTask, gym.Env[Singles, Any]):  # type: ignore[misc]
         return _CONTENTS[self].step(action)
 
 
-class SealedVectorEnv(_SealedTask, VectorEnv):  # type: ignore[misc]
+class SealedVectorEnv(_SealedTask, VectorEnv):
     """The same for the native vector env."""
 
     def __init__(self, env: SetupQueuesVectorEnv) -> None:

@@ -70,10 +70,10 @@ def _warning(problem: Problem, runs: int, jobs: float) -> str:
     return ""
 
 
-def _schedule(problem: Problem, budget: int, fixed: bool) -> tuple[int, Floats]:
+def _schedule(problem: Problem, budget: int, fixed: bool, most_runs: int) -> tuple[int, Floats]:
     """The number of runs, and the times at which their totals are noted."""
     shortest = _shortest_run(problem)
-    runs = int(min(max(budget / shortest, _FEWEST_RUNS), _MOST_RUNS))
+    runs = int(min(max(budget / shortest, _FEWEST_RUNS), most_runs))
     longest = budget / runs
     if fixed:
         lengths = longest * 2 ** (np.arange(-_WARM_UP, 1) / 2)
@@ -155,6 +155,7 @@ class Simulation:
         max_jobs: int | None = None,
         lead_times: bool = False,
         observer: Observer | None = None,
+        most_runs: int = _MOST_RUNS,
     ) -> None:
         self._problem = problem
         self._seed = whole_number("seed", seed, 0)
@@ -167,7 +168,7 @@ class Simulation:
             budget = whole_number("max_jobs", max_jobs, 100, 10**15)
         if jobs is not None:
             budget = whole_number("jobs", jobs, 100, 10**15)
-        self._count, self._times = _schedule(problem, budget, fixed=jobs is not None)
+        self._count, self._times = _schedule(problem, budget, fixed=jobs is not None, most_runs=most_runs)
         self._max_steps = _STEPS_PER_JOB * max(budget, default_budget) // self._count
         self._jobs_by = self._count * problem.arrival_rates.sum() * self._times
         self._lead_times = LeadTimes(problem, self._count, _WARM_UP) if lead_times else None

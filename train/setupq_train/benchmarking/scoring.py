@@ -1,23 +1,24 @@
-"""One run of the benchmark: training with a user's function, counting its steps, and scoring what it returns."""
+"""What a policy costs on one of a track's problems."""
 
-import functools
-import hashlib
-import inspect
-import json
-from collections.abc import Callable
-from typing import Any, TypedDict, cast
+from functools import lru_cache
+from typing import TypedDict
 
-from gymnasium.vector.utils import CloudpickleWrapper
-
-from setupq_baselines import regret
-from setupq_env import Problem, SetupqError, evaluate
-from setupq_env.env import steps_taken
+from setupq_baselines import PaperHeuristic, Solution, regret, solve
+from setupq_baselines.solver.gap import measure_regret
+from setupq_env import Evaluation, Problem, evaluate
 from setupq_env.evaluation.adapters import Policy
-from setupq_train.benchmarking.problems import FIRST_SCORING_SEED, JOBS, VERSION
+from setupq_env.evaluation.evaluator import Simulation
+from setupq_train.benchmarking.remembering import remembering
+from setupq_train.benchmarking.tracks import Track
+from setupq_train.output.files import Json
 
-Training = Callable[[Problem, int], Policy]
-
+FIRST_SCORING_SEED = 1_000_000  # far from any seed used in training
+UNSOLVED_JOBS = 1_000_000  # at least, where there are no regrets to take the noise away
+_MANY_RUNS = 256  # a network is asked about all the runs at once, so many short ones are quickest
 _SOLVER_MEMORY = 1e9  # bytes for each worker. It limits the solved region in place of a time, so that scores repeat.
+_TOLERANCE = 1e-3  # of a solve that only supplies regrets
+_CURVE_SHARE = 8  # a point of a learning curve gets one in so many of the jobs
+_SECOND_TRY = 8  # a policy that is undetermined gets so many times the jobs
 
 
 class Score(TypedDict):
@@ -26,73 +27,53 @@ class Score(TypedDict):
     status: str  # "ok", "unstable", "undetermined" or "failed"
     cost: float | None
     ci: float | None
-    steps: int  # of setupq's envs, in the training's own process
     reason: str
 
 
-def score(problem: Problem, policy: Policy, seed: int, solvable: bool, steps: int) -> Score:
+@lru_cache(maxsize=40)
+def _solution(problem: Problem) -> Solution:
+    return solve(problem, _TOLERANCE, max_seconds=None, max_memory=_SOLVER_MEMORY)
+
+
+def _simulated(own: Evaluation) -> Score:
+    return Score(status=own.status, cost=own.cost, ci=own.ci, reason=own.reason)
+
+
+def _paired(problem: Problem, policy: Policy, jobs: int, seed: int, heuristic_cost: float) -> Score:
+    """The heuristic's known cost, plus the difference from it on the same jobs, in which much noise cancels."""
+    own, heuristic = (
+        Simulation(problem, each, jobs, seed, precision=None, most_runs=_MANY_RUNS).run()
+        for each in (policy, PaperHeuristic(problem))
+    )
+    if own.status != "ok" or heuristic.status != "ok":
+        return _simulated(own)
+    difference = own.difference(heuristic)
+    return Score(status="ok", cost=heuristic_cost + difference.value, ci=difference.ci, reason=own.reason)
+
+
+def _measure(track: Track, problem: Problem, reference: Json, policy: Policy, jobs: int, seed: int) -> Score:
+    if "heuristic_cost" in reference:
+        return _paired(problem, policy, jobs, seed, reference["heuristic_cost"])
+    if reference["kind"] != "optimum":
+        return _simulated(evaluate(problem, policy, jobs, seed))
+    if track.name == "shaped":  # it solves again on more states if the policy leaves them, which can take minutes
+        result = regret(problem, policy, jobs, seed, max_seconds=None, max_memory=_SOLVER_MEMORY)
+    else:
+        result = measure_regret(problem, policy, jobs, seed, _solution(problem), budget=None)
+    if result.gap is None or result.ci is None:
+        return Score(status=result.status, cost=None, ci=None, reason=result.reason)
+    optimum = reference["cost"]  # in the problem's own units, even if this one is disguised
+    return Score(status="ok", cost=optimum * (1 + result.gap), ci=optimum * result.ci, reason=result.reason)
+
+
+def score(track: Track, problem: Problem, reference: Json, policy: Policy, seed: int, final: bool = True) -> Score:
     """Where there is an optimum, the cost is that plus the policy's regrets, which have little of the jobs' noise."""
-    if not solvable:
-        own = evaluate(problem, policy, JOBS, FIRST_SCORING_SEED + seed)
-        return Score(status=own.status, cost=own.cost, ci=own.ci, steps=steps, reason=own.reason)
-    result = regret(problem, policy, JOBS, FIRST_SCORING_SEED + seed, max_seconds=None, max_memory=_SOLVER_MEMORY)
-    cost = ci = None
-    if result.gap is not None and result.ci is not None:
-        cost = result.solution.cost * (1 + result.gap)
-        ci = result.solution.cost * result.ci
-    return Score(status=result.status, cost=cost, ci=ci, steps=steps, reason=result.reason)
-
-
-def _recipe(value: object, depth: int = 3) -> object:
-    """What tells one training function from another: its text, and the plain values that it is given or reads."""
-    if isinstance(value, str | int | float | None):
-        return value
-    if not depth:
-        return None
-    if isinstance(value, list | tuple):
-        return [_recipe(each, depth - 1) for each in value]
-    if isinstance(value, dict):
-        return {key: _recipe(each, depth - 1) for key, each in value.items() if isinstance(key, str)}
-    if isinstance(value, functools.partial):
-        return [_recipe(part, depth) for part in (value.func, value.args, value.keywords)]
-    if inspect.ismethod(value):
-        return [_recipe(value.__func__, depth), _recipe(getattr(value.__self__, "__dict__", {}), depth)]
-    if inspect.isfunction(value):
-        try:
-            text = inspect.getsource(value)
-        except OSError:  # typed at a prompt
-            text = repr([value.__code__.co_code, *(c for c in value.__code__.co_consts if not inspect.iscode(c))])
-        read = inspect.getclosurevars(value)
-        parts = (value.__defaults__, value.__kwdefaults__, dict(read.nonlocals), dict(read.globals))
-        return [text, *(_recipe(part, depth) for part in parts)]
-    if callable(value) and inspect.ismethod(value.__call__) and not isinstance(value, type):
-        return _recipe(value.__call__, depth)
-    return getattr(value, "__qualname__", type(value).__qualname__)
-
-
-class Entrant:
-    """A training function as a task. It can be a lambda or a closure, and once edited it is another task."""
-
-    def __init__(self, training: Training) -> None:
-        try:
-            inspect.signature(training).bind("problem", "seed")
-        except (TypeError, ValueError):
-            raise SetupqError(
-                f"The benchmark takes a function of (problem, seed) that returns a policy, not {training!r}."
-            ) from None
-        self._training: Any = CloudpickleWrapper(cast(Any, training))
-        try:
-            self._training.__getstate__()
-        except Exception as error:
-            raise SetupqError(
-                f"The training function cannot be sent to a worker ({error}). Open files and the like inside it."
-            ) from error
-        digest = hashlib.sha256(json.dumps(_recipe(training), sort_keys=True).encode()).hexdigest()[:16]
-        named: Any = training.func if isinstance(training, functools.partial) else training
-        self.__name__ = getattr(named, "__name__", type(named).__name__)
-        self.__qualname__ = f"v{VERSION}.{self.__name__}.{digest}"
-
-    def __call__(self, problem: Problem, seed: int, solvable: bool) -> Score:
-        before = steps_taken()
-        policy = self._training.fn(problem, seed)
-        return score(problem, policy, seed, solvable, steps_taken() - before)
+    jobs = track.jobs if reference["kind"] == "optimum" else max(track.jobs, UNSOLVED_JOBS)
+    policy = remembering(policy, problem)
+    seed += FIRST_SCORING_SEED
+    if not final:
+        return _measure(track, problem, reference, policy, jobs // _CURVE_SHARE, seed)
+    result = _measure(track, problem, reference, policy, jobs, seed)
+    if result["status"] == "undetermined" and track.name != "shaped":
+        return _measure(track, problem, reference, policy, jobs * _SECOND_TRY, seed)
+    return result

@@ -131,12 +131,14 @@ def run_tasks(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
+    still_holds: Callable[[Any], bool] = lambda result: True,
 ) -> list[Outcome]:
     """Run the tasks that have no result in `folder` yet, and return every task's outcome, in the order given.
 
     - `workers`: local processes; one for each core by default.
     - `scheduler`: the address of a Dask scheduler, to use in their place.
     - `progress`: called with the number of tasks done and the number in all. Equal tasks run and count once.
+    - `still_holds`: says whether a saved result may be reused.
 
     A task that raises, or whose process keeps dying, gets an `error` and is not saved, so a rerun tries it again.
     """
@@ -146,7 +148,8 @@ def run_tasks(
     tasks = list(tasks)
     folder = writable_folder(folder)
     distinct = {task.key: task for task in tasks}
-    done = {key: outcome for key, task in distinct.items() if (outcome := _saved(task, folder))}
+    saved = {key: _saved(task, folder) for key, task in distinct.items()}
+    done = {key: outcome for key, outcome in saved.items() if outcome and still_holds(outcome.result)}
     missing = [task for key, task in distinct.items() if key not in done]
     report = progress or (lambda done, total: None)
     report(len(done), len(distinct))
