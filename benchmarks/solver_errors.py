@@ -30,6 +30,7 @@ from benchmarks.second_method import policy_iteration
 from benchmarks.timing import print_table
 from setupq_baselines import ProblemTooLargeError, Solution, as_mdp, solve
 from setupq_baselines.solver.families import FAMILIES, family_problem, family_uniforms, problem_from
+from setupq_baselines.solver.growth import stretched_region
 from setupq_baselines.solver.iteration import StageSolver
 from setupq_baselines.solver.mdp import _visit_prices
 from setupq_baselines.solver.model import Model
@@ -101,10 +102,9 @@ def _visited_caps(stage: Stage) -> Floats:
 
 def _on_a_larger_region(solution: Solution, stage: Stage, goal: float) -> Interval:
     """Its bounds are proven whatever the values start from, so they start from the solver's."""
-    region = stage.region
     n = solution.problem.n_queues
-    growth = min(1.5**n, max(1.8, 15_000 / region.size))
-    stretched = region.grown(stage.edge.lengths, np.full(n, growth ** (1 / n)))
+    growth = min(1.5**n, max(1.8, 15_000 / stage.region.size))
+    stretched = stretched_region(stage, np.full(n, growth ** (1 / n)))
     with Threads(1) as threads:
         model = Model(solution.problem, 10 * goal)
         larger = Stage(model, stretched, solution.cost, threads, prices=stage.next_prices)

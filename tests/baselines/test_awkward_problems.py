@@ -220,3 +220,8 @@ def test_the_simulator_agrees(family, n_queues, seed):
 def test_a_slice_of_the_wide_check(family, n_queues, seed):
     found = check(family_problem(family, n_queues, seed), seconds=np.inf)
     assert found.reference and found.ratio <= 1
+
+
+def test_the_wide_checks_reference_does_not_shed_jobs_behind_a_queue_that_is_nearly_free():
+    found = check(family_problem("costs far apart", 3, 201427), seconds=np.inf)
+    assert found.reference and found.ratio <= 1
