@@ -50,10 +50,10 @@ def curve_jobs(problem: Problem, steps: int) -> int:
     return int(max(usual_jobs, min(_CYCLES * jobs_per_cycle, affordable_jobs)))
 
 
-def jobs_for(precision: float, point: CurvePoint, jobs: int) -> int:
+def jobs_for(precision: float, point: CurvePoint, jobs: int, affordable: int) -> int:
     """Enough jobs for this precision, to judge from a point that was measured on `jobs`: 2 to 16 times as many."""
     shortfall = point.ci / (point.cost * precision) if point.ci and point.cost else math.inf
-    factor = np.clip(1.3 * shortfall**2, 2, 16)
+    factor = np.clip(min(1.3 * shortfall**2, affordable / jobs), 2, 16)
     return min(round(factor * jobs), _MOST_JOBS)
 
 

@@ -14,6 +14,7 @@ from setupq_agents.policy.agent import Agent
 from setupq_agents.policy.algorithms import STARTS
 from setupq_agents.policy.pretrained import pretrained_tensors
 from setupq_agents.policy.records import CurvePoint
+from setupq_agents.policy.scoring import LAYERS
 from setupq_agents.training.checkpoints import Checkpoint, RunFolder
 from setupq_agents.training.evaluation import (
     FINAL_PRECISION,
@@ -36,6 +37,7 @@ _STAGES_IF_SLOW = 4  # where one measurement takes seconds
 _MOST_STEPS_IN_A_STAGE = 2**20
 _MOST_REPORTS = 200  # calls of `progress` in a run, besides those for measurements
 _PRETRAINED_ALLOWANCE = 1.02  # the pretrained agent may cost this many times as much as a rule, and still be the start
+_BLENDS = (0.5, 0.25)  # the shares of a run's change to the pretrained network that are tried too
 _GENTLE_LEARNING_RATE = 0.002  # at which the pretrained network copies a rule, so that it keeps what it knows
 
 
@@ -187,6 +189,24 @@ class Trainer:
             self._end_stage()
         self.progress(self.curve[-1])
 
+    def _last_network(self) -> Agent:
+        """The network at the end of the run, or a blend of it with the pretrained one if that does better.
+
+        Near the optimum, what training gains is in proportion to the change in the weights, and what its noise loses is
+        in proportion to the square. So a part of the change can gain where the whole loses.
+        """
+        last = self.learner.agent_tensors()
+        if self.start != "pretrained":
+            return self._agent(last)
+        agents = {1.0: self._agent(last)}
+        costs = {1.0: self.curve[-1].cost or math.inf}
+        for share in _BLENDS:
+            names = (*LAYERS, "identities")
+            blend = {name: share * last[name] + (1 - share) * self.first_tensors[name] for name in names}
+            agents[share] = self._agent(last | blend)
+            costs[share] = self.baselines.measure(agents[share]).cost or math.inf
+        return agents[min(costs, key=costs.__getitem__)]
+
     def _playoff(self) -> _Winner:
         """Compare the last and the best checkpoint with the untrained agents, on many fresh jobs.
 
@@ -196,11 +216,13 @@ class Trainer:
         untrained = dict(self.fallbacks)
         if self.start not in STARTS:
             untrained["start"] = self._agent(self.first_tensors)
-        trained = {self.learner.steps: self._agent(self.learner.agent_tensors())}
-        if best_steps := _best_point(self.curve).steps:
-            trained[best_steps] = self._agent(self.best_tensors)
+        last = self._last_network()
+        trained = {self.learner.steps: last}
+        best_point = _best_point(self.curve)
+        if 0 < best_point.steps < self.learner.steps:
+            trained[best_point.steps] = self._agent(self.best_tensors)
 
-        jobs = jobs_for(PLAYOFF_PRECISION, _best_point(self.curve), self.baselines.jobs)
+        jobs = jobs_for(PLAYOFF_PRECISION, best_point, self.baselines.jobs, last.job_budget // 2)
         fresh = JobSet(self.problem, self.baselines.optimum, jobs, derived_seed(self.seed, _PLAYOFF))
         untrained_costs = {name: fresh.measure(agent) for name, agent in untrained.items()}
         trained_costs = {steps: fresh.measure(agent) for steps, agent in trained.items()}
@@ -226,7 +248,7 @@ class Trainer:
             note = "Training gained nothing that could be measured."
         else:
             note = f"Training gained nothing, so the agent is {STARTS.get(winner.name, 'the one that it started as')}."
-        jobs = jobs_for(FINAL_PRECISION, _best_point(self.curve), self.baselines.jobs)
+        jobs = jobs_for(FINAL_PRECISION, _best_point(self.curve), self.baselines.jobs, agent.job_budget // 2)
         seed = derived_seed(self.seed, _FINAL)
         fresh = Baselines(self.problem, self.baselines.optimum, self.baselines.tuned, jobs, seed)
         agent.result = fresh.result(agent, winner.steps).model_dump()
