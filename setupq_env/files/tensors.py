@@ -16,7 +16,7 @@ from setupq_env.errors import SetupqError
 from setupq_env.files.loading import load_problem
 from setupq_env.model.problem import Problem
 
-MAX_FILE_SIZE = 128 * 2**20  # an agent for 1,000 queues takes 48 MB
+MAX_FILE_SIZE = 128 * 2**20
 Model = TypeVar("Model", bound=BaseModel)
 Layout = dict[str, tuple[tuple[int, ...], Any]]  # each tensor's shape and dtype
 

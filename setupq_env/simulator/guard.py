@@ -110,9 +110,7 @@ def _static_features(problem: Problem, batches: Floats) -> Floats:
     return np.clip(logs.T - logs.mean(axis=1), -3, 3) / 2
 
 
-def queue_scales(
-    problem: Problem, *, near: bool = False, sort: bool = False, crowded_at: Floats | None = None
-) -> Records:
+def queue_scales(problem: Problem, *, near: bool = False, sort: bool = False) -> Records:
     """The multiples 3 and 10 are margins that keep the guard out of the way of good policies.
 
     Seeded runs and saved agents depend on these variants:
@@ -122,21 +120,16 @@ def queue_scales(
       from congestion has a long tail, so it keeps its margin of ten.
     - `sort`, for networks: the estimate of a round's set-up time depends on the order of the queues, so they are
       sorted first.
-    - `crowded_at`, for networks: a queue is crowded from this length at the latest, and no empty one is visited then.
     """
     require_handled(problem, "the stability guard", _HANDLED)
     if sort:
         order = np.lexsort((problem.holding_costs, problem.service_rates, problem.arrival_rates))
-        limits = None if crowded_at is None else crowded_at[order]
-        return queue_scales(reordered(problem, order), near=near, crowded_at=limits)[np.argsort(order)]
+        return queue_scales(reordered(problem, order), near=near)[np.argsort(order)]
 
     scales = np.zeros(problem.n_queues, QueueScales.dtype)
     fill_queue_scales(scaled_figures(problem), near, scales)
     scales["visit_empty"][_dead_ends(problem)] = _NEVER_EMPTY
     scales["static_features"] = _static_features(problem, scales["batch"])
-    if crowded_at is not None:
-        scales["crowded"] = np.minimum(scales["crowded"], crowded_at)
-        scales["visit_empty"] = np.minimum(scales["visit_empty"], _WHILE_CALM)
     return scales
 
 

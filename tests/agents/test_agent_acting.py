@@ -6,19 +6,38 @@ import numpy as np
 import pytest
 import torch
 
-from agent_support import DETOUR, TIMED, binned, observations_of, random_agent, random_states, ring
+from agent_support import (
+    DETOUR,
+    TIMED,
+    binned,
+    observations_of,
+    random_agent,
+    random_states,
+    random_tensors,
+    ring,
+    with_times,
+)
 from closed_forms import make_problem
 from setupq_agents import Agent
-from setupq_agents.policy.features import ONWARD_DEMAND, network_inputs
+from setupq_agents.policy.features import FIRST_OF_NEIGHBOURS, ONWARD_DEMAND, network_inputs
+from setupq_agents.policy.light_traffic import light_traffic
 from setupq_agents.policy.packing import pack
 from setupq_agents.policy.pretrained import pretrained_tensors
-from setupq_agents.policy.scales import scales_of
+from setupq_agents.policy.scales import Scales, scales_of
 from setupq_agents.policy.scoring import cache_size, score_actions, shared_layout
+from setupq_agents.policy.trips import TAKES_NO_TIME
 from setupq_agents.training.learners import borrowed_globals, make_learner
-from setupq_baselines import PaperHeuristic
+from setupq_baselines import PaperHeuristic, solve
 from setupq_env import IDLE, SERVE, SWITCH, SetupQueuesVectorEnv, evaluate, load_problem, random_problem
 from setupq_env.model.scales import cost_unit
 from setupq_env.simulator.guard import action_masks, guard_hops, queue_scales
+
+
+def with_circles(tensors):
+    """The network is told that no switch takes time, so the agent takes its best action even if that leads back."""
+    trips = tensors["trips"].copy()
+    trips[:, TAKES_NO_TIME] = 1
+    return tensors | {"trips": trips}
 
 
 @pytest.mark.slow
@@ -42,7 +61,10 @@ def test_the_compiled_agent_takes_the_action_that_torch_scores_highest(algo, pro
             torch.nn.init.normal_(parameter, std=0.25)
     lengths, positions = random_states(problem.n_queues)
     observations = observations_of(lengths, positions)
-    agent = Agent(problem, algo, learner.agent_tensors())
+    tensors = learner.agent_tensors()
+    agent = Agent(problem, algo, with_circles(tensors) if "trips" in tensors else tensors)
+    if "trips" in tensors:
+        learner.collector.scales = Scales.from_tensors(with_circles(tensors))
     actions = agent.predict(observations)[0]
     logits, allowed = learner.logits(
         observations if algo in ("ppo", "dqn") else observations_of(binned(lengths), positions)
@@ -69,6 +91,48 @@ def test_a_next_hop_sees_the_jobs_beyond_it_and_the_cache_notices():
         for cache in (kept, fresh):
             score_actions(lengths, step // 50, cache, tensors)
         assert np.array_equal(kept, fresh)
+
+
+def test_a_switch_sees_the_jobs_in_its_family_and_those_that_it_leaves_behind():
+    families = np.arange(6) // 2
+    costs = np.where(families == families[:, None], 0.001, 1000) * (1 - np.eye(6))
+    lengths = np.array([[0, 1, 0, 3, 0, 4]])
+    inputs = network_inputs(lengths, np.zeros(1, int), scales_of(make_problem([0.1] * 6, 1, 1, costs.tolist())))
+    _, near_cost, near_growth, _, left_cost, left_growth = inputs[0, :, FIRST_OF_NEIGHBOURS:-3].T / 2
+    assert near_cost == pytest.approx([0, 0, 3 / 8, 0, 4 / 8, 0], abs=0.02)
+    assert left_cost == pytest.approx([0, 0, 1 / 8, 1 / 8, 1 / 8, 1 / 8], abs=0.02)
+    assert near_growth == pytest.approx([0, 0, *[1 / 6] * 4], abs=0.02) == left_growth
+    plain = scales_of(make_problem([0.1] * 6, 1, 1, [1, 2, 3, 4, 5, 6]))
+    assert not network_inputs(lengths, np.zeros(1, int), plain)[..., FIRST_OF_NEIGHBOURS:].any()
+
+
+def share_that_circles(agent):
+    """Of states with short queues, in which the machine never stops switching while the lengths stay the same."""
+    n = agent.problem.n_queues
+    generator = np.random.default_rng(0)
+    lengths = generator.integers(3, size=(500, n)) * (generator.random((500, n)) < 0.3)
+    positions = generator.integers(n, size=500)
+    for _ in range(2 * n):
+        actions = agent.predict(observations_of(lengths, positions))[0]
+        positions = np.where(actions >= SWITCH, actions - SWITCH, positions)
+    return (actions >= SWITCH).mean()
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_no_weights_make_it_go_round_in_circles(seed):
+    problem = make_problem([0.1] * 4, 1, [4, 3, 2, 1], 5, setup_time=[0.5] * 4)
+    tensors = random_tensors(problem, seed)
+    assert share_that_circles(Agent(problem, "informed", with_circles(tensors))) > 0.05
+    assert share_that_circles(Agent(problem, "informed", tensors)) == 0
+
+
+def test_the_light_traffic_model_gives_the_solvers_regrets_at_a_light_load():
+    costs = [[0, 9, 20, 2], [0, 0, 0, 5], [0, 1, 0, 0.5], [8, 0, 0, 0]]
+    times = [[0, 1, 0, 2], [1, 0, 2, 0.3], [0, 1, 0, 0], [1, 0.5, 0.2, 0]]
+    problem = with_times(make_problem([2e-4, 1e-4, 3e-4, 4e-4], 1, [3, 1, 2, 4], costs), times)
+    parking = light_traffic(problem).parking
+    regrets = solve(problem, 1e-4, threads=1).regrets(observations_of(np.zeros((4, 4)), np.arange(4)))
+    assert parking - parking.min(axis=1, keepdims=True) == pytest.approx(regrets[:, SWITCH:], abs=0.03)
 
 
 @pytest.mark.parametrize("problem", ["paper-13", "paper-82", "large-3"])

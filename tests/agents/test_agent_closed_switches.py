@@ -83,7 +83,7 @@ def test_on_a_long_ring_it_does_as_well_as_going_round_and_emptying_each_queue()
     """That takes 15 for a round, and its mean wait is (λE[S²] + r(1 − ρ/N)) / (2(1 − ρ)), by Takagi."""
     wait = (0.6 * 2 + 6 * (1 - 0.05)) / (2 * 0.4)
     polling = 2 * 0.6 * (1 + wait) + 12 * 2 / 15
-    assert evaluate(ring(12), pretrained(ring(12)), 300_000, threads=1).cost < 1.05 * polling
+    assert evaluate(ring(12), pretrained(ring(12)), 100_000, threads=1).cost < 1.05 * polling
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
+from agent_support import observations_of, random_states
 from setupq_agents import load
 from setupq_baselines import evaluate_exactly, stored_optimum
 from setupq_env import SetupqError, evaluate, load_problem
@@ -63,7 +64,7 @@ def test_another_size_is_an_error_and_other_figures_a_warning():
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"format_version": 3}, "Upgrade setupq"),
+        ({"format_version": 4}, "Upgrade setupq"),
         ({"format_version": "1"}, "no valid format_version"),
         ({"algo": "os.system"}, "its algorithm is none of"),
         ({"algo": "ppo"}, "not those of its algorithm"),
@@ -123,11 +124,25 @@ def test_weights_that_are_not_finite_are_refused_even_with_a_true_checksum(folde
         load(folder)
 
 
-@pytest.mark.parametrize(("name", "follows"), [("agent-v2", "network"), ("agent-rule-v2", "tuned")])
-def test_a_version_2_agent_opens_and_acts(name, follows):
+@pytest.mark.parametrize(
+    ("name", "follows"), [("agent-v2", "network"), ("agent-rule-v2", "tuned"), ("agent-v3", "network")]
+)
+def test_a_stored_agent_opens_and_acts(name, follows):
     agent = load(SAMPLE.with_name(name), "paper-4")
     assert agent.follows == follows
     assert evaluate_exactly("paper-4", agent).cost == pytest.approx(stored_optimum("paper-4").cost, rel=0.005)
+
+
+def test_a_version_2_agent_for_a_table_takes_the_very_actions_that_its_release_took():
+    folder = SAMPLE.with_name("agent-table-v2")
+    actions = load(folder).predict(observations_of(*random_states(7)))[0]
+    assert "".join(map(str, actions)) == (folder / "actions.txt").read_text().strip()
+
+
+def test_the_largest_agent_is_not_too_large_to_open(folder, monkeypatch):
+    monkeypatch.setattr("setupq_agents.policy.algorithms.MAX_FILE_SIZE", 1000)  # leaves only room for the tensors
+    load(SAMPLE).save(folder, overwrite=True)
+    assert load(folder).follows == "network"
 
 
 def test_a_rule_that_leads_outside_the_problem_is_refused(tmp_path):

@@ -16,6 +16,8 @@ from agent_support import observations_of, random_agent, random_states, random_t
 from closed_forms import make_problem, priority_lengths
 from setupq_agents import Agent, load, pretrained, train
 from setupq_agents.policy.forward import plain_layout
+from setupq_agents.policy.pretrained import pretrained_tensors
+from setupq_agents.policy.scoring import LAYERS
 from setupq_agents.training import learners
 from setupq_agents.training.evaluation import Baselines, JobSet, find_optimum
 from setupq_baselines import RULES, ThresholdRule, evaluate_exactly, solve, tune
@@ -173,13 +175,13 @@ def test_nothing_is_overwritten_unasked(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_resumes_and_a_damaged_one_is_refused(tmp_path, version):
     folder, points = tmp_path / "run", []
     shutil.copytree(SAMPLES / f"agent-checkpoint-v{version}", folder)
     checkpoint = folder / "checkpoint.safetensors"
     content = checkpoint.read_bytes()
-    for damaged in (content[:-9], content[:20_000] + bytes(9) + content[20_009:]):
+    for damaged in (content[:-9], content[:20_000] + b"a mistake" + content[20_009:]):
         checkpoint.write_bytes(damaged)
         with pytest.raises(SetupqError, match=r"checkpoint .* is damaged.*--overwrite"):
             train("paper-4", out=folder, **QUICK)
@@ -218,9 +220,11 @@ def test_a_gain_of_a_twentieth_of_a_percent_wins_the_playoff():
     """The simulated costs cannot tell these two apart on so few jobs."""
     problem = load_problem("paper-25")
     solution = find_optimum(problem)
-    exact_gap = evaluate_exactly(problem, pretrained(problem), 1e-5, threads=1).cost / solution.cost - 1
+    network = load(SAMPLES / "agent-table-v2")._tensors  # fixed weights, which are 0.04% from the optimum here
+    agent = Agent(problem, "informed", pretrained_tensors(problem) | {name: network[name] for name in LAYERS})
+    exact_gap = evaluate_exactly(problem, agent, 1e-5, threads=1).cost / solution.cost - 1
     jobs = JobSet(problem, solution, 400_000, seed=0)
-    better, worse = jobs.measure(solution.policy), jobs.measure(pretrained(problem))
+    better, worse = jobs.measure(solution.policy), jobs.measure(agent)
     assert exact_gap < 0.0005 < worse.evaluation.difference(better.evaluation).ci / solution.cost
     assert better.beats(worse) and not worse.beats(better, intervals=0)
     assert worse.cost == pytest.approx(solution.cost * (1 + exact_gap), abs=worse.ci)

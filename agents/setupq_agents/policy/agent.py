@@ -8,10 +8,9 @@ from typing import Any, Literal
 import numpy as np
 import safetensors.numpy
 
-from setupq_agents.policy.algorithms import ALGORITHMS, NetworkPolicy, find_algorithm
-from setupq_agents.policy.format_1 import old_layout, upgraded
-from setupq_agents.policy.records import CurvePoint, Result, RunRecord
-from setupq_agents.policy.scoring import shared_layout
+from setupq_agents.policy.algorithms import ALGORITHMS, NetworkPolicy, find_algorithm, largest_file
+from setupq_agents.policy.old_formats import old_layout, upgraded
+from setupq_agents.policy.records import FORMAT_VERSION, CurvePoint, Result, RunRecord
 from setupq_baselines import PaperHeuristic, ThresholdRule
 from setupq_env import CompiledPolicy, Problem, SetupqError, load_problem
 from setupq_env.arrays import Tensors
@@ -85,7 +84,7 @@ class Agent(CompiledPolicy):
             self._tensors = {name: np.where(np.isinf(own), -1.0, own) for name, own in numbers.items()}
         else:
             layout = find_algorithm(algo).layout(self.problem.n_queues)
-            if "traits" in layout and "traits" not in tensors:  # a network of format 1
+            if "trips" in layout and "trips" not in tensors:  # a network of an older format
                 tensors = upgraded(self.problem, tensors)
             self._tensors = {name: np.ascontiguousarray(tensors[name]) for name in layout}
             self._policy = NetworkPolicy(self.problem, algo, self._tensors)
@@ -136,12 +135,12 @@ class Agent(CompiledPolicy):
 
 
 def _read_policy(folder: Path, record: AgentRecord, problem: Problem) -> Tensors | ThresholdRule | PaperHeuristic:
-    tensors, _ = read_tensors(folder / WEIGHTS_FILE)
+    tensors, _ = read_tensors(folder / WEIGHTS_FILE, largest_file(problem.n_queues))
     if record.follows == "network":
-        layout = find_algorithm(record.algo).layout
-        if record.format_version == 1 and layout is shared_layout:
-            layout = old_layout
-        check_tensors(tensors, layout(problem.n_queues), record.sha256)
+        layout = find_algorithm(record.algo).layout(problem.n_queues)
+        if record.format_version < FORMAT_VERSION and "trips" in layout:
+            layout = old_layout(problem.n_queues, record.format_version)
+        check_tensors(tensors, layout, record.sha256)
         return tensors
     if record.follows == "heuristic":
         check_tensors(tensors, {}, record.sha256)

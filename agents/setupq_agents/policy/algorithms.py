@@ -11,7 +11,7 @@ from setupq_agents.policy.packing import pack
 from setupq_agents.policy.scoring import cache_size, shared_layout
 from setupq_env import CompiledPolicy, Problem, SetupqError
 from setupq_env.arrays import Ints, Tensors
-from setupq_env.files.tensors import Layout
+from setupq_env.files.tensors import MAX_FILE_SIZE, Layout
 from setupq_env.model.scales import visit_batches
 from setupq_env.simulator.guard import guard_hops, queue_scales
 
@@ -45,6 +45,12 @@ def find_algorithm(name: Any) -> Algorithm:
     return _ALGORITHMS[name]
 
 
+def largest_file(n_queues: int) -> int:
+    """In bytes. A checkpoint holds two copies of the figures for each pair of queues."""
+    tensors = shared_layout(n_queues).values()
+    return MAX_FILE_SIZE + 2 * sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in tensors)
+
+
 def _box(problem: Problem) -> Ints:
     """The sides of the box of states whose actions are stored. With many queues, states seldom come again."""
     n = problem.n_queues
@@ -57,11 +63,13 @@ def _box(problem: Problem) -> Ints:
     return np.minimum(sides, 4 * scales["far"]).astype(np.int64)
 
 
-def _job_budget(problem: Problem) -> int:
+def _job_budget(problem: Problem, tensors: Tensors) -> int:
     """A network is slower than a rule, so it gets fewer jobs. With long batches, it runs seldom and can take more."""
     n = problem.n_queues
     batch = visit_batches(problem) @ problem.arrival_rates / problem.arrival_rates.sum()
     budget = 50_000_000 if n <= 4 else 80_000_000 // (n + 4)
+    if n > 4 and "route_map" in tensors and tensors["route_map"].any():  # an arrival changes many queues' inputs
+        budget //= 3
     return int(min(budget * max(1, batch / 100), CompiledPolicy.job_budget))
 
 
@@ -76,7 +84,7 @@ class NetworkPolicy(CompiledPolicy):
         self.figures = np.concatenate([sides, pack(guard_hops(problem), tensors, find_algorithm(algo).layout(n))])
         self.table = np.zeros(n * math.prod(sides.tolist()), np.int8)
         self.notes_size = cache_size(n)
-        self.job_budget = _job_budget(problem)
+        self.job_budget = _job_budget(problem, tensors)
 
     @property
     def decide(self) -> Any:

@@ -1,13 +1,14 @@
 """The network's inputs for each queue in a state.
 
-They are the 12 features that `QueueFeatures` also gives, then the static features of the queue, and then those of the
-switch to it from the machine's position.
+They are the 12 features that `QueueFeatures` also gives, then the static features of the queue and of the switch to it
+from the machine's position, then the further ones of `trips.py`, and last those of `neighbours.py`.
 """
 
 import math
 
 import numpy as np
 
+from setupq_agents.policy.neighbours import NEIGHBOUR_INPUTS, has_neighbours, neighbour_inputs
 from setupq_agents.policy.scales import PairScales, Scales
 from setupq_agents.policy.static_features import (
     NEXT_HOP,
@@ -20,18 +21,23 @@ from setupq_agents.policy.static_features import (
     QUEUE_WIDTH,
     SAVING_AS_HOP,
 )
+from setupq_agents.policy.trips import NEED_REFERENCES, NEED_WIDTH, TRIP_REFERENCES, TRIP_WIDTH
 from setupq_env import kernel
 from setupq_env.arrays import Ints, Records, Singles
 from setupq_env.simulator.guard import STATIC_FEATURES, QueueScales
 
-# The columns of a queue's inputs. Only PRIOR and ONWARD_DEMAND depend on the length of any other queue.
+# The columns of a queue's inputs.
 WAITING, LOG_BATCHES, BATCHES, CONGESTION, PRESENT, SWITCH_COST, GAIN, PRIOR, _FIRST_STATIC = range(9)
 FEATURES = _FIRST_STATIC + STATIC_FEATURES
 _FIRST_OF_PAIR = FEATURES + QUEUE_WIDTH - 1  # the first static feature of a queue is not an input
-INPUTS = _FIRST_OF_PAIR + PAIR_WIDTH
+FIRST_OF_NEED = _FIRST_OF_PAIR + PAIR_WIDTH
+_FIRST_OF_TRIP = FIRST_OF_NEED + NEED_WIDTH
+FIRST_OF_NEIGHBOURS = _FIRST_OF_TRIP + TRIP_WIDTH
+INPUTS = FIRST_OF_NEIGHBOURS + NEIGHBOUR_INPUTS
 FIRST_WEIGHT = FEATURES + POOLING_WEIGHTS - 1
 SECOND_WEIGHT = FIRST_WEIGHT + 1
 ONWARD_DEMAND = _FIRST_OF_PAIR + NEXT_HOP  # it takes the place of the next hop, whose number means nothing to a network
+SHARED_INPUTS = (PRIOR, ONWARD_DEMAND, *range(FIRST_OF_NEIGHBOURS, INPUTS))  # these depend on other queues' lengths
 
 PRIOR_WEIGHT = 4.0  # turns the prior into a logit
 
@@ -105,8 +111,8 @@ def _onward_demand(lengths: Ints, k: int, from_here: Singles) -> float:
 
 @kernel(inline="always")
 def queue_inputs(lengths: Ints, position: int, k: int, scales: Scales, out: Singles) -> None:
-    """Fill `out` with all the network's inputs for queue k."""
-    queues, pairs, queue_features, pair_features = scales
+    """Fill `out` with all the network's inputs for queue k, but for those of its neighbours."""
+    queues, pairs, queue_features, pair_features, needs, trips, _ = scales
     describe_queue(lengths, position, k, queues, pairs, out)
     log_length = math.log(np.float32(0.5 + lengths[k]))
     from_here = pair_features[position * len(lengths) * PAIR_WIDTH :]
@@ -114,6 +120,9 @@ def queue_inputs(lengths: Ints, position: int, k: int, scales: Scales, out: Sing
     _copy_static(queue_features[k * QUEUE_WIDTH + 1 :], QUEUE_REFERENCES, QUEUE_WIDTH - 1, log_length, out[FEATURES:])
     _copy_static(pair, PAIR_REFERENCES, PAIR_WIDTH, log_length, out[_FIRST_OF_PAIR:])
     out[ONWARD_DEMAND] = _onward_demand(lengths, k, from_here) if pair[SAVING_AS_HOP] > 0 else 0.0
+    trip = trips[(position * len(lengths) + k) * TRIP_WIDTH :]
+    _copy_static(needs[k * NEED_WIDTH :], NEED_REFERENCES, NEED_WIDTH, log_length, out[FIRST_OF_NEED:])
+    _copy_static(trip, TRIP_REFERENCES, TRIP_WIDTH, log_length, out[_FIRST_OF_TRIP:])
 
 
 @kernel()
@@ -121,10 +130,12 @@ def _all_inputs(lengths: Ints, positions: Ints, scales: Scales, out: Singles) ->
     for row in range(len(positions)):
         for k in range(lengths.shape[1]):
             queue_inputs(lengths[row], positions[row], k, scales, out[row, k])
+            if has_neighbours(scales.route_map):
+                neighbour_inputs(lengths[row], positions[row], k, scales.route_map, out[row, k, FIRST_OF_NEIGHBOURS:])
 
 
 def network_inputs(lengths: Ints, positions: Ints, scales: Scales) -> Singles:
     """The inputs for a batch of states, with the shape (state, queue, input)."""
-    inputs = np.empty((*lengths.shape, INPUTS), np.float32)
+    inputs = np.zeros((*lengths.shape, INPUTS), np.float32)
     _all_inputs(np.ascontiguousarray(lengths), np.ascontiguousarray(positions), scales, inputs)
     return inputs

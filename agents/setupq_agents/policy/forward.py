@@ -9,30 +9,32 @@ from typing import Any
 
 import numpy as np
 
-from setupq_agents.policy.layers import HIDDEN, HIDDEN_LANES, affine, layer_layout, one_output, split
+from setupq_agents.policy.circles import chosen_action
+from setupq_agents.policy.layers import affine, layer_layout, one_output, split
 from setupq_agents.policy.packing import first_hop, unpack
-from setupq_agents.policy.scoring import BEST_ACTION, score_actions
 from setupq_env import SERVE, SWITCH, kernel
 from setupq_env.arrays import Bytes, Floats, Ints, Singles
 from setupq_env.files.tensors import Layout
 from setupq_env.kernels.lanes import row, scratch, set_row
 
+_WIDTH = 64  # of the hidden layers in Stable-Baselines3's `MlpPolicy`
+_LANES = (0,) * _WIDTH
+
 
 def plain_layout(n: int) -> Layout:
     """The tensors of Stable-Baselines3's `MlpPolicy`."""
-    return layer_layout(first=(2 * n, HIDDEN), second=(HIDDEN, HIDDEN), last=(HIDDEN, SWITCH + n))
+    return layer_layout(first=(2 * n, _WIDTH), second=(_WIDTH, _WIDTH), last=(_WIDTH, SWITCH + n))
 
 
 @kernel(inline="always")
 def _activate(hidden: Singles, tanh: bool) -> None:
-    for j in range(HIDDEN):
+    for j in range(_WIDTH):
         hidden[j] = 1 - 2 / (1 + np.exp(2 * hidden[j])) if tanh else max(hidden[j], 0)
 
 
 @kernel()
 def _shared_forward(lengths: Ints, position: int, cache: Ints, packed: Floats, tanh: bool) -> int:
-    score_actions(lengths, position, cache, packed)
-    return cache[BEST_ACTION]
+    return chosen_action(lengths, position, cache, packed)
 
 
 @kernel()
@@ -40,26 +42,26 @@ def _plain_forward(lengths: Ints, position: int, cache: Ints, packed: Floats, ta
     """The best action by Stable-Baselines3's `MlpPolicy`, on the env's own observation."""
     n = len(lengths)
     _, tensors = unpack(packed, n, position)
-    first, weights = split(tensors.view(np.float32), (2 * n + 1) * HIDDEN)
-    second, last = split(weights, (HIDDEN + 1) * HIDDEN)
+    first, weights = split(tensors.view(np.float32), (2 * n + 1) * _WIDTH)
+    second, last = split(weights, (_WIDTH + 1) * _WIDTH)
 
     # The observation is the lengths and a one-hot position, so the first layer adds up a few of its rows.
-    biases = row(first, 2 * n * HIDDEN, HIDDEN_LANES)
-    total = biases + row(first, (n + position) * HIDDEN, HIDDEN_LANES)
+    biases = row(first, 2 * n * _WIDTH, _LANES)
+    total = biases + row(first, (n + position) * _WIDTH, _LANES)
     for k in range(n):
-        total += lengths[k] * row(first, k * HIDDEN, HIDDEN_LANES)
-    first_hidden = scratch(HIDDEN)
+        total += lengths[k] * row(first, k * _WIDTH, _LANES)
+    first_hidden = scratch(_WIDTH)
     set_row(first_hidden, 0, total)
     _activate(first_hidden, tanh)
 
-    second_hidden = scratch(HIDDEN)
-    set_row(second_hidden, 0, affine(second, first_hidden, HIDDEN, HIDDEN_LANES))
+    second_hidden = scratch(_WIDTH)
+    set_row(second_hidden, 0, affine(second, first_hidden, _WIDTH, _LANES))
     _activate(second_hidden, tanh)
 
     best_action = SERVE
     best_score = -np.inf
     for action in range(SWITCH + n):
-        score = one_output(last, second_hidden, HIDDEN, SWITCH + n, action)
+        score = one_output(last, second_hidden, _WIDTH, SWITCH + n, action)
         if score > best_score:
             best_action = action
             best_score = score

@@ -7,10 +7,11 @@ import numpy as np
 from setupq_env import kernel
 from setupq_env.arrays import Singles
 from setupq_env.files.tensors import Layout
-from setupq_env.kernels.lanes import if_less, row
+from setupq_env.kernels.lanes import if_less, row, set_row
 
-HIDDEN = 64
-HIDDEN_LANES = (0,) * HIDDEN
+HIDDEN = 96
+_LOW_LANES = (0,) * 64
+_HIGH_LANES = (0,) * (HIDDEN - 64)
 
 
 def layer_layout(**sizes: tuple[int, int]) -> Layout:
@@ -35,6 +36,32 @@ def affine(layer: Singles, inputs: Singles, rows: int, lanes: tuple[int, ...]) -
     for index in range(rows):
         total += inputs[index] * row(layer, index * len(lanes), lanes)
     return total
+
+
+@kernel(forceinline=True)
+def add_affine(layer: Singles, inputs: Singles, rows: int, low: Any, high: Any, columns: int, out: Singles) -> None:
+    """Add a layer's outputs to `out`, as a `low` and a `high` run of lanes, which may overlap.
+
+    The compiler is several times slower with one run whose length is not a power of 2.
+    """
+    start = columns - len(high)
+    low_total = row(out, 0, low) + row(layer, rows * columns, low)
+    high_total = row(out, start, high) + row(layer, rows * columns + start, high)
+    for index in range(rows):
+        low_total += inputs[index] * row(layer, index * columns, low)
+        high_total += inputs[index] * row(layer, index * columns + start, high)
+    set_row(out, 0, low_total)
+    set_row(out, start, high_total)
+
+
+@kernel(forceinline=True)
+def hidden_layer(layer: Singles, inputs: Singles, rows: int, biases: Singles, out: Singles) -> None:
+    """A rectified layer of `HIDDEN` units, with further `biases`. `out` must not be `inputs`."""
+    for column in range(HIDDEN):
+        out[column] = biases[column]
+    add_affine(layer, inputs, rows, _LOW_LANES, _HIGH_LANES, HIDDEN, out)
+    set_row(out, 0, rectified(row(out, 0, _LOW_LANES)))
+    set_row(out, len(_LOW_LANES), rectified(row(out, len(_LOW_LANES), _HIGH_LANES)))
 
 
 @kernel(inline="always")

@@ -27,17 +27,19 @@ def shipped(network: str) -> Tensors:
 
 
 def _unfamiliar_figures(problem: Problem) -> list[str]:
-    """A phrase for each figure that is several times the largest that `random_problem` gives."""
+    """A phrase for each figure that is beyond those of the lessons, which ranged furthest with up to four queues."""
+    small = problem.n_queues <= 4
     holding = problem.holding_costs
+    rates = problem.service_rates
     cmu = priorities(problem)
-    variability = max(*(problem.service_second_moments * problem.service_rates**2 - 1), *problem.changeovers.time_scvs)
+    variability = max(*(problem.service_second_moments * rates**2 - 1), *problem.changeovers.time_scvs)
     figures = (
         (problem.n_queues, 300, "it has {:,.0f} queues"),
         (problem.load, 0.985, "its load is {:.4g}"),
-        (holding.max() / holding.min(), 1e4, "its holding costs are {:,.0f} times apart"),
-        (cmu.max() / cmu.min(), 1e5, "its holding costs times service rates are {:,.0f} times apart"),
-        (problem.service_rates.max() / problem.service_rates.min(), 200, "its service rates are {:,.0f} times apart"),
-        (variability, 12, "one of its times has a variance / mean² of {:,.0f}"),
+        (holding.max() / holding.min(), 1e8 if small else 1e4, "its holding costs are {:,.0f} times apart"),
+        (cmu.max() / cmu.min(), 1e9 if small else 1e5, "its holding costs times service rates are {:,.0f} times apart"),
+        (rates.max() / rates.min(), 300 if small else 200, "its service rates are {:,.0f} times apart"),
+        (variability, 40 if small else 12, "one of its times has a variance / mean² of {:,.0f}"),
     )
     return [words.format(value) for value, limit, words in figures if value > limit]
 

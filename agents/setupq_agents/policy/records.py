@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt
 
 from setupq_env.evaluation.estimates import Status
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)

@@ -7,19 +7,22 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from setupq_agents.policy.static_features import Visits, pair_features, queue_features, typical_visits
+from setupq_agents.policy.light_traffic import light_traffic
+from setupq_agents.policy.neighbours import route_map
+from setupq_agents.policy.static_features import pair_features, queue_features, typical_visits
+from setupq_agents.policy.trips import need_features, trip_features
 from setupq_baselines.rules.heuristic import heuristic_table
 from setupq_env import Problem
 from setupq_env.arrays import Floats, Record, Records, Singles, Tensors
 from setupq_env.model.features import Feature, require_handled
 from setupq_env.model.fluid import priorities
 from setupq_env.model.paths import depends_on_origin, detours
-from setupq_env.model.routes import ordinary
+from setupq_env.model.routes import ordinary, routes
 from setupq_env.model.scales import cost_unit
 from setupq_env.simulator.guard import QueueScales, queue_scales
 
 NEVER = 1e30  # in place of an infinite threshold, so that a saved agent holds only finite numbers
-_MOST_TAUGHT_QUEUES = 5  # the solver labelled no larger problem for the pretrained network
+_LONG_JOBS = 6  # the arrivals during this many of the longest jobs must not take a queue far
 _HANDLED = {
     Feature.GENERAL_SERVICE,
     Feature.PREEMPTION,
@@ -85,6 +88,9 @@ class Scales(NamedTuple):
     pairs: Records  # PairScales
     queue_features: Singles  # saved as "traits"
     pair_features: Singles  # saved as "links"
+    needs: Singles
+    trips: Singles
+    route_map: Singles
 
     def tensors(self) -> Tensors:
         n = len(self.queues)
@@ -93,6 +99,9 @@ class Scales(NamedTuple):
             "pairs": self.pairs.view(np.float64).reshape(n * n, -1),
             "traits": self.queue_features.reshape(n, -1),
             "links": self.pair_features.reshape(n * n, -1),
+            "needs": self.needs.reshape(n, -1),
+            "trips": self.trips.reshape(n * n, -1),
+            "route_map": self.route_map.reshape(-1, n),
         }
 
     @staticmethod
@@ -102,28 +111,34 @@ class Scales(NamedTuple):
             pairs=tensors["pairs"].flatten().view(PairScales.dtype),
             queue_features=tensors["traits"].flatten(),
             pair_features=tensors["links"].flatten(),
+            needs=tensors["needs"].flatten(),
+            trips=tensors["trips"].flatten(),
+            route_map=tensors["route_map"].flatten(),
         )
 
 
-def _guard_scales(problem: Problem, visits: Visits) -> Records:
-    times = ordinary(problem).changeovers.times
-    if not depends_on_origin(times):
-        return queue_scales(problem)
-    # Among many near queues, a network can go from one empty queue to the next while a distant one fills up, so the
-    # guard steps in sooner. It does not where time is short, since the machine then needs the detours to keep up.
-    time_for_a_setup_per_job = visits.times @ problem.arrival_rates < 1 - problem.load
-    if problem.n_queues > _MOST_TAUGHT_QUEUES and time_for_a_setup_per_job and detours(times).any():
-        return queue_scales(problem, sort=True, crowded_at=1.2 + 2 * visits.batches)
-    return queue_scales(problem, sort=True)
+def _guard_scales(problem: Problem) -> Records:
+    """The guard's own scales, with more room in two cases where they would bar the best action."""
+    scales = queue_scales(problem, sort=depends_on_origin(ordinary(problem).changeovers.times))
+    used = problem.arrival_rates > 0
+    longest_job = (problem.service_second_moments * problem.service_rates / 2)[used].max()
+    scales["far"] = np.maximum(scales["far"], _LONG_JOBS * longest_job * problem.arrival_rates)
+    if routes(problem).closed.any():  # it can pay to wait at a queue from which the others are in reach
+        scales["visit_empty"] = np.maximum(scales["visit_empty"], used)
+    return scales
 
 
 def scales_of(problem: Problem, *, prior: bool = False, informed: bool = True) -> Scales:
     """With `prior`, a network whose last layer is 0 acts as the heuristic. Unless `informed`, it knows no rule."""
     pairs = pair_scales(problem, prior)
     visits = typical_visits(problem)
+    light = light_traffic(problem)
     return Scales(
-        queues=_guard_scales(problem, visits),
+        queues=_guard_scales(problem),
         pairs=pairs,
         queue_features=queue_features(problem, visits).ravel(),
         pair_features=pair_features(problem, visits, informed).ravel(),
+        needs=need_features(problem).ravel(),
+        trips=trip_features(problem, visits, light).ravel(),
+        route_map=route_map(problem, visits, light).ravel(),
     )

@@ -1,17 +1,19 @@
 """The queue network's forward pass, as `training.network.Actor` has it in torch.
 
 From 32 jobs on, the network sees a length rounded down to a bin, which is 1/32 to 1/16 of it wide. A run keeps a cache
-of each queue's bin and embedding. So a step recomputes only the queues that have entered another bin and their next
-hops, and nothing at all if none has. The cache only saves time: the scores depend on the state alone.
+of each queue's bin and embedding. So a step recomputes only the queues whose inputs have changed, and nothing at all if
+no queue has entered another bin. The cache only saves time: the scores depend on the state alone.
 """
 
 import numpy as np
 
-from setupq_agents.policy.features import INPUTS, PRIOR, PRIOR_WEIGHT, queue_inputs
-from setupq_agents.policy.layers import HIDDEN, HIDDEN_LANES, affine, layer_layout, rectified, split
+from setupq_agents.policy.features import FIRST_OF_NEIGHBOURS, INPUTS, PRIOR, PRIOR_WEIGHT, queue_inputs
+from setupq_agents.policy.layers import HIDDEN, add_affine, affine, hidden_layer, layer_layout, rectified, split
+from setupq_agents.policy.neighbours import NEIGHBOUR_INPUTS, has_neighbours, map_rows, map_shape, neighbour_inputs
 from setupq_agents.policy.packing import first_hop, unpack
 from setupq_agents.policy.scales import PairScales
 from setupq_agents.policy.static_features import BINNED_FROM, NEXT_HOP, PAIR_WIDTH, POOLING_WEIGHTS, QUEUE_WIDTH
+from setupq_agents.policy.trips import NEED_WIDTH, TAKES_NO_TIME, TRIP_WIDTH
 from setupq_env import IDLE, SWITCH, kernel
 from setupq_env.arrays import Bools, Floats, Ints, Records, Singles
 from setupq_env.files.tensors import Layout
@@ -44,7 +46,7 @@ _PAIR_SCALES = PairScales.dtype
 _QUEUE_WORDS = _QUEUE_SCALES.itemsize // 8
 _PAIR_WORDS = _PAIR_SCALES.itemsize // 8
 _EMBEDDING_LANES = (0,) * EMBEDDING
-_OUTPUT_LANES = (0,) * OUTPUTS
+_LAST_LANES = (0,) * 4  # for the outputs after the query
 
 
 def shared_layout(n: int) -> Layout:
@@ -54,13 +56,17 @@ def shared_layout(n: int) -> Layout:
         "pairs": ((n * n, _PAIR_WORDS), np.float64),
         "traits": ((n, QUEUE_WIDTH), np.float32),  # the queues' static features
         "links": ((n * n, PAIR_WIDTH), np.float32),  # the switches' static features
+        "needs": ((n, NEED_WIDTH), np.float32),
+        "trips": ((n * n, TRIP_WIDTH), np.float32),
+        "route_map": (map_shape(n), np.float32),
         "identities": ((n, HIDDEN), np.float32),
     } | LAYERS
 
 
 def cache_size(n: int) -> int:
-    """The cache holds where each queue's bin starts and ends and then, as float32s, logits, priors and embeddings."""
-    singles = (SWITCH + n) + n + n * EMBEDDING
+    """The cache holds where each queue's bin starts and ends and then, as float32s, logits, priors, the inputs from
+    each queue's neighbours, and embeddings."""
+    singles = (SWITCH + n) + n + n * NEIGHBOUR_INPUTS + n * EMBEDDING
     return _BINS + 2 * n + (singles + 1) // 2
 
 
@@ -116,6 +122,14 @@ def _bin_width(length: int, binned_from: float) -> int:
     return width
 
 
+@kernel(inline="always")
+def takes_time(origin: int, target: int, n: int, packed: Floats) -> bool:
+    _, tensors = unpack(packed, n, origin)
+    singles = tensors[n * _QUEUE_WORDS + n * n * _PAIR_WORDS :].view(np.float32)
+    trips = singles[n * QUEUE_WIDTH + n * n * PAIR_WIDTH + n * NEED_WIDTH :]
+    return trips[(origin * n + target) * TRIP_WIDTH + TAKES_NO_TIME] == 0
+
+
 @kernel()
 def _refresh(lengths: Ints, position: int, cache: Ints, packed: Floats) -> None:
     """Run the network on what has changed. It is one kernel, since passing so many arrays costs more than the work."""
@@ -127,6 +141,9 @@ def _refresh(lengths: Ints, position: int, cache: Ints, packed: Floats) -> None:
     pairs = pair_words.view(_PAIR_SCALES)
     queue_features, weights = split(rest.view(np.float32), n * QUEUE_WIDTH)
     pair_features, weights = split(weights, n * n * PAIR_WIDTH)
+    needs, weights = split(weights, n * NEED_WIDTH)
+    trips, weights = split(weights, n * n * TRIP_WIDTH)
+    route_map, weights = split(weights, map_rows(n) * n)
     identities, weights = split(weights, n * HIDDEN)
     embed, weights = split(weights, (INPUTS + 1) * HIDDEN)
     refine, weights = split(weights, (HIDDEN + 1) * EMBEDDING)
@@ -134,7 +151,8 @@ def _refresh(lengths: Ints, position: int, cache: Ints, packed: Floats) -> None:
     second, last = split(weights, (HIDDEN + 1) * HIDDEN)
     binned, bin_ends = split(cache[_BINS:], n)
     logits, cached = split(bin_ends[n:].view(np.float32), SWITCH + n)
-    priors, embeddings = split(cached, n)
+    priors, cached = split(cached, n)
+    neighbours, embeddings = split(cached, n * NEIGHBOUR_INPUTS)
 
     # Find the embeddings that are out of date. All depend on the position and, if there is a prior, on its having jobs.
     busy = lengths[position] > 0
@@ -150,17 +168,26 @@ def _refresh(lengths: Ints, position: int, cache: Ints, packed: Floats) -> None:
             hop = pair_features[(position * n + k) * PAIR_WIDTH + NEXT_HOP]
             if 0 <= hop < n:
                 priors[int(hop)] = _STALE
+    inputs = scratch(INPUTS)
+    if has_neighbours(route_map):
+        for k in range(n):
+            neighbour_inputs(binned, position, k, route_map, inputs)
+            for column in range(NEIGHBOUR_INPUTS):
+                if neighbours[k * NEIGHBOUR_INPUTS + column] != inputs[column]:
+                    neighbours[k * NEIGHBOUR_INPUTS + column] = inputs[column]
+                    priors[k] = _STALE
 
     # Embed those queues again, and pool all the embeddings.
-    inputs = scratch(INPUTS)
+    scales = (queues, pairs, queue_features, pair_features, needs, trips, route_map)
     hidden = scratch(HIDDEN)
     context = scratch(CONTEXT)
     first_mean = second_mean = row(context, 0, _EMBEDDING_LANES)  # zeros
     for k in range(n):
         if priors[k] == _STALE:
-            queue_inputs(binned, position, k, (queues, pairs, queue_features, pair_features), inputs)
-            identity = row(identities, k * HIDDEN, HIDDEN_LANES)
-            set_row(hidden, 0, rectified(affine(embed, inputs, INPUTS, HIDDEN_LANES) + identity))
+            queue_inputs(binned, position, k, scales, inputs)
+            for column in range(NEIGHBOUR_INPUTS):
+                inputs[FIRST_OF_NEIGHBOURS + column] = neighbours[k * NEIGHBOUR_INPUTS + column]
+            hidden_layer(embed, inputs, INPUTS, identities[k * HIDDEN :], hidden)
             refined = rectified(affine(refine, hidden, HIDDEN, _EMBEDDING_LANES))
             set_row(embeddings, k * EMBEDDING, row(hidden, 0, _EMBEDDING_LANES) + refined)
             priors[k] = inputs[PRIOR]
@@ -171,10 +198,12 @@ def _refresh(lengths: Ints, position: int, cache: Ints, packed: Floats) -> None:
     set_row(context, EMBEDDING, row(embeddings, position * EMBEDDING, _EMBEDDING_LANES))
     set_row(context, 2 * EMBEDDING, second_mean)
 
+    zeros = scratch(HIDDEN)
+    second_hidden = scratch(HIDDEN)
     outputs = scratch(OUTPUTS)
-    set_row(hidden, 0, rectified(affine(first, context, CONTEXT, HIDDEN_LANES)))
-    set_row(hidden, 0, rectified(affine(second, hidden, HIDDEN, HIDDEN_LANES)))
-    set_row(outputs, 0, affine(last, hidden, HIDDEN, _OUTPUT_LANES))
+    hidden_layer(first, context, CONTEXT, zeros, hidden)
+    hidden_layer(second, hidden, HIDDEN, zeros, second_hidden)
+    add_affine(last, second_hidden, HIDDEN, _EMBEDDING_LANES, _LAST_LANES, OUTPUTS, outputs)
 
     # Score the actions that the guard allows.
     zone = zone_of(binned, queues)

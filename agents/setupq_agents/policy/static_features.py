@@ -36,7 +36,7 @@ PAIR_WIDTH = 14
 
 _BINNED_FROM = 32  # a bin is then at most 1/16 of the length, and so small a shift of a threshold costs little
 _SPARE_TIME_USED = 0.7  # the share of the machine's spare time that set-ups may take at typical batches
-_NO_REFERENCE = 50.0  # the logarithm of a length that no queue reaches
+NO_REFERENCE = 50.0  # the logarithm of a length that no queue reaches
 
 
 class Visits(NamedTuple):
@@ -71,7 +71,7 @@ def typical_visits(problem: Problem) -> Visits:
     )
 
 
-def _squashed(ratio: Floats | float, reach: float = 3.0) -> Floats:
+def squashed(ratio: Floats | float, reach: float = 3.0) -> Floats:
     """From -1 to 1, and about linear in the ratio's logarithm until that nears `reach`."""
     return np.tanh(np.log(np.maximum(ratio, 1e-300)) / reach)
 
@@ -93,7 +93,7 @@ def queue_features(problem: Problem, visits: Visits) -> Singles:
     batches = visits.batches
 
     # Cobham's formula gives each queue's length with free set-ups. Queues of similar cμ count partly as ahead.
-    load_ahead = (0.5 + 0.5 * _squashed(cmu / cmu[:, None], 0.2)) @ loads - loads / 2
+    load_ahead = (0.5 + 0.5 * squashed(cmu / cmu[:, None], 0.2)) @ loads - loads / 2
     waits = mean_work(problem) * (1 - load) / ((1 - load_ahead) * (1 - load_ahead - loads))
     congestion = arrivals * (waits + 1 / rates)
     cost_rates = problem.holding_costs * (batches + congestion)
@@ -110,24 +110,24 @@ def queue_features(problem: Problem, visits: Visits) -> Singles:
         # Batch size, load and priority.
         2 / np.sqrt(1 + batches) - 1,
         3 * load - 2,
-        _squashed(0.25 / (1 - load), 1.5),
+        squashed(0.25 / (1 - load), 1.5),
         3 * loads,
         2 * load_ahead - 0.7,
-        2 * _squashed(cmu / cmu.max()) + 1,
-        _squashed(cmu / np.exp(loads @ np.log(cmu) / load), 1.5),
+        2 * squashed(cmu / cmu.max()) + 1,
+        squashed(cmu / np.exp(loads @ np.log(cmu) / load), 1.5),
         # The kind of problem: its size, variability, preemption and set-up times.
         4 / max(n, 2) - 1,
-        _squashed(problem.service_second_moments * rates**2 / 2, 1.0),
+        squashed(problem.service_second_moments * rates**2 / 2, 1.0),
         float(problem.preemptive),
         float(problem.changeovers.timed) * (0.5 + visit_rates @ visits.times / (1 - load)),
         visits.time_price * visits.times / (visits.costs + 1e-300),
         np.tanh(problem.changeovers.time_scvs) * (visits.times > 0),
         # How the queue compares with the others.
-        _squashed(visit_rates * cost_rates.sum() / (visit_rates @ cost_rates), 2.0),
-        _squashed(n * cost_rates / cost_rates.sum(), 2.0),
-        _squashed(congestion / (0.5 + batches), 2.0),
-        _squashed(n * arrivals / arrivals.sum(), 2.0),
-        _squashed(n * arrivals * problem.holding_costs / (arrivals @ problem.holding_costs), 2.0),
+        squashed(visit_rates * cost_rates.sum() / (visit_rates @ cost_rates), 2.0),
+        squashed(n * cost_rates / cost_rates.sum(), 2.0),
+        squashed(congestion / (0.5 + batches), 2.0),
+        squashed(n * arrivals / arrivals.sum(), 2.0),
+        squashed(n * arrivals * problem.holding_costs / (arrivals @ problem.holding_costs), 2.0),
     )
     return np.stack(np.broadcast_arrays(*columns), axis=-1).astype(np.float32)
 
@@ -164,7 +164,7 @@ def _log_interrupting_lengths(problem: Problem, costs: Floats) -> Floats:
     gains = cmu - cmu[:, None]
     y = (costs + costs.T) * (1 - problem.loads) * rates * rates[:, None] / np.where(gains > 0, gains, 1)
     thresholds = np.cbrt(y) ** 2 * np.cbrt(problem.arrival_rates / rates[:, None])
-    return np.where(gains > 0, np.log(0.5 + thresholds), _NO_REFERENCE)
+    return np.where(gains > 0, np.log(0.5 + thresholds), NO_REFERENCE)
 
 
 def pair_features(problem: Problem, visits: Visits, informed: bool) -> Singles:
@@ -186,15 +186,15 @@ def pair_features(problem: Problem, visits: Visits, informed: bool) -> Singles:
     columns = (
         # The reference lengths: a batch for the round trip, the heuristic's threshold, and a batch for the paths.
         np.log(0.5 + economic_batches(problem, costs + costs.T)),
-        _log_interrupting_lengths(problem, costs) if informed else _NO_REFERENCE,
+        _log_interrupting_lengths(problem, costs) if informed else NO_REFERENCE,
         np.log(0.5 + economic_batches(problem, detours.path_costs + detours.path_costs.T)),
         2 * detours.savings,
         2 * detours.savings_as_hop,
         # The switch and the way back against usual ones, and the target against the position.
-        _squashed((costs + negligible) / usual_costs, 1.5),
-        _squashed((costs.T + negligible[:, None]) / usual_costs[:, None], 1.5),
-        _squashed(usual_costs[:, None] / usual_costs),
-        _squashed(cmu / cmu[:, None]),
+        squashed((costs + negligible) / usual_costs, 1.5),
+        squashed((costs.T + negligible[:, None]) / usual_costs[:, None], 1.5),
+        squashed(usual_costs[:, None] / usual_costs),
+        squashed(cmu / cmu[:, None]),
         # What the machine gains by waiting at the target, and how long it takes to get there.
         np.tanh((onward_costs[:, None] - onward_costs) / (costs + negligible)),
         np.tanh(np.arcsinh((onward_delays[:, None] - onward_delays) / moving_costs) / 2),
@@ -204,7 +204,7 @@ def pair_features(problem: Problem, visits: Visits, informed: bool) -> Singles:
     )
     features = np.stack(np.broadcast_arrays(*columns), axis=-1).astype(np.float32)
     staying = np.zeros(PAIR_WIDTH)
-    staying[:PAIR_REFERENCES] = _NO_REFERENCE
+    staying[:PAIR_REFERENCES] = NO_REFERENCE
     staying[NEXT_HOP] = -1
     features[np.diag_indices(problem.n_queues)] = staying
     return features.reshape(-1, PAIR_WIDTH)

@@ -1,12 +1,13 @@
 """Small random problems, solved, with the regret of every action in every state. Each is one file."""
 
+import json
 import time
 from pathlib import Path
 
 import numpy as np
 import safetensors.numpy
 
-from setupq_agents.pretraining.problems import Tier, small_problem
+from setupq_agents.pretraining.problems import Tier
 from setupq_baselines.solver.budget import Budget
 from setupq_baselines.solver.region import Outline, Region
 from setupq_baselines.solver.regrets import solve_regrets
@@ -48,13 +49,14 @@ def label(problem: Problem, tier: Tier) -> Tensors:
         return {}
     if error > 2 * tier.tolerance:
         return {}
-    regrets = np.minimum(values * problem.arrival_rates.sum() / cost, 1e4).astype(np.float16)
+    regrets = np.minimum(values * problem.arrival_rates.sum() / cost, 6e4).astype(np.float16)
     shape = {"heights": np.ascontiguousarray(region.heights), "axis": np.array([region.axis])}
     return shape | {"regrets": regrets, "trusted": _well_inside(region), "cost": np.array([cost])}
 
 
-def write_label(folder: Path, number: int) -> None:
-    """Label this problem, unless an earlier run has."""
-    path = folder / f"{number}.safetensors"
-    if not path.exists():
-        write_atomically(path, safetensors.numpy.save(label(*small_problem(number))))
+def write_label(path: Path, problem: Problem, tier: Tier) -> None:
+    """The file holds the problem too. It has no tensors if the solve was too slow, so that a rerun passes over it."""
+    tensors = label(problem, tier)
+    if tensors:
+        tensors["problem"] = np.frombuffer(json.dumps(problem.to_dict()).encode(), np.uint8)
+    write_atomically(path, safetensors.numpy.save(tensors))

@@ -10,8 +10,9 @@ import numpy as np
 import safetensors.numpy
 
 from setupq_agents.policy.agent import refuse_finished
-from setupq_agents.policy.format_1 import upgraded_state
-from setupq_agents.policy.records import CurvePoint, RunRecord
+from setupq_agents.policy.algorithms import largest_file
+from setupq_agents.policy.old_formats import upgraded_state
+from setupq_agents.policy.records import FORMAT_VERSION, CurvePoint, RunRecord
 from setupq_env import SetupqError
 from setupq_env.arrays import Tensors
 from setupq_env.files.storage import writable_folder, write_atomically
@@ -67,7 +68,7 @@ class RunFolder:
             return None
         try:
             with self._explaining_damage():
-                tensors, _ = read_tensors(path)
+                tensors, _ = read_tensors(path, largest_file(len(self.run.problem["queue"])))
                 record = parse_record(tensors.pop("record", np.zeros(0)).tobytes(), Checkpoint, path)
                 if not record.curve or digest(tensors) != record.sha256:
                     raise DamageError("its tensors do not match their checksum")
@@ -98,8 +99,8 @@ class RunFolder:
         record, tensors = self._unfinished
         try:
             with self._explaining_damage():
-                if record.format_version == 1:
-                    tensors = upgraded_state(stored_problem(record.problem), tensors, like)
+                if record.format_version < FORMAT_VERSION:
+                    tensors = upgraded_state(stored_problem(record.problem), tensors, like, record.format_version)
                 check_tensors(tensors, {name: (t.shape, t.dtype) for name, t in like.items()}, digest(tensors))
         except SetupqError:
             if self.overwrite:

@@ -21,7 +21,7 @@ _BATCH_SIZE = 512
 _LABEL_SMOOTHING = 0.02  # the probability left to the other actions, so that the network still explores
 
 
-def _without_aliases(observations: Singles, actions: Ints) -> Ints:
+def without_aliases(observations: Singles, actions: Ints) -> Ints:
     """A switch to the present queue means serving, and serving an empty queue means idling. Say so directly."""
     lengths, positions = read_observations(observations, observations.shape[1] // 2)
     is_empty = lengths[np.arange(len(actions)), positions] == 0
@@ -29,7 +29,7 @@ def _without_aliases(observations: Singles, actions: Ints) -> Ints:
     return np.where((actions == SERVE) & is_empty, IDLE, actions)
 
 
-def _demonstrations(problem: Problem, teacher: Policy, seed: int) -> tuple[Singles, Ints]:
+def demonstrations(problem: Problem, teacher: Policy, seed: int) -> tuple[Singles, Ints]:
     """The observations on the teacher's own run, and its actions there."""
     env = SetupQueuesVectorEnv(_COPIES, problem)
     act = batch_actor(teacher, problem)
@@ -42,7 +42,7 @@ def _demonstrations(problem: Problem, teacher: Policy, seed: int) -> tuple[Singl
         actions.append(action)
         observation, _, _, _, infos = env.step(action)
     all_observations = np.concatenate(observations)
-    return all_observations, _without_aliases(all_observations, np.concatenate(actions))
+    return all_observations, without_aliases(all_observations, np.concatenate(actions))
 
 
 def _cross_entropy(learner: Learner, observations: Singles, actions: Ints) -> torch.Tensor:
@@ -57,7 +57,7 @@ def _cross_entropy(learner: Learner, observations: Singles, actions: Ints) -> to
 
 
 def imitate(learner: Learner, problem: Problem, teacher: Policy, seed: int, learning_rate: float = 0.01) -> None:
-    observations, actions = _demonstrations(problem, teacher, seed)
+    observations, actions = demonstrations(problem, teacher, seed)
     can_label_any_state = not keeps_state(teacher, problem)
     optimizer = torch.optim.Adam(learner.policy.parameters())
     generator = np.random.default_rng(seed)
@@ -69,7 +69,7 @@ def imitate(learner: Learner, problem: Problem, teacher: Policy, seed: int, lear
             if uncertain is not None:
                 labels = actions_in(teacher, problem, *read_observations(uncertain, problem.n_queues))
                 observations = np.concatenate([observations, uncertain])
-                actions = np.concatenate([actions, _without_aliases(uncertain, labels)])
+                actions = np.concatenate([actions, without_aliases(uncertain, labels)])
 
         optimizer.param_groups[0]["lr"] = learning_rate * (1 - update / _UPDATES)
         rows = generator.integers(len(actions), size=_BATCH_SIZE)

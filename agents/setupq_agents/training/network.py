@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from setupq_agents.policy.features import (
     FIRST_WEIGHT,
     INPUTS,
-    ONWARD_DEMAND,
     PRESENT,
     PRIOR,
     PRIOR_WEIGHT,
     SECOND_WEIGHT,
+    SHARED_INPUTS,
     WAITING,
 )
 from setupq_agents.policy.layers import HIDDEN
@@ -99,12 +99,12 @@ class Actor(_Trunk):
 class Critic(_Trunk):
     """It gives a state's relative value.
 
-    It is not shown the two inputs that depend on other queues, so a queue's length moves only its own embedding.
+    It is not shown the inputs that depend on other queues, so a queue's length moves only its own embedding.
     """
 
     def __init__(self, n_queues: int = 0) -> None:
         super().__init__(n_queues, 1)
-        self.input_mask = torch.tensor([float(column not in (PRIOR, ONWARD_DEMAND)) for column in range(INPUTS)])
+        self.input_mask = torch.tensor([float(column not in SHARED_INPUTS) for column in range(INPUTS)])
 
     def forward(self, inputs: Tensor) -> Tensor:
         embeddings = self.embeddings(inputs, self.embed.weight * self.input_mask)
