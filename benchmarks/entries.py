@@ -126,23 +126,20 @@ ENTRIES = {
 }
 
 
-def _best_known(problem: Problem, heuristic_jobs: int) -> dict[str, Any]:
-    """The policies are chosen on some jobs and the best is measured on others, each against the heuristic."""
-    heuristic = setupq_baselines.PaperHeuristic(problem)
-    heuristic_cost = evaluate(problem, heuristic, heuristic_jobs).cost
-    policies = {"tuned": tuned(problem, 0), "pretrained": pretrained(problem, 0)}
-    costs = {key: evaluate(problem, policy, 2_000_000, seed=1).cost or np.inf for key, policy in policies.items()}
-    best = min(costs, key=costs.__getitem__)
-    own, rival = (evaluate(problem, policy, heuristic_jobs // 5, seed=2) for policy in (policies[best], heuristic))
-    difference = own.difference(rival)
-    return {
-        "kind": "best known",
-        "cost": heuristic_cost + difference.value,
-        "error": difference.ci,
-        "policy": _REFERENCES[best].name,
+def _best_known(track: Track, name: str) -> dict[str, Any]:
+    """The lowest cost of a stored reference. The heuristic's is measured once, since every run is paired with it."""
+    problem = track.problems[name]
+    stored = track.stored()
+    known = stored["references"].get(name) or {
         "lower_bound": setupq_baselines.lower_bound(problem).cost,
-        "heuristic_cost": heuristic_cost,
+        "heuristic_cost": evaluate(problem, setupq_baselines.PaperHeuristic(problem), _WITHOUT_OPTIMUM[name]).cost,
     }
+    candidates = [(known["heuristic_cost"], 0.0, "Heuristic")]
+    for entry in stored["entries"].values():
+        runs = [run for run in entry["runs"] if run["problem"] == name and run["cost"] and entry["has_model"]]
+        candidates += [(run["cost"], run["ci"], entry["name"]) for run in runs[:1]]
+    cost, error, policy = min(candidates)
+    return known | {"kind": "best known", "cost": cost, "error": error, "policy": policy}
 
 
 def _reference(track: Track, name: str) -> dict[str, Any]:
@@ -150,7 +147,7 @@ def _reference(track: Track, name: str) -> dict[str, Any]:
     if name in track.left_out:
         return {"kind": "lower bound", "cost": setupq_baselines.lower_bound(problem).cost}
     if name in _WITHOUT_OPTIMUM:
-        return _best_known(problem, _WITHOUT_OPTIMUM[name])
+        return _best_known(track, name)
     solution = setupq_baselines.solve(problem, 1e-3 if track.one_policy else fine_tolerance(problem))
     require(solution.converged, f"{name} was not solved: {solution.reason}")
     return {"kind": "optimum", "cost": solution.cost, "error": solution.error}

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 import torch
+from scipy.linalg import eigvalsh
 from torch import nn
 
 from setupq_env import IDLE, SERVE, SWITCH, as_policy
@@ -23,13 +24,14 @@ from setupq_train import benchmark
 
 class Settings(NamedTuple):
     steps: int
-    copies: int = 64
-    n_steps: int = 32  # of each copy in one rollout
+    copies: int = 32
+    n_steps: int = 64  # of each copy in one rollout
     batch_size: int = 512
     epochs: int = 3
     learning_rate: float = 6e-3
     gae_lambda: float = 0.9
     entropy: float = 0.05  # the weight of its bonus, which falls to 0
+    barrier: float = 0.05  # the relative weight of a further bonus, which keeps unlikely actions from vanishing
     sharpness: float = 5.0  # the factor on the logits at the end
     episode_rollouts: int = 0  # if not 0, each copy has its own problem, and draws a new one after so many
 
@@ -38,7 +40,7 @@ WIDTH = 32
 CLIP_RANGE = 0.2
 VALUE_DECAY = 0.995  # keeps the critic's offset from drifting
 POTENTIAL_DISCOUNT = 0.002  # for each step
-POTENTIAL_INERTIA = 0.008
+POTENTIAL_INERTIA = 0.004
 CROWDED = 150  # from so many jobs in a queue, the blind policy empties each queue and goes to the longest
 LENGTH, HAS_JOBS, HERE, BUSY = range(4)  # the first figures in each queue's block, as in the random env
 
@@ -155,8 +157,11 @@ class LearntShaping:
         """The new fit is held near the last. Otherwise a spell of growing queues can turn its sign."""
         self.td_sums = 0.95 * self.td_sums + features.T @ np.column_stack([features, changes, rewards])
         gram, drift = np.hsplit(self.td_sums[:, :-1], 2)
-        matrix = (POTENTIAL_DISCOUNT + POTENTIAL_INERTIA) * gram - drift + 0.01 * np.eye(len(gram))
-        self.potential = np.linalg.solve(matrix, self.td_sums[:, -1] + POTENTIAL_INERTIA * gram @ self.potential)
+        gram = gram + np.eye(len(gram))
+        growth = eigvalsh((drift + drift.T) / 2, gram)[-1]  # of the features in a step; about 0 while the queues settle
+        inertia = POTENTIAL_INERTIA + 10 * max(growth, 0)
+        matrix = (POTENTIAL_DISCOUNT + inertia) * gram - drift
+        self.potential = np.linalg.solve(matrix, self.td_sums[:, -1] + inertia * gram @ self.potential)
 
     def __call__(self, observations, targets, rewards, durations):
         """The rewards and durations of a rollout, indexed [step, copy]. It has one more step of observations."""
@@ -189,7 +194,8 @@ def update(network, optimizer, rollout, sharpness, entropy, settings):
             advantages = ((advantages - advantages.mean()) / (advantages.std() + 1e-8)).clamp(-5, 5)
             surrogate = torch.min(ratios * advantages, ratios.clamp(1 - CLIP_RANGE, 1 + CLIP_RANGE) * advantages)
             loss = 0.5 * nn.functional.smooth_l1_loss(values, returns) - surrogate.mean()
-            loss = loss + entropy * (log_probs.exp() * log_probs).sum(dim=1).mean()
+            weights = log_probs.exp() - settings.barrier * allowed / allowed.sum(dim=1, keepdim=True)
+            loss = loss + entropy * (weights * log_probs).sum(dim=1).mean()
             optimizer.zero_grad()
             loss.backward()
             nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True)
@@ -248,10 +254,19 @@ def learn(envs, read, seed, settings, shaping=None):
 
 
 SHAPED = Settings(200_000)
-HARD = Settings(1_000_000, copies=128, batch_size=1024, epochs=2)
-BLIND = Settings(200_000, copies=32, n_steps=64)
+HARD = Settings(1_000_000, copies=64, batch_size=1024, epochs=2, gae_lambda=0.95, entropy=0.03, sharpness=8)
+BLIND = Settings(200_000)
 GENERAL = Settings(
-    5_000_000, copies=512, batch_size=2048, epochs=1, gae_lambda=0.95, entropy=0.02, sharpness=10, episode_rollouts=20
+    5_000_000,
+    copies=512,
+    n_steps=32,
+    batch_size=2048,
+    epochs=1,
+    gae_lambda=0.95,
+    entropy=0.02,
+    barrier=0,
+    sharpness=10,
+    episode_rollouts=20,
 )
 
 

@@ -22,6 +22,7 @@ from setupq_train.output.files import Json
 
 Training = Callable[[Any, int], Policy | Iterator[Policy]]
 _CURVE_SPACING = 1.25  # a yielded policy is scored only if the steps have grown by this factor since the last one was
+_NEARLY_ALL = 0.97  # of the budget. A later policy is likely to be the final one, which is scored anyway.
 
 
 def _kept_blind(policy: Policy, problem: Problem) -> Policy:
@@ -90,7 +91,7 @@ class _Run:
             except StopIteration as end:
                 return policy if end.value is None else end.value  # type: ignore[return-value]
             steps = self._steps()
-            if next_point <= steps < self._track.steps:
+            if next_point <= steps < _NEARLY_ALL * self._track.steps:
                 next_point = _CURVE_SPACING * steps + 1
                 for name, own in self._scores(policy, final=False).items():
                     self._curves[name].append({"steps": steps, "cost": own["cost"]})

@@ -53,7 +53,7 @@ class _Remembering:
         if new := sorted(set(keys).difference(self._tiles)):
             try:
                 asked = self._learn_tiles(new, observations, action_masks)
-            except LookupError:  # a table need not cover states that are never reached
+            except Exception:  # it need not cover states that are never reached, and any other fault will recur
                 self._remembers = False
                 return self.predict(observations, action_masks)
         places = (within @ self._strides).tolist()
