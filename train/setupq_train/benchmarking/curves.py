@@ -55,6 +55,7 @@ def gap_plot(track: Track, result: Json) -> dict[str, Markup] | None:
         axes = figure.subplots()
         _draw_curve(axes, entry["curve"], f"{plotting.label(entry['name'])} (this run)", BLUE, 2.2)
         _draw_stored(axes, track, result, list(by_problem(entry, track.counted)))
+        lowest, highest = axes.dataLim.intervaly
         axes.set_yscale("symlog", linthresh=_LINEAR_BELOW, linscale=0.4)
         axes.yaxis.set_major_locator(FixedLocator(_TICKS))
         axes.yaxis.set_minor_locator(NullLocator())
@@ -62,6 +63,9 @@ def gap_plot(track: Track, result: Json) -> dict[str, Markup] | None:
         axes.xaxis.set(major_locator=MaxNLocator(5), major_formatter=EngFormatter(sep=""))
         axes.set(xlabel="Training steps", ylabel="Interquartile mean gap")
         axes.set_xlim(left=0)
+        below = max((tick for tick in _TICKS if tick < lowest), default=lowest)
+        above = min((tick for tick in _TICKS if tick > highest), default=1.1 * GAP_CAP)
+        axes.set_ylim(below, above)
         axes.grid(axis="y")
         figure.legend(loc="outside lower center" if is_narrow else "outside right upper", fontsize=9)
         return figure
