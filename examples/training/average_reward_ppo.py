@@ -33,6 +33,7 @@ class Settings(NamedTuple):
     entropy: float = 0.05  # the weight of its bonus, which falls to 0
     barrier: float = 0.05  # the relative weight of a further bonus, which keeps unlikely actions from vanishing
     sharpness: float = 5.0  # the factor on the logits at the end
+    warm_up: int = 1  # rollouts over which the learning rate rises, so that a learnt potential can keep up
     episode_rollouts: int = 0  # if not 0, each copy has its own problem, and draws a new one after so many
 
 
@@ -159,7 +160,7 @@ class LearntShaping:
         gram, drift = np.hsplit(self.td_sums[:, :-1], 2)
         gram = gram + np.eye(len(gram))
         growth = eigvalsh((drift + drift.T) / 2, gram)[-1]  # of the features in a step; about 0 while the queues settle
-        inertia = POTENTIAL_INERTIA + 10 * max(growth, 0)
+        inertia = POTENTIAL_INERTIA + 3 * max(growth, 0)
         matrix = (POTENTIAL_DISCOUNT + inertia) * gram - drift
         self.potential = np.linalg.solve(matrix, self.td_sums[:, -1] + inertia * gram @ self.potential)
 
@@ -218,7 +219,8 @@ def learn(envs, read, seed, settings, shaping=None):
     for count in range(1, rollouts + 1):
         sharpness = settings.sharpness ** (count / rollouts)
         remaining = 1 - (count - 1) / rollouts
-        optimizer.param_groups[0]["lr"] = settings.learning_rate * remaining / math.sqrt(sharpness)
+        schedule = remaining * min(1, count / settings.warm_up)
+        optimizer.param_groups[0]["lr"] = settings.learning_rate * schedule / math.sqrt(sharpness)
         steps = []
         with torch.no_grad():
             for _ in range(settings.n_steps):
@@ -255,7 +257,7 @@ def learn(envs, read, seed, settings, shaping=None):
 
 SHAPED = Settings(200_000)
 HARD = Settings(1_000_000, copies=64, batch_size=1024, epochs=2, gae_lambda=0.95, entropy=0.03, sharpness=8)
-BLIND = Settings(200_000)
+BLIND = Settings(200_000, warm_up=25)
 GENERAL = Settings(
     5_000_000,
     copies=512,

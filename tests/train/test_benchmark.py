@@ -277,6 +277,13 @@ def test_the_stock_algorithms_are_stable_and_ppo_is_near_the_optimum():
     assert all(own["gap"] < 0.05 for name, own in stock["ppo"]["problems"].items() if name != "large-1")
 
 
+def test_the_new_tracks_can_be_learnt_and_have_room():
+    blind = stored_summary("blind", "average-ppo")
+    assert blind["mean_gap"] < 0.04 and all(run["status"] == "ok" for run in blind["runs"])
+    assert stored_summary("general", "average-ppo")["mean_gap"] < stored_summary("general", "heuristic")["mean_gap"]
+    assert stored_summary("hard", "ppo")["mean_gap"] > 0.1
+
+
 @pytest.mark.parametrize("track", TRACKS.values(), ids=TRACKS)
 def test_the_stored_results_fit_the_problems_and_the_budget(track):
     stored = track.stored()
