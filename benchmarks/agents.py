@@ -98,8 +98,9 @@ def problems(group: str, options: argparse.Namespace) -> list[Named]:
 def against_optimum(agent: CompiledPolicy) -> Row:
     """By regrets. The interval includes the solver's error."""
     problem = agent.problem
-    solution = solve(problem, 2e-4 if problem.n_queues <= 3 else 1e-3, threads=1)
-    result = regret(problem, agent, seed=SEED, solution=solution, precision=0.1, max_jobs=4_000_000, threads=1)
+    solution = solve(problem, 5e-4 if problem.n_queues <= 3 else 3e-3, max_seconds=10, threads=1)
+    limits: dict[str, Any] = {"precision": 0.2, "max_jobs": 2_000_000, "max_seconds": 3}
+    result = regret(problem, agent, seed=SEED, solution=solution, threads=1, **limits)
     row = {"status": result.status, "reference": result.solution.cost}
     if result.gap is None or result.ci is None:
         return row
