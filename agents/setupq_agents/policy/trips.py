@@ -36,8 +36,8 @@ def _trip_losses(problem: Problem, *, and_back: bool) -> Floats:
     return costs + (cost_growth.sum() - cost_growth).clip(0) * waits
 
 
-def _usual_batches(problem: Problem) -> Floats:
-    return economic_batches(problem, typical_entries(_trip_losses(problem, and_back=True)))
+def _usual_batches(problem: Problem, round_losses: Floats) -> Floats:
+    return economic_batches(problem, typical_entries(round_losses))
 
 
 def _visit_shares(problem: Problem, batches: Floats) -> Floats:
@@ -51,7 +51,7 @@ def need_features(problem: Problem) -> Singles:
     holding = problem.holding_costs
     rates = problem.service_rates
     cmu = priorities(problem)
-    batches = _usual_batches(problem)
+    batches = _usual_batches(problem, _trip_losses(problem, and_back=True))
     cost_growth = holding * arrivals
     usual_cost = cost_growth.sum() * (mean_work(problem) + problem.load / arrivals.sum()) + holding @ batches / 2
     columns = (
@@ -82,12 +82,12 @@ def _log_interrupting_lengths(problem: Problem, round_times: Floats) -> Floats:
     return np.where(gains > 0, np.log(0.5 + lengths), NO_REFERENCE)
 
 
-def _parking_gains(problem: Problem) -> Floats:
+def _parking_gains(problem: Problem, round_losses: Floats) -> Floats:
     """What the next visit would save if an idle machine moved [from, to], against what the move would cost."""
     changeovers = ordinary(problem).changeovers
     arrivals = problem.arrival_rates
     times = changeovers.times
-    batches = _usual_batches(problem)
+    batches = _usual_batches(problem, round_losses)
     visit_costs = changeovers.costs + problem.holding_costs * batches.clip(1) * times
     next_visits = visit_costs @ _visit_shares(problem, batches)
     cost_growth = problem.holding_costs @ arrivals
@@ -131,7 +131,7 @@ def trip_features(problem: Problem, visits: Visits, light: LightTraffic) -> Sing
         squashed(times.T * rates[:, None], 2.5),
         times == 0,
         (changeovers.costs + changeovers.costs.T) / (round_losses + 1e-300),
-        np.tanh(np.arcsinh(_parking_gains(problem)) / 2),
+        np.tanh(np.arcsinh(_parking_gains(problem, round_losses)) / 2),
         # The switch against the cheapest and the dearest way out of the position and into the target.
         squashed(priced / elsewhere.min(axis=1, keepdims=True), 1.5),
         squashed(priced / elsewhere.min(axis=0), 1.5),
