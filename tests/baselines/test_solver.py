@@ -202,7 +202,7 @@ def test_passes_on_three_threads_give_the_same_bits(problem):
             iteration.sweep(0.0, 9)
             bellman.values += bellman.advantages.unit * iteration.changes
             stage.backup()
-            PowerIteration(stage.model, grid, steps, stage.pipeline, bellman.actions, stage.mass).sweep(9)
+            PowerIteration(stage.model, grid, steps, stage.pipeline, bellman, stage.mass).sweep(9)
             found.append(np.stack([bellman.values[:-1], bellman.advantages.idling, stage.mass[:-1]]))
     assert np.ptp(found[0][0]) > 1 and np.array_equal(*found)
 

@@ -127,7 +127,7 @@ def _with_room_to_wait(stage: Stage, negligible: float, thrifty: bool) -> Region
 
 
 def _where_jobs_are_lost(stage: Stage, negligible: float) -> Lengths:
-    """The states at which the queues with the greatest losses lose most of their jobs. They may be outside the core.
+    """The states at which each queue loses most of its jobs, unless its losses are minor. They may be outside the core.
 
     A rare queue gets more of them, since its jobs are dear to lose and room for one more saves most of those.
     """
@@ -135,16 +135,20 @@ def _where_jobs_are_lost(stage: Stage, negligible: float) -> Lengths:
     occupancy = stage.occupancy[edge.states]
     chosen = np.zeros(len(occupancy), np.bool_)
     shares = np.where(_rare_queues(stage), 0.85, 0.5)
-    for k in np.flatnonzero(stage.losses > max(negligible, 0.2 * stage.losses.sum())):
+    for k in np.flatnonzero(stage.losses > max(negligible, _MINOR * stage.losses.sum())):
         losing = occupancy * (edge.loss_rates[:, k] > 0)
         chosen |= losing >= _least_among_most(losing, shares[k])
     return edge.lengths[chosen]
 
 
 def _stretches(stage: Stage, growth: float) -> Floats:
-    """A factor on each queue's lengths. The queues that lose the most get the most, and the others save states."""
+    """A factor on each queue's lengths. The queues that lose the most get the most, and the others save states.
+
+    The axis always gets the most. Work piles up there, and where the edge slopes, that makes other queues lose jobs.
+    """
     losses = stage.losses + 1e-300
     needs = np.clip(1 - np.log(losses / losses.max()) / math.log(_MINOR), 0, 1) * (stage.region.caps > 0)
+    needs[stage.region.axis] = 1
     return growth ** (needs / max(needs.sum(), _dimensions(stage.region) / 1.5))
 
 

@@ -272,7 +272,7 @@ class StageSolver:
         worth = stage.edge.worth(bellman.values, stage.charges)
         loss_costs = stage.edge.loss_costs(worth, stage.prices, stage.penalties, stage.gain).sum(axis=1)
         grid = stage.layout.single_grid
-        power = PowerIteration(stage.model, grid, stage.steps, stage.pipeline, bellman.actions, stage.mass)
+        power = PowerIteration(stage.model, grid, stage.steps, stage.pipeline, bellman, stage.mass)
         if self.chain is None and stage.fixed and self._coarse_is_quicker_than(2 * self.crossing):
             self._use(self._coarsening)
         mixer = Anderson(stage.mass, 6, stage.pipeline) if self.chain is None else None

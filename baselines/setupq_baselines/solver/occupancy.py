@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from setupq_baselines.solver.bellman import Bellman
 from setupq_baselines.solver.corrections import DAMPING
 from setupq_baselines.solver.grid import LANES, PREFETCH_DISTANCE, SCRATCH_SIZE, Grid, singles
 from setupq_baselines.solver.model import Laws, Model, Steps
@@ -19,7 +20,7 @@ from setupq_baselines.solver.operators import (
 from setupq_baselines.solver.pipeline import CHUNK, Pipeline, Turn, may_go_on, next_pass
 from setupq_baselines.solver.region import WIDTH
 from setupq_env import IDLE, SWITCH, kernel
-from setupq_env.arrays import Bytes, Singles
+from setupq_env.arrays import Bools, Bytes, Singles
 from setupq_env.kernels.lanes import cast, if_equal, if_less, lanes_of, prefetch, row, scratch, set_row, whole_row
 
 _FLOOR = 1e-28  # This keeps the mass clear of subnormal numbers, which are slow.
@@ -33,6 +34,7 @@ class _Flows(NamedTuple):
     serving: Singles  # at the start of a step that a departure ends
     set_up: Singles  # at the end of a set-up time
     actions: Bytes
+    waits: Bools  # [block]: whether it or a block just below it can have any `waiting` mass; most cannot
     seen: Singles  # [block, lane]: the states that arriving jobs find
 
 
@@ -59,6 +61,10 @@ def _begin_steps(grid: Grid, steps: Steps, flows: _Flows, block: int, choices: S
         ready_to_serve = _switching(grid, steps, flows, block, j, np.int64(-1)) + if_less(actions, IDLE, mass, 0)
         set_row(choices, 2 * j * WIDTH, ready_to_serve)
         set_row(choices, (2 * j + 1) * WIDTH, if_equal(actions, IDLE, mass, 0))
+    if not flows.waits[np.uint64(block)]:
+        for j in range(n):
+            set_row(flows.serving, block * n + j, row(choices, 2 * j * WIDTH, LANES))
+        return
     for j in range(n):
         ready_to_serve = row(choices, 2 * j * WIDTH, LANES)
         idling = row(choices, (2 * j + 1) * WIDTH, LANES)
@@ -79,14 +85,15 @@ def _departed(grid: Grid, serving: Singles, block: int, j: int) -> Any:
 
 
 @inlined
-def _prefetch(grid: Grid, flows: _Flows, block: int) -> None:
+def _prefetch(grid: Grid, steps: Steps, flows: _Flows, block: int) -> None:
     """Ask for the memory of a block that the sweep will reach soon. A line of the cache holds two rows."""
     n = len(grid.shares)
     soon = block + PREFETCH_DISTANCE
     farthest_above = grid.up[np.uint64(block), n - 1] + PREFETCH_DISTANCE
     for j in range(0, n, 2):
         prefetch(flows.mass, soon * n + j, LANES)
-        prefetch(flows.waiting, soon * n + j, LANES)
+        if steps.preemptive:
+            prefetch(flows.waiting, soon * n + j, LANES)
         prefetch(flows.serving, farthest_above * n + j, LANES)
 
 
@@ -94,6 +101,10 @@ def _prefetch(grid: Grid, flows: _Flows, block: int) -> None:
 def _end_waits(grid: Grid, steps: Steps, flows: _Flows, block: int, moving: bool, ending: Singles) -> None:
     """Start `ending` with the mass whose step is ended by a single event, such as the arrival that ends idling."""
     n = len(grid.shares)
+    if not flows.waits[np.uint64(block)]:
+        for j in range(n):
+            set_row(ending, j * WIDTH, 0 * row(grid.lost, block, LANES))
+        return
     below = (whole_row(grid.down, block, grid.shares), grid.shares, row(grid.lost, block, LANES), False)
     for j in range(n):
         mass = row(flows.waiting, block * n + j, LANES)
@@ -169,7 +180,7 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows,
         ring = narrowed(turn.ring, pass_laws, law_count, done == 0)
         while may_go_on(turn.counters, number, done, size, grid.reach) and done < size:
             for block in range(done, min(size, done + CHUNK)):
-                _prefetch(grid, flows, block)
+                _prefetch(grid, steps, flows, block)
                 if number > 0:
                     _end_waits(grid, steps, flows, block, moving, ending)
                     if setups_due:
@@ -188,19 +199,22 @@ def _sweep(grid: Grid, steps: Steps, laws: Laws, exposures: Laws, flows: _Flows,
 
 
 class PowerIteration:
-    """Moves `mass[block, position, lane]`, in place, towards a multiple of the distribution under `actions`.
+    """Moves `mass[block, position, lane]`, in place, towards a multiple of the distribution under the last backup's
+    actions.
 
     `seen[block, lane]` is then the same multiple of the arrivals that find each state. Since arrivals are Poisson,
     that is in proportion to the time spent there.
     """
 
     def __init__(
-        self, model: Model, grid: Grid, steps: Steps, pipeline: Pipeline, actions: Bytes, mass: Singles
+        self, model: Model, grid: Grid, steps: Steps, pipeline: Pipeline, bellman: Bellman, mass: Singles
     ) -> None:
         self.pipeline = pipeline
-        self.seen = singles(len(actions))
+        self.seen = singles(pipeline.size)
         waiting, serving, set_up = singles(3, *mass.shape[:2])  # An array that is never written takes no memory.
-        flows = _Flows(mass, waiting, serving, set_up, actions, self.seen)
+        idles = np.append(bellman.advantages.idles, False)  # The last entry is for the states outside the region.
+        waits = idles[:-1] | idles[grid.down].any(axis=1) | steps.preemptive
+        flows = _Flows(mass, waiting, serving, set_up, bellman.actions, waits, self.seen)
         self._arguments = (grid, steps, model.rough_laws, model.exposures, flows)
 
     def sweep(self, count: int) -> None:
