@@ -180,3 +180,13 @@ def test_a_coarse_problem_keeps_the_breakdowns_and_so_the_loads():
 def test_bad_arguments_are_refused(tuner, arguments):
     with pytest.raises(SetupqError, match=next(iter(arguments))):
         tuner("paper-1", **arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "batch"), [(27, 2), (35, 8)])
+def test_a_table_whose_detours_go_round_in_circles_is_mended_and_not_given_up(seed, batch):
+    kind = {27: "from-to costs", 35: "from-to both"}[seed]
+    problem = random_problem(7, seed, batch=batch, load=0.8, changeovers=kind)
+    rule = tune(problem, effort=0.01, threads=1)
+    own, rival = (evaluate(problem, each, 100_000) for each in (rule, PaperHeuristic(problem)))
+    assert own.cost < rival.cost  # with only its thresholds raised, it costs over 25% more than the heuristic

@@ -1,7 +1,7 @@
 """From a problem to a table of thresholds that is cheap, stable, tidy, and measured on fresh jobs."""
 
 from collections.abc import Callable, Iterator
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from setupq_baselines.rules.tuning.starts import (
 )
 from setupq_baselines.rules.tuning.table_space import TableCandidate, TableSpace
 from setupq_env import Problem, load_problem
-from setupq_env.arrays import Bools
+from setupq_env.arrays import Bools, Floats
 from setupq_env.files.loading import ProblemSource
 from setupq_env.model.routes import routes
 from setupq_env.model.scales import round_arrivals
@@ -94,19 +94,46 @@ def _safe_table(problem: Problem) -> RuleTable:
     )
 
 
+def _bars(table: RuleTable) -> list[Bools]:
+    """The interruptions that may have to be barred: none, those that go by way of another queue, or all.
+
+    A table can break off a queue for a path to another, only for the next hop's row to send the machine back.
+    """
+    interrupts = np.isfinite(table.busy)
+    by_a_hop = interrupts & (table.via != np.arange(len(interrupts)))
+    bars = (np.zeros_like(interrupts), by_a_hop, interrupts)
+    return list({barred.sum(): barred for barred in bars}.values())
+
+
 def _stable_tables(context: TuningContext, routing: Routing) -> Iterator[RuleTable]:
-    """The search's table with ever higher thresholds, if it passes the check of stability, and then a safe one."""
-    if context.problem.n_queues > 1:
-        space = TableSpace(context.trials.problem, routing, context.plan.tunable)
-        candidate = _search(context, space, routing)
-        # A table can break off a queue to go round a closed switch, only for the next hop's row to send it back.
-        closed = routes(context.problem).closed
-        bars = [np.zeros_like(closed), closed] if closed.any() else [closed]
-        for caution, barred in product(CAUTIONS, bars):
-            coarse_table = _tidied(space.rule(candidate, caution), barred)
-            if context.trials.drains(coarse_table, context.plan.stability_jobs):
-                yield _tidied(space.rule(candidate, caution * context.scales), barred)
-    yield _safe_table(context.problem)
+    """The search's table, with ever higher thresholds, for as long as it passes the check of stability.
+
+    If it fails as it is, barring some interruptions may cost less than higher thresholds do. A race decides.
+    """
+    space = TableSpace(context.trials.problem, routing, context.plan.tunable)
+    candidate = _search(context, space, routing)
+
+    def table(caution: float | Floats, barred: Bools) -> RuleTable:
+        return _tidied(space.rule(candidate, caution), barred)
+
+    def is_stable(caution: float, barred: Bools) -> bool:
+        return context.trials.drains(table(caution, barred), context.plan.stability_jobs)
+
+    options = []
+    for barred in _bars(space.rule(candidate)):
+        if caution := next((caution for caution in CAUTIONS if is_stable(caution, barred)), None):
+            options.append((caution, barred))
+        if caution == 1:
+            break
+    if not options:
+        return
+    least_caution, barred = options[0]
+    if len(options) > 1:
+        costs = context.trials.race([table(*option) for option in options], context.plan.stability_jobs)
+        least_caution, barred = options[costs.argmin()]
+    for caution in CAUTIONS:
+        if caution == least_caution or (caution > least_caution and is_stable(caution, barred)):
+            yield table(caution * context.scales, barred)
 
 
 def tune(
@@ -127,7 +154,8 @@ def tune(
     problem = load_problem(problem)
     routing = shortest_routing(problem)
     with TuningContext(problem, typical_batches(problem, routing), seed, effort, threads, progress) as context:
-        for table in _stable_tables(context, routing):
+        searched = _stable_tables(context, routing) if problem.n_queues > 1 else ()
+        for table in chain(searched, [_safe_table(problem)]):
             rule = ThresholdRule(problem, *table)
             rule.evaluation = context.evaluate(rule)
             if rule.evaluation.status != "unstable":
