@@ -28,6 +28,12 @@ def unpack(packed: Floats, n: int, position: int) -> tuple[Ints, Floats]:
     return next_hops[position * width : (position + 1) * width].view(np.int64), tensors
 
 
+def actions_taken(next_hops: Ints) -> Ints:
+    """`first_hop` of every action, as [state, action], given the next hops from each state's position."""
+    stays = np.tile(np.arange(SWITCH), (len(next_hops), 1))
+    return np.hstack([stays, SWITCH + next_hops])
+
+
 @kernel(inline="always")
 def first_hop(action: int, next_hops: Ints) -> int:
     """The action itself or, for a closed switch, the switch that begins its way round."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from setupq_agents.policy.algorithms import NetworkPolicy
+from setupq_agents.policy.packing import actions_taken
 from setupq_agents.policy.scales import scales_of
 from setupq_agents.policy.scoring import choice_masks
 from setupq_agents.pretraining.large_problems import table_problem
@@ -15,7 +16,7 @@ from setupq_agents.training.imitation import demonstrations, without_aliases
 from setupq_agents.training.network import Actor
 from setupq_agents.training.rollouts import RolloutCollector
 from setupq_baselines import load_rule, tune, tune_card
-from setupq_env import SWITCH, CompiledPolicy, Problem, evaluate
+from setupq_env import CompiledPolicy, Problem, evaluate
 from setupq_env.evaluation.adapters import actions_in
 from setupq_env.model.routes import routes
 from setupq_env.simulator.spaces import observations_of, read_observations
@@ -77,8 +78,7 @@ class Teacher:
         lengths, positions = read_observations(observations, n)
 
         actions = without_aliases(observations, actions_in(self._rule, self.problem, lengths, positions))
-        stays = np.tile(np.arange(SWITCH), (len(positions), 1))
-        outcomes = np.hstack([stays, SWITCH + routes(self.problem).next_hops[positions]])
+        outcomes = actions_taken(routes(self.problem).next_hops[positions])
         regrets = np.where(outcomes == actions[:, None], 0, _REGRET).astype(np.float32)
         regrets[~choice_masks(lengths, positions, collector.scales.queues, collector.next_hops)] = np.inf
         return lessons_from(lengths, positions, regrets, collector.scales)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from setupq_agents.policy.features import network_inputs
+from setupq_agents.policy.packing import actions_taken
 from setupq_agents.policy.pretrained import shipped
 from setupq_agents.policy.scales import Scales, scales_of
 from setupq_agents.policy.scoring import choice_masks
@@ -18,7 +19,7 @@ from setupq_agents.training.learner import Learner
 from setupq_agents.training.network import MASKED_LOGIT
 from setupq_agents.training.ppo import ActorCritic, minibatches
 from setupq_agents.training.rollouts import RolloutBuffer, RolloutCollector
-from setupq_env import SWITCH, Problem
+from setupq_env import Problem
 from setupq_env.arrays import Singles, Tensors
 from setupq_env.simulator.guard import action_masks
 from setupq_env.simulator.spaces import observations_of, read_observations
@@ -120,8 +121,7 @@ class AverageRewardLearner(Learner):
         if next_hops.size:  # several choices lead to the same next hop, which gets the best of their logits
             may_choose = torch.from_numpy(choice_masks(lengths, positions, scales.queues, next_hops))
             choices = logits.masked_fill(~may_choose, MASKED_LOGIT)
-            stays = np.tile(np.arange(SWITCH), (len(positions), 1))
-            actions = torch.from_numpy(np.hstack([stays, SWITCH + next_hops[positions]]))
+            actions = torch.from_numpy(actions_taken(next_hops[positions]))
             logits = torch.full_like(choices, MASKED_LOGIT).scatter_reduce(1, actions, choices, "amax")
         return logits, torch.from_numpy(action_masks(lengths, positions, scales.queues, next_hops))
 
