@@ -1,6 +1,6 @@
 """Is the solver's error honest, and does it converge, on awkward problems of two and three queues?
 
-    python -m benchmarks.solver_errors [--problems 2000] [--first 200000] [--out FILE]
+    python -m benchmarks.solver_errors [--problems 2000] [--first 210000] [--out FILE]
     python -m benchmarks.solver_errors --search 60 [--out FILE]
 
 The problems come from each of the families in `setupq_baselines.solver.families` in turn, and a third have three
@@ -13,7 +13,7 @@ queues. Each solve has 10 CPU seconds on one thread. Its result is compared with
 
 Rows are added to FILE as they finish, and a second run does only those that are missing. `--search` starts from each
 family's worst problem in FILE, and moves its figures for that many steps to make the error worse.
-Problems numbered below 200,000 were used in development.
+Problems numbered below 210,000 were used in development.
 """
 
 import argparse
@@ -235,7 +235,7 @@ def search(checks: dict[int, Check], steps: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--problems", type=int, default=2000)
-    parser.add_argument("--first", type=int, default=200_000, help="the number of the first problem")
+    parser.add_argument("--first", type=int, default=210_000, help="the number of the first problem")
     parser.add_argument("--search", type=int, metavar="STEPS")
     parser.add_argument("--out", type=Path, default=Path("solver-errors.csv"))
     options = parser.parse_args()

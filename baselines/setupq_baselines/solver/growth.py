@@ -9,7 +9,7 @@ from setupq_baselines.solver.region import WIDTH, Lengths, Region
 from setupq_baselines.solver.stage import Stage
 from setupq_env.arrays import Bools, Floats
 
-# These were tuned on six of the paper's examples, on benchmarks/cases/slow-solve.csv and on slow awkward problems.
+# These were tuned on the paper's examples, on benchmarks/cases/slow-solve.csv and on slow awkward problems.
 AIM = 0.3  # The last region is meant to have this share of the tolerance as its truncation error.
 LEAST_GROWTH = 1.25  # Growth is the ratio of a region's states to those of the region before it.
 _USUAL_GROWTH = 3.5
