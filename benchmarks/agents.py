@@ -173,7 +173,7 @@ def main() -> None:
     parser.add_argument("--sets", default=",".join(group for group in SETS if group != "worst"))
     parser.add_argument("--every", type=int, default=1, help="take the K-th problem of each set, the 2K-th, and so on")
     parser.add_argument("--only", help="the names of some problems, with commas between")
-    parser.add_argument("--first-seed", type=int, default=40_000, help="of the drawn sets")
+    parser.add_argument("--first-seed", type=int, default=50_000, help="of the drawn sets")
     parser.add_argument("--out", type=Path, default=HERE / "results" / "agents.csv")
     options = parser.parse_args()
     if options.agents != "pretrained":

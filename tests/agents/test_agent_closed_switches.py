@@ -11,6 +11,7 @@ from closed_forms import make_problem
 from setupq_agents import Agent, DifferentialReward, QueueFeatures, StableActions, load, pretrained, train
 from setupq_agents.policy import scales
 from setupq_agents.policy.forward import plain_layout
+from setupq_agents.policy.light_traffic import light_traffic
 from setupq_agents.policy.pretrained import pretrained_tensors
 from setupq_agents.policy.scoring import TRUST
 from setupq_agents.training.api import default_steps
@@ -126,3 +127,20 @@ def test_a_feature_that_the_network_does_not_handle_is_refused(monkeypatch):
     monkeypatch.setattr(scales, "_HANDLED", set(Feature) - {Feature.PREEMPTION})
     with pytest.raises(SetupqError, match="preemption, which the agents' network does not handle"):
         pretrained("paper-4")
+
+
+def free_way_round():
+    """The way from 0 to 2 costs nothing, but the machine must wait for an arrival at 1."""
+    return make_problem([0.05, 0.02, 0.1], [0.4, 0.7, 2.6], [1.4, 2.5, 3.3], [[0, 0, 1e8], [0, 0, 0], [1, 8, 0]])
+
+
+def test_the_way_round_a_closed_switch_is_charged_its_wait_at_an_empty_queue():
+    ways = light_traffic(free_way_round()).ways
+    assert ways[1, 2] == 0
+    assert ways[0, 2] == pytest.approx(3.3 / 0.17)  # one job's holding cost, until anything arrives
+
+
+@pytest.mark.slow
+def test_the_pretrained_agent_does_not_wait_behind_a_closed_switch():
+    problem = free_way_round()
+    assert evaluate_exactly(problem, pretrained(problem), 0.003).cost < 1.05 * solve(problem).cost

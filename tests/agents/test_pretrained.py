@@ -168,14 +168,15 @@ def test_the_rebuild_learns_and_resumes(tmp_path, monkeypatch, no_deadline):
     monkeypatch.setattr(teachers, "_SIZES", (6,))
     monkeypatch.setattr(teachers, "_EFFORT", 0.002)
     recipe = Recipe(problems=12, teachers=1, mutants=2, teaching_rounds=2, updates=70, practice_rounds=1, rollouts=2)
+    again = recipe._replace(first_round=3, problems=14, teaching_rounds=1, practice_rounds=0)
     with borrowed_globals():
         first = Build(tmp_path, recipe)
         first.run_round()
         assert first.teachers[0].is_ahead
-        weights, _ = read_tensors(build(tmp_path, recipe))
-        built = Build(tmp_path, recipe)
-    assert built.done == 3
-    assert len(built.curriculum.solved) == len(first.curriculum.solved) + 3  # the changed problems are kept too
+        weights, _ = read_tensors(build(tmp_path, recipe, again))
+        built = Build(tmp_path, again)
+    assert built.done == 4
+    assert len(built.curriculum.solved) == len(first.curriculum.solved) + 5 + 2  # changed problems, and later ones
     assert weights.keys() == {f"{network}.{name}" for network in ("actor", "critic") for name in LAYERS}
     network, generator = built.policy.actor.tensors(2), np.random.default_rng(0)
     assert np.median([each.gap(network, generator) for each in built.curriculum.solved]) < 0.03

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from setupq_baselines.rules.travel import travel_problem
 from setupq_env import Problem, kernel
 from setupq_env.arrays import Bools, Floats
 from setupq_env.model.paths import depends_on_origin
 from setupq_env.model.pricing import mean_work, typical_entries
-from setupq_env.model.routes import ordinary
+from setupq_env.model.routes import routes
 from setupq_env.model.scales import economic_batches
 
 _PASSES = 3  # the ways depend on the batches, and the batches on the ways
@@ -52,9 +53,8 @@ def _cheapest_ways(costs: Floats, times: Floats, delays: Floats, waiting: Floats
 
 def _ways(problem: Problem, costs: Floats, waiting: Floats) -> Floats:
     """A switch of no time to an empty queue is followed by a wait for the next arrival."""
-    changeovers = ordinary(problem).changeovers
-    times = changeovers.times
-    if not (depends_on_origin(changeovers.costs) or depends_on_origin(times)):
+    times = travel_problem(problem).changeovers.times
+    if not (depends_on_origin(costs) or depends_on_origin(times)):
         return costs + waiting * times
     delays = np.where(times > 0, times, 1 / problem.arrival_rates.sum())
     ways = np.empty_like(costs)
@@ -73,21 +73,24 @@ def _parking(moves: Floats, staying: Floats, stuck: Floats) -> Floats:
 
 
 def light_traffic(problem: Problem) -> LightTraffic:
-    changeovers = ordinary(problem).changeovers
+    changeovers = travel_problem(problem).changeovers
     times = changeovers.times
     arrivals = problem.arrival_rates
     holding = problem.holding_costs
     work = mean_work(problem)
     waits = times * work + times**2 * (1 + changeovers.time_scvs) / (2 * (1 - problem.load))
     switch_costs = changeovers.costs + holding @ arrivals * waits
+    closed, next_hops, _ = routes(problem)
+    open_costs = np.where(closed, np.inf, switch_costs)
 
     batches = np.ones(problem.n_queues)
     for passes_left in reversed(range(_PASSES)):
         visit_rates = arrivals / batches
         shares = visit_rates / visit_rates.sum()
-        ways = _ways(problem, switch_costs, holding * batches)
+        ways = _ways(problem, open_costs, holding * batches)
         stuck = np.where(times > 0, 0, visit_rates.sum() / arrivals.sum())
-        parking = _parking(switch_costs, ways @ shares, stuck)
+        parking = _parking(open_costs, ways @ shares, stuck)
+        parking = np.take_along_axis(parking, next_hops, axis=1)  # a closed switch goes only to its next hop
         values = parking.min(axis=1)
         visit_costs = (ways + values - values[:, None]).clip(0)
         if passes_left:

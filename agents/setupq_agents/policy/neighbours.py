@@ -13,10 +13,10 @@ import numpy as np
 
 from setupq_agents.policy.light_traffic import LightTraffic
 from setupq_agents.policy.static_features import Visits
+from setupq_baselines.rules.travel import travel_problem
 from setupq_env import Problem, kernel
 from setupq_env.arrays import Ints, Singles
 from setupq_env.model.paths import depends_on_origin, shortest_paths
-from setupq_env.model.routes import ordinary
 from setupq_env.model.scales import cost_unit
 
 NEIGHBOUR_INPUTS = 9
@@ -41,7 +41,7 @@ def map_shape(n: int) -> tuple[int, int]:
 
 def route_map(problem: Problem, visits: Visits, light: LightTraffic) -> Singles:
     """What `neighbour_inputs` needs. It is free of units, and all zeros if there is no from-to table."""
-    changeovers = ordinary(problem).changeovers
+    changeovers = travel_problem(problem).changeovers
     if not (depends_on_origin(changeovers.costs) or depends_on_origin(changeovers.times)):
         return np.zeros(map_shape(problem.n_queues), np.float32)
     unit = cost_unit(problem)

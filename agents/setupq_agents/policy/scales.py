@@ -1,6 +1,7 @@
 """All that an agent knows of its problem: the guard's scales, the heuristic's thresholds and the static features.
 
-A closed switch counts with the cost and time of its way round, so its own figure sets no scale.
+A closed switch counts with the cost and time of its way round, and any waits on that way, so its own figure sets no
+scale.
 """
 
 from typing import Annotated, NamedTuple

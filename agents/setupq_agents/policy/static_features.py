@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from setupq_baselines.rules.travel import travel_problem
 from setupq_env import Problem
 from setupq_env.arrays import Floats, Ints, Singles
 from setupq_env.model.fluid import priorities
 from setupq_env.model.paths import depends_on_origin, direct_hops, shortest_paths
 from setupq_env.model.pricing import mean_work, time_price, typical_entries, waiting_price
-from setupq_env.model.routes import ordinary
 from setupq_env.model.scales import economic_batches
 
 # The columns of a queue's row that other code reads.
@@ -51,7 +51,7 @@ class Visits(NamedTuple):
 
 def typical_visits(problem: Problem) -> Visits:
     """The price of time is the holding cost of the jobs kept waiting, raised until set-ups fit the spare time."""
-    changeovers = ordinary(problem).changeovers
+    changeovers = travel_problem(problem).changeovers
     costs = typical_entries(changeovers.costs)
     times = typical_entries(changeovers.times)
 
@@ -169,7 +169,7 @@ def _log_interrupting_lengths(problem: Problem, costs: Floats) -> Floats:
 
 def pair_features(problem: Problem, visits: Visits, informed: bool) -> Singles:
     """A row for each position and target, with the position first. Only if `informed` does it draw on the heuristic."""
-    changeovers = ordinary(problem).changeovers
+    changeovers = travel_problem(problem).changeovers
     arrivals = problem.arrival_rates
     cmu = priorities(problem)
     costs = visits.switch_costs

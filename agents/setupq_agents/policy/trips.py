@@ -8,11 +8,11 @@ import numpy as np
 
 from setupq_agents.policy.light_traffic import LightTraffic
 from setupq_agents.policy.static_features import NO_REFERENCE, Visits, squashed
+from setupq_baselines.rules.travel import travel_problem
 from setupq_env import Problem
 from setupq_env.arrays import Floats, Singles
 from setupq_env.model.fluid import priorities
 from setupq_env.model.pricing import mean_work, typical_entries
-from setupq_env.model.routes import ordinary
 from setupq_env.model.scales import economic_batches
 
 # Each kind of row starts with so many reference lengths.
@@ -25,7 +25,7 @@ TAKES_NO_TIME = 10  # a column of a trip's row
 
 def _trip_losses(problem: Problem, *, and_back: bool) -> Floats:
     """The set-up costs of a trip [from, to], with the waiting that its time causes in all queues but its goal."""
-    changeovers = ordinary(problem).changeovers
+    changeovers = travel_problem(problem).changeovers
     costs = changeovers.costs
     times = changeovers.times
     variances = times**2 * changeovers.time_scvs
@@ -84,7 +84,7 @@ def _log_interrupting_lengths(problem: Problem, round_times: Floats) -> Floats:
 
 def _parking_gains(problem: Problem, round_losses: Floats) -> Floats:
     """What the next visit would save if an idle machine moved [from, to], against what the move would cost."""
-    changeovers = ordinary(problem).changeovers
+    changeovers = travel_problem(problem).changeovers
     arrivals = problem.arrival_rates
     times = changeovers.times
     batches = _usual_batches(problem, round_losses)
@@ -104,7 +104,7 @@ def _loss_input(shares: Floats) -> Floats:
 def trip_features(problem: Problem, visits: Visits, light: LightTraffic) -> Singles:
     """A row for each position and target, with the position first."""
     n = problem.n_queues
-    changeovers = ordinary(problem).changeovers
+    changeovers = travel_problem(problem).changeovers
     times = changeovers.times
     rates = problem.service_rates
     all_arrivals = problem.arrival_rates.sum()

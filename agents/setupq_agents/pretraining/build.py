@@ -1,5 +1,6 @@
-"""The whole recipe: label, teach, then practise. A checkpoint after each round lets the same command resume."""
+"""The recipe: label, teach and practise, twice over. A checkpoint after each round lets the same command resume."""
 
+import math
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -23,7 +24,6 @@ from setupq_env.files.storage import writable_folder, write_atomically
 from setupq_env.files.tensors import read_tensors
 
 _HELD_OUT = 20  # one drawn problem in this many only measures progress
-_TEACHING_LR = 4e-3
 _ACTOR_LR = 6e-4
 _CRITIC_LR = 3e-3
 _WEIGHT_DECAY = 0.1
@@ -35,14 +35,29 @@ _RACED_AGAIN = 0.2  # the chance that a rule which the network has beaten is in 
 
 
 class Recipe(NamedTuple):
-    problems: int = 14_000  # drawn for labelling
+    """One cycle of labelling, teaching and practice."""
+
+    first_round: int = 0
+    problems: int = 14_000  # drawn for labelling, with those of earlier cycles
     teachers: int = 140  # large problems for which rules are tuned
     states: int = 70  # from a typical solved problem, in each round
     mutants: int = 300  # changed problems that are labelled in a round
     teaching_rounds: int = 17
+    teaching_lr: float = 4e-3
     updates: int = 14_000  # in a round of teaching
     practice_rounds: int = 4
     rollouts: int = 90  # in a round of practice
+
+    @property
+    def rounds_at_end(self) -> int:
+        return self.first_round + self.teaching_rounds + self.practice_rounds
+
+
+# The first cycle leaves twice the gap on held-out problems that it does on its own, so the second has twice as many.
+CYCLES = (
+    Recipe(),
+    Recipe(21, problems=30_000, states=55, teaching_rounds=7, teaching_lr=2.5e-3, updates=18_000, rollouts=230),
+)
 
 
 class Build:
@@ -52,11 +67,10 @@ class Build:
         torch.manual_seed(0)
         self.policy = ActorCritic()
         self.policy.optimizer.param_groups[0] |= {"weight_decay": _WEIGHT_DECAY, "decoupled_weight_decay": True}
-        self.done = 0  # rounds
-        if (folder / "checkpoint.safetensors").exists():
+        self.done = _rounds_done(folder)
+        if self.done:
             state, _ = read_tensors(folder / "checkpoint.safetensors")
             restore_state(self.policy, self.policy.optimizer, state)
-            self.done = int(state["rounds"][0])
 
         drawn = self._drawn_problems()
         mutants = [each for each in map(Solved.read, sorted(folder.glob("labels/round-*.safetensors"))) if each]
@@ -76,11 +90,15 @@ class Build:
                 write_label(path, *small_problem(number))
         return [each for each in map(Solved.read, paths) if each]
 
-    def _mutant_paths(self, round_number: int) -> list[Path]:
+    @property
+    def _round_in_cycle(self) -> int:
+        return self.done - self.recipe.first_round
+
+    def _mutant_paths(self) -> list[Path]:
         """There are none until the network has learnt enough for its gaps to tell, and fewer during practice."""
-        count = self.recipe.mutants // (1 if round_number < self.recipe.teaching_rounds else 2)
-        numbers = range(count if round_number >= self.recipe.teaching_rounds // 5 + 1 else 0)
-        return [self.folder / "labels" / f"round-{round_number}-{number}.safetensors" for number in numbers]
+        count = self.recipe.mutants // (1 if self._round_in_cycle < self.recipe.teaching_rounds else 2)
+        numbers = range(count if self.done >= self.recipe.teaching_rounds // 5 + 1 else 0)
+        return [self.folder / "labels" / f"round-{self.done}-{number}.safetensors" for number in numbers]
 
     def _tuned_teachers(self) -> list[Teacher]:
         folder = writable_folder(self.folder / "teachers")
@@ -95,13 +113,13 @@ class Build:
         actor = self.policy.actor
         states = self.recipe.states
         lessons = self.curriculum.revisit(actor, states, generator, optimal=not self.done)
-        lessons += self.curriculum.search(self._mutant_paths(self.done), actor, 2 * states, generator)
+        lessons += self.curriculum.search(self._mutant_paths(), actor, 2 * states, generator)
         self._from_solver.add_round(lessons)
 
-        if self.done % 2:
-            for teacher in self.teachers:
-                if teacher.is_ahead or generator.random() < _RACED_AGAIN:
-                    teacher.race(actor)
+        for teacher in self.teachers if self.done else ():
+            is_due = self.done % 2 and (teacher.is_ahead or generator.random() < _RACED_AGAIN)
+            if is_due or teacher.lead == math.inf:  # a run that resumes does not know the leads
+                teacher.race(actor)
         ahead = [teacher for teacher in self.teachers if teacher.is_ahead]
         self._from_rules.add_round([teacher.lessons(actor, generator) for teacher in ahead])
         self._rules_share = _FROM_RULES * (len(ahead) / len(self.teachers)) ** 0.5 if self._from_rules else 0.0
@@ -115,8 +133,8 @@ class Build:
         actor = self.policy.actor
         muon = Muon((layer.weight for layer in (actor.embed, actor.refine, actor.first, actor.second)), _WEIGHT_DECAY)
         for update in range(recipe.updates):
-            progress = (self.done + update / recipe.updates) / recipe.teaching_rounds
-            learning_rate = _TEACHING_LR * min(1, 50 * progress) * (1 - progress)
+            progress = (self._round_in_cycle + update / recipe.updates) / recipe.teaching_rounds
+            learning_rate = recipe.teaching_lr * min(1, 50 * progress) * (1 - progress)
             self.policy.set_learning_rates(actor=learning_rate, critic=0)
             actor.zero_grad()
             self._lesson_loss(generator).backward()
@@ -130,7 +148,8 @@ class Build:
         recipe = self.recipe
         practice = Practice(policy, generator, [teacher.problem for teacher in self.teachers if teacher.is_ahead])
         for rollout in range(recipe.rollouts):
-            progress = (self.done - recipe.teaching_rounds + rollout / recipe.rollouts) / recipe.practice_rounds
+            rounds = self._round_in_cycle - recipe.teaching_rounds + rollout / recipe.rollouts
+            progress = rounds / recipe.practice_rounds
             warm_up = float(np.clip(progress / _CRITIC_FIRST - 1, 0, 1))
             policy.set_learning_rates(actor=_ACTOR_LR * warm_up * (1 - progress), critic=_CRITIC_LR * (1 - progress))
             for batch in practice.round():
@@ -160,7 +179,7 @@ class Build:
         generator = np.random.default_rng(self.done)
         began = time.process_time()
         self._gather_lessons(generator)
-        if self.done < self.recipe.teaching_rounds:
+        if self._round_in_cycle < self.recipe.teaching_rounds:
             self._teach(generator)
         else:
             self._practise(generator)
@@ -168,10 +187,19 @@ class Build:
         self._save()
         print(f"Round {self.done}, {time.process_time() - began:.0f} CPU s. {self._progress(generator)}", flush=True)
 
+    def run(self) -> None:
+        while self.done < self.recipe.rounds_at_end:
+            self.run_round()
 
-def build(folder: Path, recipe: Recipe) -> Path:
+
+def _rounds_done(folder: Path) -> int:
+    checkpoint = folder / "checkpoint.safetensors"
+    return int(read_tensors(checkpoint)[0]["rounds"][0]) if checkpoint.exists() else 0
+
+
+def build(folder: Path, *cycles: Recipe) -> Path:
     """Make the network on one core, and return the file of its weights."""
-    work = Build(writable_folder(folder), recipe)
-    while work.done < recipe.teaching_rounds + recipe.practice_rounds:
-        work.run_round()
+    for recipe in cycles:
+        if _rounds_done(folder) < recipe.rounds_at_end:
+            Build(writable_folder(folder), recipe).run()
     return folder / "pretrained.safetensors"

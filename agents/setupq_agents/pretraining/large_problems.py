@@ -89,13 +89,13 @@ def practice_problem(n: int, generator: Generator) -> Problem:
         kind = generator.random()
         if n <= 4 and kind < 0.5:
             problem = uneven(random_problem(n, seed, batch=between(generator, 2, 200)), generator)
-        elif n > 4 and kind < 0.4:
+        elif n > 4 and kind < 0.6:
             problem = table_problem(n, generator)
-        elif n > 4 and kind < 0.52:
+        elif n > 4 and kind < 0.7:
             batch = between(generator, 3, 3000 / n)
             load = generator.uniform(0.6, 0.92)
             problem = uneven(random_problem(n, seed, load=load, batch=batch, changeovers="times"), generator)
-        elif kind > 0.75:
+        elif kind > (0.75 if n <= 4 else 0.85):
             load = generator.uniform(0.7, 0.93)
             batch = between(generator, 0.7, 4)
             problem = uneven(random_problem(n, seed, load=load, batch=batch, changeovers="costs"), generator)

@@ -13,7 +13,7 @@ from setupq_agents.training.rollouts import RolloutCollector
 from setupq_env import Problem
 
 # For each number of queues: how many problems are practised on at once, and the size of a minibatch.
-_GROUPS = {2: (2, 384), 3: (2, 384), 4: (4, 512), 8: (5, 384), 12: (4, 384), 24: (5, 256), 50: (2, 128), 100: (1, 64)}
+_GROUPS = {2: (2, 384), 3: (2, 384), 4: (4, 512), 8: (5, 384), 12: (4, 384), 24: (5, 256), 50: (3, 128), 100: (1, 64)}
 _COPIES = 4
 _N_STEPS = 96  # transitions of each copy in one rollout
 _TURNOVER = 0.15  # the chance that a problem gives way to a new one after a rollout

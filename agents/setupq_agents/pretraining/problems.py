@@ -83,6 +83,16 @@ def _awkward(seed: int, generator: Generator) -> Problem:
     return family_problem(family, int(generator.choice((2, 2, 3, 3, 3, 4, 4))), seed)
 
 
+def _odd_table(seed: int, generator: Generator) -> Problem:
+    return family_problem("odd tables", int(generator.choice((3, 4))), seed)
+
+
+def _ordinary_table(seed: int, generator: Generator) -> Problem:
+    n = int(generator.choice((3, 3, 4, 4, 4, 5)))
+    batch = between(generator, 0.6, 5) if generator.random() < 0.6 else None
+    return uneven(random_problem(n, seed, batch=batch, changeovers=str(generator.choice(FROM_TO))), generator)
+
+
 def _changeover_table(usual: Floats, generator: Generator, from_to: bool) -> Floats:
     """Figures around each queue's usual one, of which some are 0."""
     n = len(usual)
@@ -138,9 +148,19 @@ _SOURCES: tuple[tuple[Source, Tier], ...] = (
     *[(_awkward, QUICK)] * 17,
     *[(_scattered, QUICK)] * 18,
 )
+# From-to tables vary in the most ways, so the later problems are mostly those.
+_LATER_FROM = 14_000
+_LATER_SOURCES: tuple[tuple[Source, Tier], ...] = (
+    *[(_odd_table, PATIENT), (_ordinary_table, PATIENT), (_ordinary, PATIENT)],
+    *[(_odd_table, QUICK)] * 11,
+    *[(_ordinary_table, QUICK)] * 10,
+    *[(_ordinary, QUICK)] * 3,
+    *[(_scattered, QUICK)] * 4,
+)
 
 
 def small_problem(number: int) -> tuple[Problem, Tier]:
-    source, tier = _SOURCES[number % len(_SOURCES)]
+    sources = _SOURCES if number < _LATER_FROM else _LATER_SOURCES
+    source, tier = sources[number % len(sources)]
     seed = FIRST_SEED + number
     return source(seed, np.random.default_rng(seed)), tier
