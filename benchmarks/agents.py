@@ -8,6 +8,7 @@ a change to the agents, and choose another `--first-seed` if the change was made
 """
 
 import argparse
+import math
 import statistics
 import time
 from collections.abc import Iterator
@@ -83,7 +84,7 @@ def problems(group: str, options: argparse.Namespace) -> list[Named]:
         return _blind(options.first_seed)
     if group == "worst":
         rows = [row for row in read(options.out) if (row["agent"], row["set"]) == ("pretrained", "blind")]
-        rows.sort(key=lambda row: -float(row["gap"] or "inf"))
+        rows.sort(key=lambda row: -float(row["gap"] or 0))
         blind = dict(_blind(options.first_seed))
         return [(row["problem"], blind[row["problem"]]) for row in rows[:20]]
     if group == "tables":
@@ -99,6 +100,8 @@ def against_optimum(agent: CompiledPolicy) -> Row:
     """By regrets. The interval includes the solver's error."""
     problem = agent.problem
     solution = solve(problem, 5e-4 if problem.n_queues <= 3 else 3e-3, max_seconds=10, threads=1)
+    if math.isnan(solution.cost):
+        return {"status": "unsolved"}
     limits: dict[str, Any] = {"precision": 0.2, "max_jobs": 2_000_000, "max_seconds": 3}
     result = regret(problem, agent, seed=SEED, solution=solution, threads=1, **limits)
     row = {"status": result.status, "reference": result.solution.cost}

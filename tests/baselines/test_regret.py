@@ -90,3 +90,10 @@ def test_the_result_does_not_depend_on_the_threads():
 def test_a_solution_of_another_problem_is_refused():
     with pytest.raises(SetupqError, match="for this problem"):
         regret(load_problem("paper-4"), Gated("paper-4"), solution=solve(TWO))
+
+
+def test_a_solution_without_an_answer_gives_an_error_and_not_a_gap_of_nan():
+    failed = solve("paper-66", max_seconds=1e-9)
+    assert np.isnan(failed.cost)
+    with pytest.raises(SetupqError, match="did not find: the time budget"):
+        regret("paper-66", PaperHeuristic("paper-66"), 1000, solution=failed)

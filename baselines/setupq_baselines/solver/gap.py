@@ -82,12 +82,9 @@ def _starting_solution(problem: Problem, given: Solution | None, budget: Budget,
         not isinstance(given, Solution) or without_names(given.problem) != without_names(problem)
     ):
         raise SetupqError("solution must be what solve gave for this problem. Solve this one, or leave it out.")
-    if given is not None and has_values(given):
-        return given
-    if (problem, budget) in _latest:
-        return _latest[problem, budget]
-    solution = solve(problem, **asdict(budget), threads=threads)
-    if not (math.isfinite(solution.error) and has_values(solution)):
+    solution = given if given is not None and has_values(given) else _latest.get((problem, budget))
+    solution = solution or solve(problem, **asdict(budget), threads=threads)
+    if not (math.isfinite(solution.cost) and has_values(solution)):
         raise SetupqError(f"Regrets need the optimum, which the solver did not find: {solution.reason}")
     return solution
 
