@@ -84,7 +84,8 @@ def problems(group: str, options: argparse.Namespace) -> list[Named]:
         return _blind(options.first_seed)
     if group == "worst":
         rows = [row for row in read(options.out) if (row["agent"], row["set"]) == ("pretrained", "blind")]
-        rows.sort(key=lambda row: -float(row["gap"] or 0))
+        rows = [row for row in rows if row["status"] != "unsolved"]
+        rows.sort(key=lambda row: -float(row["gap"] or "inf"))
         blind = dict(_blind(options.first_seed))
         return [(row["problem"], blind[row["problem"]]) for row in rows[:20]]
     if group == "tables":

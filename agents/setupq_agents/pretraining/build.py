@@ -56,7 +56,15 @@ class Recipe(NamedTuple):
 # The first cycle leaves twice the gap on held-out problems that it does on its own, so the second has twice as many.
 CYCLES = (
     Recipe(),
-    Recipe(21, problems=30_000, states=55, teaching_rounds=7, teaching_lr=2.5e-3, updates=18_000, rollouts=230),
+    Recipe(
+        Recipe().rounds_at_end,
+        problems=30_000,
+        states=55,
+        teaching_rounds=7,
+        teaching_lr=2.5e-3,
+        updates=18_000,
+        rollouts=230,
+    ),
 )
 
 

@@ -1,7 +1,7 @@
 """From a problem to a table of thresholds that is cheap, stable, tidy, and measured on fresh jobs."""
 
 from collections.abc import Callable, Iterator
-from itertools import chain, product
+from itertools import product
 
 import numpy as np
 
@@ -136,6 +136,13 @@ def _stable_tables(context: TuningContext, routing: Routing) -> Iterator[RuleTab
             yield table(caution * context.scales, barred)
 
 
+def _tables_to_try(context: TuningContext, routing: Routing) -> Iterator[RuleTable]:
+    """The safe table is made only if none of the search's will do."""
+    if context.problem.n_queues > 1:
+        yield from _stable_tables(context, routing)
+    yield _safe_table(context.problem)
+
+
 def tune(
     problem: ProblemSource,
     seed: int = 0,
@@ -154,8 +161,7 @@ def tune(
     problem = load_problem(problem)
     routing = shortest_routing(problem)
     with TuningContext(problem, typical_batches(problem, routing), seed, effort, threads, progress) as context:
-        searched = _stable_tables(context, routing) if problem.n_queues > 1 else ()
-        for table in chain(searched, [_safe_table(problem)]):
+        for table in _tables_to_try(context, routing):
             rule = ThresholdRule(problem, *table)
             rule.evaluation = context.evaluate(rule)
             if rule.evaluation.status != "unstable":
